@@ -1,0 +1,1 @@
+"""Bayesian inference on quantiles of grouped, often censored data."""

@@ -1,0 +1,1 @@
+"""Array maths: cell probabilities, the censoring recursion, random draws and Gibbs kernels."""

@@ -1,0 +1,148 @@
+"""The counted form of a table, which every likelihood takes."""
+
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+
+def _no_rows() -> NDArray[np.int64]:
+    return np.empty(0, dtype=np.int64)
+
+
+@dataclass(frozen=True, eq=False)
+class CensoredRows:
+    """Rows whose value is known only to lie in the cells ``first..last``, both included.
+
+    Attributes
+    ----------
+    group, first, last, weight : ndarray of int
+        For each row: its group's position, its first and last cell, and how many values it stands for.
+    label : ndarray
+        Each row's label in the user's table.
+    likelihood : ndarray or None
+        For noisy readings, rows by support: the reading's density given each true value.
+    """
+
+    group: NDArray[np.int64] = field(default_factory=_no_rows)
+    first: NDArray[np.int64] = field(default_factory=_no_rows)
+    last: NDArray[np.int64] = field(default_factory=_no_rows)
+    weight: NDArray[np.int64] = field(default_factory=_no_rows)
+    label: NDArray[Any] = field(default_factory=_no_rows)
+    likelihood: NDArray[np.float64] | None = None
+
+    def __len__(self) -> int:
+        return len(self.group)
+
+    def take(self, rows: NDArray[Any]) -> "CensoredRows":
+        """Select rows by position or mask."""
+        likelihood = None if self.likelihood is None else self.likelihood[rows]
+        return CensoredRows(
+            self.group[rows],
+            self.first[rows],
+            self.last[rows],
+            self.weight[rows],
+            self.label[rows],
+            likelihood,
+        )
+
+    def cell_weights(self, n_cells: int) -> NDArray[np.float64]:
+        """Rows by cells: the likelihood of what was seen, given each true value."""
+        if self.likelihood is not None:
+            return self.likelihood
+        cells = np.arange(n_cells)
+        return ((cells >= self.first[:, None]) & (cells <= self.last[:, None])).astype(np.float64)
+
+
+class Censoring(NamedTuple):
+    """Censored rows, sorted into those that integrate out and those that must be sampled.
+
+    ``right[i, j]`` counts the values of group i known to lie in cell j or above, and ``left[i, j]`` in cell j
+    or below. A group has entries in at most one of ``right``, ``left`` and ``latent``. ``latent`` has one
+    row for each value (all weights are 1), sorted by group.
+    """
+
+    right: NDArray[np.int64]
+    left: NDArray[np.int64]
+    latent: CensoredRows
+
+
+@dataclass(frozen=True, eq=False)
+class Tabulation:
+    """Counts of a table's values on a support, by group.
+
+    Attributes
+    ----------
+    support : ndarray
+        The J points, increasing, as numbers.
+    counts : ndarray of int
+        Groups by support: the exact values.
+    groups : ndarray
+        The groups' labels.
+    group_dim : str
+        The name of the group dimension.
+    censored : CensoredRows
+        Every row that is not exact.
+    binned : bool
+        Whether a support point stands for the values around it, and not for itself alone.
+    unit : str or None
+        The unit of the support, for durations.
+    value_name : str
+        What the values are called.
+    n_dropped : int
+        Rows left out on request.
+    """
+
+    support: NDArray[Any]
+    counts: NDArray[np.int64]
+    groups: NDArray[Any]
+    group_dim: str = "group"
+    censored: CensoredRows = field(default_factory=CensoredRows)
+    binned: bool = False
+    unit: str | None = None
+    value_name: str = "value"
+    n_dropped: int = 0
+
+    @property
+    def coords(self) -> dict[str, NDArray[Any]]:
+        """Coordinates for ``pm.Model``: the group dimension and ``"support"``."""
+        return {self.group_dim: self.groups, "support": self.support}
+
+    @property
+    def n_censored(self) -> NDArray[np.int64]:
+        """How many of each group's values are not exact."""
+        rows = self.censored
+        return np.bincount(rows.group, rows.weight, len(self.groups)).astype(np.int64)
+
+    @property
+    def n_rows(self) -> NDArray[np.int64]:
+        """How many values each group has, exact or not."""
+        return self.counts.sum(axis=1) + self.n_censored
+
+    @property
+    def edges(self) -> NDArray[np.float64]:
+        """The J + 1 edges of the cells: midpoints, and the support's two ends."""
+        points = self.support.astype(np.float64)
+        return np.concatenate([points[:1], points[:-1] + np.diff(points) / 2, points[-1:]])
+
+    def censoring(self, impute: bool = False) -> Censoring:
+        """Sort the censored rows by how they enter the likelihood; ``impute`` makes all of them latent."""
+        rows, (n_groups, n_cells) = self.censored, self.counts.shape
+        sampled = impute or rows.likelihood is not None
+
+        def whole_group(reaches_end: NDArray[np.bool_]) -> NDArray[np.bool_]:
+            return (np.bincount(rows.group[~reaches_end], minlength=n_groups) == 0)[rows.group] & (
+                not sampled
+            )
+
+        is_right = whole_group(rows.last == n_cells - 1)
+        is_left = whole_group(rows.first == 0) & ~is_right
+        right, left = np.zeros(self.counts.shape, np.int64), np.zeros(self.counts.shape, np.int64)
+        np.add.at(right, (rows.group[is_right], rows.first[is_right]), rows.weight[is_right])
+        np.add.at(left, (rows.group[is_left], rows.last[is_left]), rows.weight[is_left])
+        rest = np.flatnonzero(~is_right & ~is_left)
+        rest = rest[np.argsort(rows.group[rest], kind="stable")]
+        latent = rows.take(np.repeat(rest, rows.weight[rest]))
+        latent.weight[:] = 1
+        return Censoring(right, left, latent)

@@ -1,0 +1,1 @@
+"""The default model, exact posteriors and the layout of a result."""

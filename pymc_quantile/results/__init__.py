@@ -1,0 +1,1 @@
+"""Summaries, ranks, prediction and plots, from a result alone."""

@@ -1,0 +1,1 @@
+"""Step methods, and the reading of a model that they rest on."""
