@@ -1,0 +1,121 @@
+"""Checks of numeric arguments. Each returns the argument as an array, or says what is wrong and where."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pymc_quantile.core.compiled import Floats, Ints
+
+PRIOR_SUM_TOLERANCE = 1e-6
+
+
+def _numbers(values: Any, name: str) -> Floats:
+    if np.ma.is_masked(values):
+        raise ValueError(f"`{name}` has masked entries. Give a number for each.")
+    try:
+        return np.asarray(values, dtype=np.float64)
+    except (TypeError, ValueError):
+        raise TypeError(f"`{name}` must be a number or an array of numbers, got {values!r:.60}.") from None
+
+
+def _first(array: NDArray[Any], bad: NDArray[np.bool_], name: str) -> str:
+    position = np.unravel_index(np.argmax(bad), bad.shape)
+    where = f"{name}[{', '.join(map(str, position))}]" if position else name
+    return f"{where} is {array[position]:g}"
+
+
+def _over_support(values: Any, name: str, n_cells: int | None) -> Floats:
+    array = _numbers(values, name)
+    if array.ndim == 0 or array.shape[-1] == 0:
+        raise ValueError(f"`{name}` needs one entry for each support point on its last axis, got {values!r}.")
+    if n_cells is not None and array.shape[-1] != n_cells:
+        raise ValueError(
+            f"`{name}` has length {array.shape[-1]} on its last axis, but the support has {n_cells} points. "
+            "Give one entry for each point."
+        )
+    return array
+
+
+def check_tau(tau: Any) -> Floats:
+    """Levels strictly between 0 and 1."""
+    levels = _numbers(tau, "tau")
+    bad = ~((levels > 0) & (levels < 1))
+    if bad.any():
+        value = levels[bad].flat[0]
+        hint = f" For the {value:g}% quantile, write tau={value / 100:g}." if 1 < value < 100 else ""
+        raise ValueError(f"`tau` must lie strictly between 0 and 1, but {_first(levels, bad, 'tau')}.{hint}")
+    return levels
+
+
+def check_levels(tau: Any) -> Floats:
+    """One level, or a list of distinct ones."""
+    levels = check_tau(tau)
+    if levels.ndim > 1 or levels.size == 0 or len(np.unique(levels)) < levels.size:
+        raise ValueError(f"`tau` must be one level or a list of distinct levels, got {tau!r}.")
+    return levels
+
+
+def check_alpha(alpha: Any, n_cells: int | None = None, name: str = "alpha") -> Floats:
+    """Finite positive concentrations over the support."""
+    mass = _over_support(alpha, name, n_cells)
+    bad = ~((mass > 0) & (mass < np.inf))
+    if bad.any():
+        raise ValueError(
+            f"`{name}` must be positive and finite, but {_first(mass, bad, name)}. "
+            "Add a small amount, such as 1 / J, to every entry."
+        )
+    return mass
+
+
+def check_prior(prior: Any, n_cells: int | None = None, name: str = "prior") -> Floats:
+    """Probabilities over the support."""
+    weights = _over_support(prior, name, n_cells)
+    bad = ~(weights >= 0)
+    if bad.any():
+        raise ValueError(
+            f"`{name}` must hold probabilities, never negative, but {_first(weights, bad, name)}."
+        )
+    totals = weights.sum(axis=-1)
+    bad = ~(np.abs(totals - 1) <= PRIOR_SUM_TOLERANCE)
+    if bad.any():
+        raise ValueError(
+            f"`{name}` must sum to 1 over the support, but sums to {totals[bad].flat[0]:.8g}. Divide it by its sum."
+        )
+    return weights
+
+
+def check_counts(counts: Any, name: str = "counts") -> Ints:
+    """Whole numbers that are not negative."""
+    if isinstance(counts, np.ndarray) and counts.dtype == np.int64 and counts.min(initial=0) >= 0:
+        return counts
+    array = _numbers(counts, name)
+    bad = ~((array >= 0) & (array < np.inf) & (array == np.floor(array)))
+    if bad.any():
+        raise ValueError(
+            f"`{name}` must hold counts (whole numbers, never negative), but {_first(array, bad, name)}. "
+            "`tabulate` turns values into counts."
+        )
+    return array.astype(np.int64)
+
+
+def check_index(k: Any, n_cells: int | None) -> Ints:
+    """Positions on the support."""
+    array = _numbers(k, "k")
+    bad = ~((array >= 0) & (array < (np.inf if n_cells is None else n_cells)) & (array == np.floor(array)))
+    if bad.any():
+        last = "J − 1" if n_cells is None else n_cells - 1
+        raise ValueError(
+            f"`k` must be a position on the support, a whole number from 0 to {last}, "
+            f"but {_first(array, bad, 'k')}."
+        )
+    return array.astype(np.int64)
+
+
+def check_rows(array: NDArray[Any], n_groups: int, name: str) -> None:
+    """An argument over the support has one row, or one for each group."""
+    if array.shape[:-1] not in ((), (1,), (n_groups,)):
+        raise ValueError(
+            f"`{name}` has shape {array.shape}, but the data have {n_groups} groups. "
+            "Give one row for all groups, or one for each."
+        )

@@ -1,0 +1,228 @@
+"""Gibbs kernels for groups that choose components from shared Dirichlet weights.
+
+In the paper's model a component is a support point. With a ``basis`` it is a row of it: π = weights @ basis.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numpy.random import Generator
+
+from pymc_quantile.core.compiled import Floats, Ints, as_floats, kernel, vector_kernel
+from pymc_quantile.core.variates import fill_log_dirichlet, pick, pick_by_logs
+
+# Keeps products clear of subnormal numbers, which are slow, and logs finite.
+_NEGLIGIBLE = 1e-290
+
+
+class Tables(NamedTuple):
+    """Likelihoods with each group's largest scaled to 1: of cells, of components, and the logs of the latter."""
+
+    cells: Floats
+    components: Floats
+    log_components: Floats
+
+
+def scale_tables(log_table: Floats, basis: Floats | None) -> Tables:
+    """Prepare a groups-by-cells table of log likelihoods for the kernels."""
+    shifted = log_table - log_table.max(axis=1, keepdims=True)
+    cells = np.exp(shifted)
+    cells[cells < _NEGLIGIBLE] = 0.0
+    if basis is None:
+        return Tables(cells, cells, shifted)
+    del shifted
+    components = cells @ basis.T
+    with np.errstate(divide="ignore"):
+        return Tables(cells, components, np.log(components))
+
+
+@vector_kernel
+def _dot(first: Floats, second: Floats, start: int, end: int) -> float:
+    total = 0.0
+    for index in range(np.uint64(start), np.uint64(end)):
+        total += first[index] * second[index]
+    return total
+
+
+@kernel
+def _pick_product(first: Floats, second: Floats, remaining: float) -> int:
+    """The index at which the running sum of products passes ``remaining``."""
+    start, n = 0, len(first)
+    while start + 32 < n:
+        block = _dot(first, second, start, start + 32)
+        if block > remaining:
+            break
+        remaining, start = remaining - block, start + 32
+    for index in range(start, n):
+        remaining -= first[index] * second[index]
+        if remaining < 0.0:
+            return index
+    index = n - 1  # only rounding leads here
+    while index > 0 and first[index] * second[index] == 0.0:
+        index -= 1
+    return index
+
+
+@kernel
+def _sweep(
+    table: Floats, concentration: Floats, fresh: Floats, chosen: Ints, sweeps: int, rng: Generator
+) -> None:
+    """Redraw each group's component given the others', with the weights integrated out.
+
+    The conditional is (concentration + occupancy) × likelihood. ``fresh`` holds each group's total for the
+    first part, so only the occupied components are visited.
+    """
+    n_components = len(concentration)
+    slot_of = np.full(n_components, -1)
+    occupied, sizes = np.empty(n_components, np.uint64), np.zeros(n_components)
+    running = np.empty(n_components)
+    n_slots = 0
+    for component in chosen:
+        if slot_of[component] < 0:
+            slot_of[component], occupied[n_slots] = n_slots, component
+            n_slots += 1
+        sizes[slot_of[component]] += 1.0
+    for _ in range(sweeps):
+        for group in range(len(chosen)):
+            slot = slot_of[chosen[group]]
+            sizes[slot] -= 1.0
+            if sizes[slot] == 0.0:
+                n_slots -= 1
+                occupied[slot], sizes[slot] = occupied[n_slots], sizes[n_slots]
+                slot_of[occupied[slot]] = slot
+                slot_of[chosen[group]], sizes[n_slots] = -1, 0.0
+            total = 0.0
+            for other in range(n_slots):
+                total += sizes[other] * table[group, occupied[other]]
+                running[other] = total
+            target = rng.random() * (total + fresh[group])
+            if target < total:
+                slot = 0
+                for other in range(n_slots):
+                    slot += running[other] <= target
+                chosen[group] = occupied[slot]
+            else:
+                component = _pick_product(concentration, table[group], target - total)
+                if slot_of[component] < 0:
+                    slot_of[component], occupied[n_slots] = n_slots, component
+                    n_slots += 1
+                slot, chosen[group] = slot_of[component], component
+            sizes[slot] += 1.0
+
+
+@kernel
+def _relabel(
+    log_table: Floats, concentration: Floats, log_concentration: Floats, chosen: Ints, rng: Generator
+) -> None:
+    """Move whole bunches: seat the groups at the tables of a Chinese restaurant, and redraw each table's dish."""
+    n_groups, n_components = log_table.shape
+    starts, seated = np.zeros(n_components + 1, np.int64), np.zeros(n_components, np.int64)
+    for component in chosen:
+        starts[component + 1] += 1
+    for component in range(n_components):
+        starts[component + 1] += starts[component]
+    seats, first_member, next_member = (
+        np.empty(n_groups, np.int64),
+        np.full(n_groups, -1),
+        np.empty(n_groups, np.int64),
+    )
+    n_tables = 0
+    for group in range(n_groups):
+        component = chosen[group]
+        earlier = seated[component]
+        position = rng.random() * (earlier + concentration[component])
+        if position < earlier:
+            table = seats[starts[component] + int(position)]
+        else:
+            table, n_tables = n_tables, n_tables + 1
+        seats[starts[component] + earlier], seated[component] = table, earlier + 1
+        next_member[group], first_member[table] = first_member[table], group
+    logs = np.empty(n_components)
+    for table in range(n_tables):
+        for component in range(n_components):
+            logs[component] = log_concentration[component]
+        group = first_member[table]
+        while group >= 0:
+            row = log_table[group]
+            for component in range(n_components):
+                logs[component] += row[component]
+            group = next_member[group]
+        dish = pick_by_logs(logs, rng)
+        group = first_member[table]
+        while group >= 0:
+            chosen[group], group = dish, next_member[group]
+
+
+@kernel
+def collapsed_update(
+    table: Floats,
+    log_table: Floats,
+    concentration: Floats,
+    log_concentration: Floats,
+    fresh: Floats,
+    chosen: Ints,
+    rounds: int,
+    sweeps: int,
+    rng: Generator,
+) -> None:
+    """Update ``chosen`` in place; each round is some sweeps over the groups and one move of every bunch."""
+    for _ in range(rounds):
+        _sweep(table, concentration, fresh, chosen, sweeps, rng)
+        _relabel(log_table, concentration, log_concentration, chosen, rng)
+
+
+@kernel
+def fill_log_weights(concentration: Floats, chosen: Ints, rng: Generator, out: Floats) -> None:
+    """The log of the weights, drawn given the groups' components."""
+    for component in range(len(out)):
+        out[component] = concentration[component]
+    for component in chosen:
+        out[component] += 1.0
+    fill_log_dirichlet(out, rng, out)
+
+
+@kernel
+def fill_cells(
+    cells: Floats, components: Floats, basis: Floats, chosen: Ints, rng: Generator, out: Ints
+) -> None:
+    """Each group's cell, drawn given its component."""
+    for group in range(len(chosen)):
+        component = chosen[group]
+        out[group] = _pick_product(
+            cells[group], basis[component], rng.random() * components[group, component]
+        )
+
+
+@kernel
+def fill_independent(cells: Floats, log_table: Floats, prior: Floats, rng: Generator, out: Ints) -> None:
+    """Each group's cell, drawn given the prior on it (one row, or one for each group): Algorithm 1's first step."""
+    n_cells = cells.shape[1]
+    for group in range(len(out)):
+        weights = prior[group % len(prior)]
+        total = _dot(cells[group], weights, 0, n_cells)
+        if total > 1e-250:
+            out[group] = _pick_product(cells[group], weights, rng.random() * total)
+        else:
+            # Prior and likelihood are so far apart that their product underflows.
+            logs = np.empty(n_cells)
+            for cell in range(n_cells):
+                logs[cell] = log_table[group, cell] + math.log(weights[cell])
+            out[group] = pick_by_logs(logs, rng)
+
+
+@kernel
+def fill_components(basis: Floats, weights: Floats, cells: Ints, rng: Generator, out: Ints) -> None:
+    """Each group's component, drawn given its cell and the weights."""
+    products = np.empty(len(weights))
+    for group in range(len(cells)):
+        total = 0.0
+        for component in range(len(weights)):
+            products[component] = weights[component] * basis[component, cells[group]]
+            total += products[component]
+        out[group] = pick(products, total, rng)
+
+
+def fresh_totals(tables: Tables, concentration: Floats) -> Floats:
+    """For each group, the weight of taking a component from the prior and not from another group."""
+    return as_floats(tables.components @ concentration)

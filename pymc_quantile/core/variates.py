@@ -1,0 +1,105 @@
+"""Random variates in log space, where concentrations near zero cannot underflow."""
+
+import math
+
+import numpy as np
+from numpy.random import Generator
+
+from pymc_quantile.core.compiled import Floats, as_floats, kernel
+
+
+@kernel
+def draw_log_gamma(shape: float, rng: Generator) -> float:
+    """The log of a Gamma(shape) variate; −inf for shape 0."""
+    if shape > 1.0:
+        return math.log(rng.standard_gamma(shape))
+    return math.log(rng.standard_gamma(shape + 1.0)) - rng.standard_exponential() / shape
+
+
+@kernel
+def normalise_logs(logs: Floats) -> None:
+    """Subtract the log of the sum of exponentials, in place."""
+    top, total = -math.inf, 0.0
+    for value in logs:
+        top = max(top, value)
+    for value in logs:
+        if value - top > -45.0:
+            total += math.exp(value - top)
+    log_total = math.log(total)
+    for cell in range(len(logs)):
+        logs[cell] = (logs[cell] - top) - log_total
+
+
+@kernel
+def fill_log_dirichlet(concentration: Floats, rng: Generator, out: Floats) -> None:
+    """The log of one Dirichlet draw."""
+    for cell in range(len(out)):
+        out[cell] = draw_log_gamma(concentration[cell], rng)
+    normalise_logs(out)
+
+
+@kernel
+def pick(weights: Floats, total: float, rng: Generator) -> int:
+    """An index with probability proportional to ``weights``, which sum to ``total``."""
+    remaining, chosen = rng.random() * total, 0
+    for index in range(len(weights)):
+        if weights[index] > 0.0:
+            chosen = index
+            remaining -= weights[index]
+            if remaining < 0.0:
+                break
+    return chosen
+
+
+@kernel
+def pick_by_logs(logs: Floats, rng: Generator) -> int:
+    """An index with probability proportional to exp(``logs``), which is overwritten."""
+    top, total = -math.inf, 0.0
+    for value in logs:
+        top = max(top, value)
+    for index in range(len(logs)):
+        # A uniform variate has 53 bits, so it could never land on anything smaller.
+        logs[index] = math.exp(logs[index] - top) if logs[index] - top > -45.0 else 0.0
+        total += logs[index]
+    return pick(logs, total, rng)
+
+
+@kernel
+def _fill_log_gammas(shapes: Floats, rng: Generator, out: Floats) -> None:
+    for index in range(len(out)):
+        out[index] = draw_log_gamma(shapes[index], rng)
+
+
+def draw_log_gammas(shapes: Floats, rng: Generator) -> Floats:
+    """The logs of independent gamma variates."""
+    out = np.empty(np.shape(shapes))
+    _fill_log_gammas(as_floats(shapes).reshape(-1), rng, out.reshape(-1))
+    return out
+
+
+def normalised(logs: Floats) -> Floats:
+    """``logs`` less the log of the sum of their exponentials along the last axis."""
+    shifted = logs - logs.max(axis=-1, keepdims=True)
+    return shifted - np.log(np.exp(shifted).sum(axis=-1, keepdims=True))
+
+
+def draw_log_dirichlet(concentration: Floats, rng: Generator) -> Floats:
+    """The logs of Dirichlet draws, one for each row."""
+    return normalised(draw_log_gammas(concentration, rng))
+
+
+def draw_cells(log_weights: Floats, rng: Generator) -> np.ndarray:
+    """An index along the last axis for each row, with probability proportional to exp(``log_weights``)."""
+    running = np.exp(log_weights - log_weights.max(axis=-1, keepdims=True)).cumsum(axis=-1)
+    return (running <= rng.random((*running.shape[:-1], 1)) * running[..., -1:]).sum(axis=-1)
+
+
+def nudge_log_dirichlet(log_point: Floats, concentration: Floats, rng: Generator) -> Floats:
+    """A proposal, of a random size, that is reversible with respect to Dirichlet(``concentration``).
+
+    The point is scaled back to gamma variates; each keeps a beta-distributed share and gains a fresh part.
+    """
+    share = 10.0 ** (-4.0 * rng.random()) * 0.999
+    log_total = draw_log_gammas(concentration.sum(keepdims=True), rng)
+    kept, lost, fresh = draw_log_gammas(np.outer([1 - share, share, share], concentration), rng)
+    return normalised(np.logaddexp(log_point + log_total + kept - np.logaddexp(kept, lost), fresh))

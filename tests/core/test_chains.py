@@ -1,0 +1,45 @@
+import numpy as np
+import pytest
+
+from pymc_quantile.core.chains import sample_hierarchy
+from tests import enumeration
+from tests.monte_carlo import assert_frequencies, assert_mean
+
+TABLE = np.random.default_rng(0).gamma(0.5, size=(5, 4))
+BASIS = np.array([[0.7, 0.3, 0, 0], [0.1, 0.4, 0.4, 0.1], [0, 0, 0.2, 0.8]])
+
+
+def run(concentration, basis=None, **options):
+    rng = np.random.default_rng(1)
+    return sample_hierarchy(
+        np.log(TABLE), np.array(concentration), basis, draws=8000, tune=20, rng=rng, **options
+    )
+
+
+@pytest.mark.parametrize("concentration", [[0.5, 1, 0.3, 0.01], [1e-3] * 4, [30, 2, 9, 5]])
+def test_against_enumeration(concentration):
+    draws = run(concentration)
+    expected = enumeration.pooled_posterior(TABLE, enumeration.dirichlet_prior(concentration))
+    assert_frequencies(draws.k, expected)
+    assert_mean(draws.weights, (concentration + expected.sum(axis=0)) / (sum(concentration) + 5), 1e-4)
+
+
+def test_with_a_basis_against_enumeration():
+    concentration = [0.4, 0.1, 0.7]
+    components = enumeration.pooled_posterior(TABLE @ BASIS.T, enumeration.dirichlet_prior(concentration))
+    expected = (components / (TABLE @ BASIS.T)) @ BASIS * TABLE
+    draws = run(concentration, BASIS)
+    assert_frequencies(draws.k, expected)
+    np.testing.assert_allclose(draws.cell_probability, expected, atol=4.5 * 0.5 / np.sqrt(8000))
+
+
+def test_the_comparison_catches_a_slightly_wrong_sampler():
+    expected = enumeration.pooled_posterior(TABLE, enumeration.dirichlet_prior([0.5, 1, 0.3, 0.01]))
+    with pytest.raises(AssertionError, match="standard errors"):
+        assert_frequencies(run([0.65, 1, 0.3, 0.01]).k, expected)
+
+
+def test_cores_do_not_change_the_draws():
+    one, two = (run([0.4, 0.1, 0.7], BASIS, chains=3, cores=cores) for cores in (1, 2))
+    for first, second in zip(one, two, strict=True):
+        np.testing.assert_array_equal(first, second)

@@ -1,0 +1,95 @@
+"""Answers by brute force, sharing no code with the package."""
+
+import itertools
+
+import mpmath
+import numpy as np
+from scipy import special
+
+
+def log_cells_mpmath(alpha, tau, digits=120):
+    """Each cell from whichever pair of tails is smaller, so that no digits cancel."""
+    with mpmath.workdps(digits):
+        mass, x = [mpmath.mpf(float(a)) for a in alpha], mpmath.mpf(float(tau))
+
+        def tail(p, q, x):
+            if p == 0 or q == 0:
+                return mpmath.mpf(p == 0)
+            head = p * mpmath.log(x) + q * mpmath.log1p(-x) - mpmath.log(p * mpmath.beta(p, q))
+            return mpmath.exp(head) * mpmath.hyp2f1(p + q, 1, p + 1, x, maxterms=10**7)
+
+        logs = []
+        for k, own in enumerate(mass):
+            below, above = mpmath.fsum(mass[:k]), mpmath.fsum(mass[k + 1 :])
+            total = below + own + above
+            if x * total < below:
+                cell = tail(below, own + above, x) - tail(below + own, above, x)
+            elif (1 - x) * total < above:
+                cell = tail(above, own + below, 1 - x) - tail(above + own, below, 1 - x)
+            else:
+                cell = 1 - tail(below + own, above, x) - tail(above + own, below, 1 - x)
+            logs.append(float(mpmath.log(cell)))
+        return np.array(logs)
+
+
+def cells(alpha, tau):
+    alpha = np.asarray(alpha, float)
+    below, above = alpha.cumsum()[:-1], alpha[::-1].cumsum()[::-1][1:]
+    lower = -np.diff([1, *special.betainc(below, above, tau), 0])
+    upper = np.diff([0, *special.betaincc(below, above, tau), 1])
+    return np.where(alpha.cumsum() / alpha.sum() > tau, lower, upper)
+
+
+def interval_weights(intervals, n_cells):
+    return np.array([[low <= j <= high for j in range(n_cells)] for low, high in intervals], float)
+
+
+def completions(counts, alpha, tau, weights=(), cell_function=cells):
+    """Every value of U, with the completed counts and Pr(data, U | k) for each k."""
+    alpha = np.asarray(alpha, float)
+    prior_cells = cell_function(alpha, tau)
+    for latent in itertools.product(*(np.flatnonzero(row) for row in weights)):
+        n = np.asarray(counts) + np.bincount(np.array(latent, int), minlength=len(alpha))
+        ordered = np.prod(special.poch(alpha, n)) / special.poch(alpha.sum(), n.sum())
+        seen = np.prod([row[j] for row, j in zip(weights, latent, strict=True)])
+        yield latent, n, seen * ordered * cell_function(alpha + n, tau) / prior_cells
+
+
+def likelihood(counts, alpha, tau, weights=(), cell_function=cells):
+    return sum(term for *_, term in completions(counts, alpha, tau, weights, cell_function))
+
+
+def theta_mean_given_cell(alpha, tau):
+    """E[θ_j | k], cells k by j."""
+    alpha = np.asarray(alpha, float)
+    bumped = np.array([cells(alpha + unit, tau) for unit in np.eye(len(alpha))]).T
+    return alpha / alpha.sum() * bumped / cells(alpha, tau)[:, None]
+
+
+def dirichlet_prior(concentration):
+    """Pr(k for every group) with π integrated out."""
+    concentration = np.asarray(concentration, float)
+
+    def prior(k):
+        occupancy = np.bincount(k, minlength=len(concentration))
+        return np.prod(special.poch(concentration, occupancy)) / special.poch(concentration.sum(), len(k))
+
+    return prior
+
+
+def joint(tables, prior):
+    """Unnormalised Pr(k for every group, data), with one axis for each group."""
+    tables = np.asarray(tables)
+    out = np.empty((tables.shape[1],) * len(tables))
+    for k in np.ndindex(out.shape):
+        out[k] = prior(np.array(k)) * tables[range(len(k)), k].prod()
+    return out
+
+
+def marginals(weights):
+    axes = set(range(weights.ndim))
+    return np.array([weights.sum(axis=tuple(axes - {axis})) for axis in sorted(axes)]) / weights.sum()
+
+
+def pooled_posterior(tables, prior):
+    return marginals(joint(tables, prior))
