@@ -1,0 +1,132 @@
+"""The distribution of all groups together, as normal scores: the scale on which the defaults are set."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import log_ndtr, ndtri, ndtri_exp
+
+from pymc_quantile.core.compiled import Floats, Ints
+from pymc_quantile.data.tabulation import Tabulation
+
+# A group counts as at most this many rows, so that one large group does not speak for all.
+_MOST_ROWS = 20.0
+_KNOT_SPACING = 0.5
+_TAIL_LIGHTNESS = 1.5
+_EM_ROUNDS = 60
+_CELLS_PER_BLOCK = 1_000_000
+
+
+class Pooled(NamedTuple):
+    """The J + 1 cell edges, and Φ⁻¹ of the smoothed pooled distribution function at each (±∞ at the ends)."""
+
+    edges: Floats
+    scores: Floats
+
+
+def pool(data: Tabulation) -> Pooled:
+    """Smooth the pooled distribution, allowing for censoring, and give it tails that reach past the data."""
+    edges = data.edges
+    if len(edges) == 2:
+        return Pooled(edges, np.array([-np.inf, np.inf]))
+    edges[0] -= edges[1] - edges[0]
+    edges[-1] += edges[-1] - edges[-2]
+    places, levels = _knots(data, edges)
+    scores = np.interp(edges, places, levels)
+    above, below = edges > places[-1], edges < places[0]
+    width = (edges[-1] - edges[0]) / 20
+    scores[above] = _tail_scores(edges[above], places, levels, width)
+    scores[below] = -_tail_scores(-edges[below][::-1], -places[::-1], -levels[::-1], width)[::-1]
+    scores[0], scores[-1] = -np.inf, np.inf
+    return Pooled(edges, np.maximum.accumulate(scores))
+
+
+def blocks(data: Tabulation) -> Iterator[slice]:
+    """Slices of the groups, small enough to copy."""
+    n_groups, n_cells = data.counts.shape
+    length = max(1, _CELLS_PER_BLOCK // n_cells)
+    return (slice(start, start + length) for start in range(0, n_groups, length))
+
+
+def bounds(data: Tabulation) -> tuple[Ints, Ints]:
+    """The first and last cell of each censored row; for a noisy reading, the middle half of its likelihood."""
+    rows = data.censored
+    if rows.likelihood is None:
+        return rows.first, rows.last
+    running = np.cumsum(rows.likelihood, axis=1)
+    first, last = ((running < share * running[:, -1:]).sum(axis=1) for share in (0.25, 0.75))
+    flat = ((rows.likelihood == 0) | (rows.likelihood == rows.likelihood.max(axis=1, keepdims=True))).all(
+        axis=1
+    )
+    return np.where(flat, rows.first, first), np.where(flat, rows.last, last)
+
+
+def _turnbull(exact: Floats, first: Ints, last: Ints, weight: Floats) -> Floats:
+    """Cell probabilities by self-consistency, which for one-sided censoring tends to Kaplan-Meier."""
+    n_cells = len(exact)
+    pairs, which = np.unique(first * n_cells + last, return_inverse=True)
+    start, stop, weight = pairs // n_cells, pairs % n_cells + 1, np.bincount(which, weight)
+    mass = exact + (exact.sum() + weight.sum()) * 1e-3 / n_cells
+    running = np.zeros(n_cells + 1)
+    for _ in range(_EM_ROUNDS if len(pairs) else 0):
+        np.cumsum(mass, out=running[1:])
+        share = weight / np.maximum(running[stop] - running[start], 1e-12 * running[-1])
+        change = np.bincount(start, share, n_cells + 1) - np.bincount(stop, share, n_cells + 1)
+        mass = exact + mass * np.maximum(np.cumsum(change[:-1]), 0.0)
+    mass = mass if len(pairs) else exact
+    return mass / mass.sum()
+
+
+def _knots(data: Tabulation, edges: Floats) -> tuple[Floats, Floats]:
+    """A few places, and the normal scores of the pooled distribution there."""
+    n_cells, n_rows = len(data.support), data.n_rows
+    first, last = bounds(data)
+    telling = (first > 0) | (last < n_cells - 1)
+    rows, first, last = data.censored.take(telling), first[telling], last[telling]
+    seen = data.counts.sum(axis=0)
+    if not seen.any() and not len(rows):
+        return edges[1:-1], ndtri(np.arange(1, n_cells) / n_cells)
+
+    row_weight = 1 / (1 + n_rows / _MOST_ROWS)
+    exact = sum((row_weight[block] @ data.counts[block] for block in blocks(data)), np.zeros(n_cells))
+    mass = _turnbull(exact, first, last, rows.weight * row_weight[rows.group])
+    n = (n_rows @ row_weight) ** 2 / (n_rows @ row_weight**2)
+    running = np.concatenate([[0.0], np.cumsum(mass)])
+
+    # Past the outermost bound, nothing says how the remaining mass is spread.
+    occupied = np.flatnonzero(seen)
+    top = int(np.concatenate([occupied, first]).max())
+    bottom = int(np.concatenate([occupied, last]).min())
+    open_top, open_bottom = not seen[top], not seen[bottom]
+    # The most extreme value sets no knot, unless there are hardly any others.
+    limit = -ndtri(min(1.5 / n, 0.2))
+    targets = np.linspace(-limit, limit, 2 * int(np.ceil(limit / _KNOT_SPACING)) + 1)
+    marks = ndtri(np.clip(running[1:-1], 0.0, 1.0))
+    cells = np.unique([np.searchsorted(marks, targets + nudge) for nudge in (-1e-9, 1e-9)])
+    cells = cells[(mass[cells] > 0) & (cells >= bottom + open_bottom) & (cells <= top - open_top)]
+
+    # A tied value keeps its own mass; a lone one marks the middle of its share.
+    tied, lone = cells[seen[cells] >= 3], cells[seen[cells] < 3]
+    margin = mass[tied] / (2 * seen[tied])
+    ends = [edge for edge, is_open in ((top, open_top), (bottom + 1, open_bottom)) if is_open]
+    places = np.concatenate([data.support[lone], edges[tied], edges[tied + 1], edges[ends]])
+    shares = np.concatenate(
+        [running[lone] + mass[lone] / 2, running[tied] + margin, running[tied + 1] - margin, running[ends]]
+    )
+    places, which = np.unique(places, return_inverse=True)
+    shares = np.bincount(which, shares) / np.bincount(which)
+    return places, ndtri((n * shares + 0.25) / (n + 0.5))
+
+
+def _tail_scores(edges: Floats, places: Floats, levels: Floats, width: float) -> Floats:
+    """Scores above the last knot: a lognormal-like tail that starts as steep as the data, cut at the last edge."""
+    if not len(edges):
+        return edges
+    inner = max(levels[-1] - 1.0, levels[0])
+    if levels[-1] - inner > 1e-6:
+        width = (places[-1] - np.interp(inner, levels, places)) / (levels[-1] - inner)
+    scores = levels[-1] + _TAIL_LIGHTNESS * np.log1p((edges - places[-1]) / (_TAIL_LIGHTNESS * width))
+    start, left = log_ndtr(-levels[-1]), log_ndtr(-scores)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        cut = left + np.log(np.expm1(left[-1] - left) / np.expm1(left[-1] - start))
+    return np.fmax(-ndtri_exp(cut), scores)
