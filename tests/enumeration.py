@@ -7,6 +7,20 @@ import numpy as np
 from scipy import special
 
 
+def _textbook_fraction(p, q, x):
+    """DLMF 8.17.22 by Lentz's method; mpmath's own series takes minutes at large arguments."""
+    value, up, down = mpmath.mpf(1), mpmath.mpf(1), mpmath.mpf(0)
+    for m in itertools.count():
+        before = value
+        odd = -(p + m) * (p + q + m) * x / ((p + 2 * m) * (p + 2 * m + 1))
+        even = (m + 1) * (q - m - 1) * x / ((p + 2 * m + 1) * (p + 2 * m + 2))
+        for term in (odd, even):
+            up, down = 1 + term / up, 1 / (1 + term * down)
+            value *= up * down
+        if abs(value / before - 1) < 1000 * mpmath.eps:
+            return value
+
+
 def log_cells_mpmath(alpha, tau, digits=120):
     """Each cell from whichever pair of tails is smaller, so that no digits cancel."""
     with mpmath.workdps(digits):
@@ -15,8 +29,12 @@ def log_cells_mpmath(alpha, tau, digits=120):
         def tail(p, q, x):
             if p == 0 or q == 0:
                 return mpmath.mpf(p == 0)
+            if p + q < 200:
+                return mpmath.betainc(p, q, 0, x, regularized=True)
+            if x > (p + 1) / (p + q + 2):
+                return 1 - tail(q, p, 1 - x)
             head = p * mpmath.log(x) + q * mpmath.log1p(-x) - mpmath.log(p * mpmath.beta(p, q))
-            return mpmath.exp(head) * mpmath.hyp2f1(p + q, 1, p + 1, x, maxterms=10**7)
+            return mpmath.exp(head) / _textbook_fraction(p, q, x)
 
         logs = []
         for k, own in enumerate(mass):
