@@ -1,0 +1,255 @@
+"""Finding the columns that the arguments name, in any kind of table, as pandas Series."""
+
+import difflib
+import os
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass
+from numbers import Integral
+from typing import Any
+
+import narwhals as nw
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from pymc_quantile.data.faults import listing, show
+
+LARGEST_EXACT_INTEGER = 2**53
+
+
+@dataclass(frozen=True)
+class Column:
+    """The entries given for one argument, and their name if they have one."""
+
+    argument: str
+    name: Hashable | None
+    entries: pd.Series
+
+    @property
+    def title(self) -> str:
+        """What messages call it."""
+        return f"`{self.argument}`" if self.name is None else f"column {show(self.name)} (`{self.argument}`)"
+
+    def entry(self, row: int) -> str:
+        return show(self.entries.iloc[row])
+
+    def distinct(self) -> tuple[NDArray[np.intp], list[Any]]:
+        """Each row's position among the distinct entries (-1 if it is empty), and those entries."""
+        try:
+            codes, entries = pd.factorize(self.entries)
+        except (TypeError, NotImplementedError):
+            raise TypeError(
+                f"Each row of {self.title} must hold a single entry, not a list or a record like {self.entry(0):.60}."
+            ) from None
+        return codes, entries.tolist()
+
+
+@dataclass(frozen=True)
+class Columns:
+    """All that was given for some rows. ``index`` has their labels, if they came from pandas."""
+
+    by_argument: dict[str, Column]
+    groups: list[Column]
+    n_rows: int
+    index: pd.Index | None
+
+
+def _is_name(given: Any) -> bool:
+    return isinstance(given, str | Integral) and not isinstance(given, bool)
+
+
+def _from_narwhals(series: nw.Series[Any]) -> pd.Series:
+    """Convert with NumPy alone: Polars does not bring PyArrow, which its own conversion needs."""
+    dtype = series.dtype
+    if dtype.is_float() or dtype == nw.Duration or (dtype.is_integer() and not series.null_count()):
+        return pd.Series(series.to_numpy(), copy=False)
+    if dtype.is_integer():
+        return pd.Series(pd.arrays.IntegerArray(series.fill_null(0).to_numpy(), series.is_null().to_numpy()))
+    if series.null_count() < len(series) and dtype in (
+        nw.String,
+        nw.Categorical,
+        nw.Enum,
+        nw.Boolean,
+        nw.Date,
+    ):
+        # Coding first avoids a Python object for every row.
+        series = series.cast(nw.String) if dtype in (nw.Categorical, nw.Enum) else series
+        entries = series.drop_nulls().unique().to_list()
+        codes = series.replace_strict(entries, list(range(len(entries))), default=-1, return_dtype=nw.Int32)
+        return pd.Series(
+            pd.Categorical.from_codes(codes.fill_null(-1).to_numpy(), pd.Index(entries, dtype=object))
+        )
+    if isinstance(dtype, nw.Datetime) and dtype.time_zone is None:
+        return pd.Series(series.to_numpy())
+    return pd.Series(series.to_list(), dtype=object)
+
+
+def as_series(given: Any, argument: str) -> pd.Series:
+    """Any one-dimensional collection as a pandas Series."""
+    if isinstance(given, pd.Series):
+        return given
+    if isinstance(given, pd.MultiIndex):
+        return pd.Series(given.to_flat_index())
+    if isinstance(given, pd.Index | pd.api.extensions.ExtensionArray):
+        return pd.Series(given)
+    if type(given).__module__.startswith("pyarrow") and hasattr(given, "offset"):
+        import pyarrow as pa
+
+        given = pa.chunked_array([given])
+    series = nw.from_native(given, series_only=True, pass_through=True)
+    if isinstance(series, nw.Series):
+        return _from_narwhals(series).rename(series.name or None)
+    if isinstance(given, Sequence) and not isinstance(given, str | bytes):
+        entries = pd.Series(given, dtype=None if len(given) else np.float64)
+        rounded = entries.dtype.kind == "f" and (entries.abs() >= LARGEST_EXACT_INTEGER).any()
+        return pd.Series(given, dtype=object) if rounded else entries
+    array = np.asanyarray(given) if hasattr(given, "__array__") else None
+    if array is None or array.ndim != 1:
+        got = f"{given!r:.60}" if array is None or array.ndim == 0 else f"an array of shape {array.shape}"
+        raise TypeError(f"`{argument}` must be a column's name or a one-dimensional array, got {got}.")
+    if np.ma.is_masked(array):
+        return pd.Series(array.data, dtype=object).mask(array.mask)  # type: ignore[attr-defined]
+    array = np.asarray(array, dtype=str if array.dtype.kind == "S" else array.dtype.newbyteorder("="))
+    return pd.Series(array, name=getattr(given, "name", None), copy=False)
+
+
+def check_name(name: Any, names: Sequence[Any], argument: str) -> None:
+    """The table has exactly one column of this name."""
+    if names.count(name) > 1:
+        raise ValueError(f"`{argument}`: the table has several columns called {name!r}. Rename all but one.")
+    if name in names:
+        return
+    plain = {str(other).strip().casefold(): other for other in names}
+    nearest = difflib.get_close_matches(str(name).strip().casefold(), plain, n=1, cutoff=0.5)
+    if len(names) == 1 and any(separator in str(names[0]) for separator in ",;\t|"):
+        hint = " The table seems to have been read with the wrong separator."
+    else:
+        hint = f" Did you mean {plain[nearest[0]]!r}?" if nearest else ""
+    raise MissingColumnError(
+        f"`{argument}`: the table has no column {name!r}.{hint} "
+        f"Its columns are: {listing([show(other) for other in names], limit=20) or 'none, it is empty'}."
+    )
+
+
+class MissingColumnError(KeyError, ValueError):
+    """An argument names a column that the table lacks."""
+
+    # KeyError would print the message in quotes.
+    __str__ = ValueError.__str__
+
+
+def group_parts(group: Any, names: Sequence[Any], n_rows: int | None) -> list[Any]:
+    """Split ``group`` into names or arrays, telling a list of columns from a list of labels."""
+    if group is None:
+        return []
+    if not isinstance(group, list | tuple):
+        return [group]
+    if any(pd.api.types.is_list_like(part) and not isinstance(part, tuple) for part in group[:2]):
+        return list(group)
+    if names and all(map(_is_name, group)) and (len(group) != n_rows or all(part in names for part in group)):
+        return list(group) if len(group) <= len(names) or group[0] in names else [group]
+    return [group]
+
+
+def with_default_value(arguments: dict[str, Any], names: Sequence[Any]) -> dict[str, Any]:
+    """A table of one column needs no ``value``."""
+    if arguments.keys() & {"value", "lower", "upper"}:
+        return arguments
+    if len(names) == 1 and not arguments:
+        return {"value": names[0]}
+    columns = (
+        f" The table's columns are: {listing([show(name) for name in names], limit=20)}." if names else ""
+    )
+    raise TypeError(f"Say where the values are, with `value=` or with `lower=` and `upper=`.{columns}")
+
+
+def _as_table(frame: Any) -> Any:
+    """Something to index by column name, or None if ``frame`` is not a table."""
+    if isinstance(frame, str | os.PathLike):
+        raise TypeError(
+            f"`frame` must be a table or an array, got {frame!r:.60}. Read a file first, as with `pandas.read_csv`."
+        )
+    if isinstance(frame, pd.DataFrame | Mapping):
+        return frame
+    if isinstance(frame, np.ndarray) and frame.dtype.names:
+        return {name: frame[name] for name in frame.dtype.names}
+    if isinstance(frame, list) and frame and isinstance(frame[0], Mapping):
+        return pd.DataFrame(frame)
+    table = nw.from_native(frame, eager_only=True, pass_through=True)
+    return table if isinstance(table, nw.DataFrame) else None
+
+
+def _names(table: Any) -> list[Any]:
+    if table is None or isinstance(table, Mapping):
+        return list(table or ())
+    levels = table.index.names if isinstance(table, pd.DataFrame) else []
+    return [*table.columns, *(level for level in levels if level is not None and level not in table.columns)]
+
+
+def _select(table: Any, names: list[Any], given: Any, argument: str) -> tuple[Column, pd.Index | None]:
+    name = None
+    if _is_name(given):
+        if table is None:
+            raise TypeError(
+                f"`{argument}={given!r}` names a column, but there is no table. Pass the table first, or give "
+                f"`{argument}` as an array."
+            )
+        check_name(given, names, argument)
+        name = given
+        if isinstance(table, pd.DataFrame) and name not in table.columns:
+            given = pd.Series(table.index.get_level_values(name), index=table.index)
+        else:
+            given = table[name]
+    entries = as_series(given, argument)
+    index = given.index if isinstance(given, pd.Series) else None
+    return Column(argument, entries.name if name is None else name, entries), index
+
+
+def _check_order(index: pd.Index, other: pd.Index, column: Column) -> None:
+    """Rows pair by position, which a pandas user would not expect of a reordered Series."""
+    if not other.equals(index) and other.nlevels == index.nlevels and other.isin(index).all():
+        raise ValueError(
+            f"The rows of {column.title} are in another order than the rest, going by its index. Reorder it with "
+            "`.reindex`, or pass `.to_numpy()` to pair the rows by position."
+        )
+
+
+def gather(frame: Any, arguments: dict[str, Any], group: Any, n_matrix_rows: int | None = None) -> Columns:
+    """Look up or convert each argument of an in-memory table, and check that the rows pair up.
+
+    ``n_matrix_rows`` is the length of a matrix of likelihoods, which stands in for the values.
+    """
+    table = _as_table(frame)
+    names = _names(table)
+    if table is not None and not names:
+        raise ValueError("The table is empty: it has no columns and no rows.")
+    if table is None and frame is not None:
+        if "value" in arguments or n_matrix_rows is not None:
+            raise TypeError(
+                f"The first argument is a {type(frame).__name__}, not a table, so it is taken as the values, but "
+                "those are given again. Pass a data frame or a dict of columns, or leave out one of the two."
+            )
+        arguments = {"value": frame, **arguments}
+    if n_matrix_rows is None:
+        arguments = with_default_value(arguments, names)
+
+    selected = [_select(table, names, given, argument) for argument, given in arguments.items()]
+    sizes = [(column.title, len(column.entries)) for column, _ in selected]
+    if table is not None and not isinstance(table, Mapping):
+        sizes.insert(0, ("the table", len(table)))
+    if n_matrix_rows is not None:
+        sizes.append(("`likelihood`", n_matrix_rows))
+    first, n_rows = sizes[0]
+    grouping = [_select(table, names, part, "group") for part in group_parts(group, names, n_rows)]
+    for title, size in sizes + [(column.title, len(column.entries)) for column, _ in grouping]:
+        if size != n_rows:
+            raise ValueError(f"Lengths differ: {title} has {size:,} rows, but {first} has {n_rows:,}.")
+
+    index = table.index if isinstance(table, pd.DataFrame) else None
+    for column, own_index in selected + grouping:
+        if index is None:
+            index = own_index
+        elif own_index is not None:
+            _check_order(index, own_index, column)
+    by_argument = {column.argument: column for column, _ in selected}
+    return Columns(by_argument, [column for column, _ in grouping], n_rows, index)

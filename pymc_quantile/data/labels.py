@@ -1,0 +1,194 @@
+"""Group labels: one order and one spelling, whichever library held the table."""
+
+import datetime as dt
+import difflib
+import re
+import warnings
+from collections import Counter
+from collections.abc import Collection, Hashable, Sequence
+from decimal import Decimal
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from pymc_quantile.data.columns import Column, as_series
+from pymc_quantile.data.faults import count_of, listing, show
+
+ONLY_GROUP = "all"
+
+# Dimensions and variables of the models and their results.
+_TAKEN = {
+    "support",
+    "chain",
+    "draw",
+    "sample",
+    "tau",
+    "beta",
+    "k",
+    "pi",
+    "y",
+    "component",
+    "alpha",
+    "theta",
+    "row",
+}
+
+
+class Groups(NamedTuple):
+    """The labels in order, and the position of each key found in the table."""
+
+    labels: NDArray[Any]
+    position: dict[Hashable, int]
+
+    def of_rows(self, codes: NDArray[np.intp], keys: Sequence[Hashable]) -> NDArray[np.int64]:
+        """Each row's group, from its position in ``keys``. Dropped rows, which weigh nothing, get group 0."""
+        return np.array([*(self.position[key] for key in keys), 0], dtype=np.int64)[codes]
+
+
+def _as_key(entry: Any) -> Hashable | None:
+    """One form for entries that libraries spell differently; None for a missing label."""
+    if isinstance(entry, str):
+        return str(entry) if entry.strip() else None
+    if isinstance(entry, tuple):
+        parts = tuple(map(_as_key, entry))
+        return None if None in parts else parts
+    if pd.isna(entry):
+        return None
+    if isinstance(entry, dt.date | np.datetime64):
+        return pd.Timestamp(entry)
+    if isinstance(entry, dt.timedelta | np.timedelta64):
+        return pd.Timedelta(entry)
+    if isinstance(entry, np.generic):
+        entry = entry.item()
+    if isinstance(entry, float | Decimal):
+        # pandas turns integers into floats as soon as one is missing.
+        return int(entry) if abs(entry) < 2**63 and entry == int(entry) else float(entry)
+    return entry
+
+
+def read_keys(column: Column) -> tuple[NDArray[np.intp], list[Any]]:
+    """Each row's position among the column's keys (-1 for a missing label), and the keys."""
+    codes, distinct = column.distinct()
+    keys = [_as_key(entry) for entry in distinct]
+    blank = np.array([key is None for key in [*keys, None]])
+    if blank[:-1].any():
+        codes = np.where(blank[codes], -1, codes)
+    return codes, keys
+
+
+def combine_keys(
+    parts: Sequence[tuple[NDArray[np.intp], list[Any]]], kept: NDArray[np.bool_]
+) -> tuple[NDArray[np.intp], list[Hashable]]:
+    """Number the keys, or combinations of keys, of the rows that are kept. Other rows get -1."""
+    if not parts:
+        return kept.astype(np.intp) - 1, [ONLY_GROUP]
+    rows = slice(None) if kept.all() else np.flatnonzero(kept)
+    codes = np.zeros(np.count_nonzero(kept), np.intp)
+    combinations: list[tuple[Any, ...]] = [()]
+    for part, keys in parts:
+        codes, pairs = pd.factorize(codes * len(keys) + part[rows])
+        combinations = [(*combinations[pair // len(keys)], keys[pair % len(keys)]) for pair in pairs.tolist()]
+    numbered = np.full(len(kept), -1, np.intp)
+    numbered[rows] = codes
+    return numbered, [key if len(parts) > 1 else key[0] for key in combinations]
+
+
+def _as_text(key: Hashable) -> str:
+    if isinstance(key, tuple):
+        # Quoted as in a CSV file, so that different combinations never read the same.
+        parts = map(_as_text, key)
+        return ", ".join(
+            '"' + part.replace('"', '""') + '"' if re.search('[,"]', part) else part for part in parts
+        )
+    if isinstance(key, pd.Timestamp) and key.tz is None and key == key.normalize():
+        return key.date().isoformat()
+    return key.decode(errors="backslashreplace") if isinstance(key, bytes) else str(key)
+
+
+def _as_labels(keys: Sequence[Any]) -> NDArray[Any]:
+    """An array that netCDF can hold: numbers, booleans or dates if all are such, and otherwise text."""
+    types = set(map(type, keys))
+    if types == {bool} or (types <= {int, float} and np.array(keys).tolist() == list(keys)):
+        labels = np.array(keys)
+        if labels.dtype != object:
+            return labels
+    if types == {pd.Timestamp} and all(key.tz is None and 1678 <= key.year <= 2261 for key in keys):
+        return pd.DatetimeIndex(keys).as_unit("ns").to_numpy()
+    texts = [_as_text(key) for key in keys]
+    if len(set(texts)) < len(texts):
+        text = Counter(texts).most_common(1)[0][0]
+        twins = " and ".join(show(key) for key in keys if _as_text(key) == text)
+        raise ValueError(
+            f"The group labels {twins} differ only in type. Convert all labels to text, or to numbers."
+        )
+    return np.array(texts, dtype=str)
+
+
+def _in_order(keys: Collection[Any]) -> list[Any]:
+    try:
+        return sorted(keys)
+    except TypeError:
+        return sorted(keys, key=_as_text)
+
+
+def _given_keys(groups: Any) -> list[Hashable]:
+    if isinstance(groups, set | frozenset):
+        groups = _in_order(groups)
+    elif pd.api.types.is_list_like(groups) and not hasattr(groups, "__getitem__"):
+        groups = list(groups)
+    elif not pd.api.types.is_list_like(groups):
+        raise TypeError(f"`groups` must list the labels, got {groups!r:.60}. To name a column, use `group=`.")
+    codes, distinct = read_keys(Column("groups", None, as_series(groups, "groups")))
+    if (codes < 0).any():
+        raise ValueError(f"`groups` has a missing label at position {np.argmax(codes < 0)}. Remove it.")
+    keys = [distinct[code] for code in codes]
+    repeated = [show(key) for key, n in Counter(keys).items() if n > 1]
+    if repeated:
+        raise ValueError(f"`groups` must name each group once, but repeats {listing(repeated)}.")
+    return keys
+
+
+def _warn_of_stray_spaces(keys: Sequence[Hashable]) -> None:
+    trimmed = Counter(key.strip() for key in keys if isinstance(key, str))
+    twins = sorted((key for key in keys if isinstance(key, str) and trimmed[key.strip()] > 1), key=str.strip)
+    if twins:
+        warnings.warn(
+            f"Group labels that differ only in spaces are kept apart: {listing([show(key) for key in twins])}. "
+            "Strip the spaces if they are one group.",
+            stacklevel=4,
+        )
+
+
+def arrange_groups(found: Collection[Hashable], groups: Any) -> Groups:
+    """Order the keys found in the table: as ``groups`` says, or else sorted."""
+    present = _in_order(found)
+    keys = present if groups is None else _given_keys(groups)
+    labels = _as_labels(keys)
+    position = {key: place for place, key in enumerate(keys)}
+    if groups is None:
+        _warn_of_stray_spaces(keys)
+    elif unlisted := [key for key in present if key not in position]:
+        # An earlier result's labels, or dates typed as text, name the same groups.
+        _as_labels(present)
+        by_text = {_as_text(key): place for key, place in position.items()}
+        if unknown := [key for key in unlisted if _as_text(key) not in by_text]:
+            nearest = difflib.get_close_matches(_as_text(unknown[0]), by_text, n=1)
+            raise ValueError(
+                f"The table has {count_of(len(unknown), 'label')} that `groups` lacks: "
+                f"{listing([show(key) for key in unknown])}. "
+                + (f"The nearest to {show(unknown[0])} in `groups` is {nearest[0]!r}. " if nearest else "")
+                + "Add them to `groups`, or filter their rows out first."
+            )
+        position |= {key: by_text[_as_text(key)] for key in unlisted}
+    return Groups(labels, position)
+
+
+def dimension_name(column_names: Sequence[Hashable | None]) -> str:
+    """The group column's name, changed only where netCDF, PyMC or the results could not use it."""
+    if len(column_names) != 1 or not isinstance(column_names[0], str):
+        return "group"
+    name = re.sub(r"::|[/\x00-\x1f\x7f]", "_", column_names[0].strip())
+    name = re.sub(r"^\W+|:$", "", name) or "group"
+    return f"{name}_group" if name in _TAKEN else name

@@ -1,0 +1,55 @@
+"""Refusing a request that would not fit in memory, before any of it is allocated."""
+
+import math
+import re
+from numbers import Real
+
+DEFAULT_MEMORY_LIMIT = "4 GB"
+
+MemoryLimit = float | str | None
+
+_PREFIXES = ("", "k", "m", "g", "t")
+_SIZE = re.compile(r"\s*(\d+\.?\d*|\.\d+)\s*(?:([kmgt])(i?))?b?\s*", re.IGNORECASE)
+
+
+class MemoryLimitError(MemoryError, ValueError):
+    """A request would take more memory than ``memory_limit`` allows."""
+
+
+def limit_in_bytes(limit: MemoryLimit) -> float:
+    """Read a limit given as bytes, as text such as ``"8 GB"``, or as None for no limit."""
+    if limit is None:
+        return math.inf
+    size = math.nan
+    if isinstance(limit, str) and (match := _SIZE.fullmatch(limit)):
+        number, prefix, binary = match.groups("")
+        size = float(number) * (1024 if binary else 1000) ** _PREFIXES.index(prefix.lower())
+    elif isinstance(limit, Real) and not isinstance(limit, bool):
+        size = float(limit)
+    if not size > 0:
+        raise ValueError(
+            f"`memory_limit` must be a positive number of bytes, text such as '8 GB', or None; got {limit!r}."
+        )
+    return size
+
+
+def _as_text(n_bytes: float) -> str:
+    for unit in ("bytes", "kB", "MB", "GB", "TB"):
+        if n_bytes < 999.5:
+            return f"{n_bytes:.3g} {unit}"
+        n_bytes /= 1000
+    return f"{n_bytes:.3g} PB"
+
+
+def check_memory(n_bytes: float, limit: MemoryLimit, what: str, remedy: str) -> None:
+    """Raise `MemoryLimitError` if ``what`` (a noun phrase) needs more than ``limit``.
+
+    ``remedy`` is a sentence that says how to shrink the request.
+    """
+    allowed = limit_in_bytes(limit)
+    if n_bytes > allowed:
+        raise MemoryLimitError(
+            f"{what[:1].upper()}{what[1:]} would take about {_as_text(n_bytes)}, and the memory limit is "
+            f"{_as_text(allowed)}. {remedy[:1].upper()}{remedy[1:].rstrip('.')}. If the machine has room, raise "
+            "the limit with `memory_limit=` (bytes, text such as '16 GB', or None for no limit)."
+        )

@@ -1,0 +1,73 @@
+"""Putting values and bounds on the support."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pymc_quantile.data.faults import Faults, show
+from pymc_quantile.data.rows import Rows
+from pymc_quantile.data.support import Support
+
+# A number within this share of the spacing from a point is on it: 0.1 * 3 is not the float 0.3.
+_ROUNDING = 1e-9
+
+
+class Placed(NamedTuple):
+    """Each row's first and last cell, and whether any value had to move to reach a point."""
+
+    first: NDArray[np.intp]
+    last: NDArray[np.intp]
+    moved: bool
+    faults: Faults
+
+
+def _slack(points: NDArray[np.float64]) -> NDArray[np.float64]:
+    """How far rounding error may put a number from each point."""
+    gaps = np.diff(points) if len(points) > 1 else np.abs(points)
+    spacing = np.minimum(np.append(gaps[:1], gaps), np.append(gaps, gaps[-1:]))[: len(points)]
+    return np.minimum(_ROUNDING * spacing + 4 * np.spacing(np.abs(points)), spacing / 8)
+
+
+def place(rows: Rows, support: Support) -> Placed:
+    """An exact value goes to the nearest point, and a censored one may be at any point within its bounds."""
+    points = support.points.astype(np.float64)
+    slack = _slack(points)
+    floor, ceiling = points - slack, points + slack
+    halfway = points[:-1] + np.diff(points) / 2 + np.minimum(slack[:-1], slack[1:])
+    # Between neighbouring floats the middle may round up to the next point.
+    halfway = np.minimum(halfway, np.nextafter(points[1:], -np.inf))
+    counted, exact = rows.weight > 0, rows.lower == rows.upper
+    faults, extent = Faults(len(exact)), f"the support ({show(points[0])} to {show(points[-1])})"
+
+    first = np.searchsorted(halfway, rows.lower)
+    moved = bool((counted & exact & ((rows.lower < floor[first]) | (rows.lower > ceiling[first]))).any())
+    faults.add(
+        counted & exact & ((rows.lower < floor[0]) | (rows.lower > ceiling[-1])),
+        f"the value lies outside {extent}",
+        "Widen `support`, or leave it out to have it chosen.",
+        rows.entry,
+    )
+    censored = np.flatnonzero(counted & ~exact)
+    if not len(censored):
+        return Placed(first, first, moved, faults)
+
+    lower, upper = rows.lower[censored], rows.upper[censored]
+    start = np.where(
+        rows.strict_lower[censored], np.searchsorted(floor, lower, "right"), np.searchsorted(ceiling, lower)
+    )
+    stop = np.where(
+        rows.strict_upper[censored], np.searchsorted(ceiling, upper), np.searchsorted(floor, upper, "right")
+    )
+    last = first.copy()
+    first[censored], last[censored] = start, stop - 1
+    empty = first > last
+    if support.is_given:
+        faults.add(
+            empty,
+            f"the censoring interval holds no point of {extent}",
+            "Widen or refine `support` so that it has a point within the bounds, or leave it out to have it chosen.",
+            rows.entry,
+        )
+    first[empty] = last[empty] = np.searchsorted(halfway, rows.lower[empty] / 2 + rows.upper[empty] / 2)
+    return Placed(first, last, moved or bool(empty.any()), faults)

@@ -1,0 +1,110 @@
+"""A few thousand points that stand for all of a table's values when the support is chosen.
+
+The points are order statistics at fixed ranks. So they follow any change of units or origin, and do not depend on
+the order of the rows or on how a table is cut into batches. A lazy table yields them exactly, in a few passes:
+each pass counts values in narrower ranges, and only inside the ranges that hold a wanted rank.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pymc_quantile.data.rows import Rows
+
+MAX_POINTS = 4096
+MAX_RANGES = 2**17
+_EVEN_RANKS = 2048
+_RANKS_PER_TAIL = 512
+
+
+@dataclass(frozen=True)
+class Histogram:
+    """Weights of disjoint, increasing ranges ``low..high``, whose ends are values that occur.
+
+    Values share a range when they agree in all but the last ``shift`` bits.
+    """
+
+    low: NDArray[np.float64]
+    high: NDArray[np.float64]
+    weight: NDArray[np.int64]
+    shift: int = 0
+
+    def _starts(self, shift: int) -> NDArray[np.intp]:
+        leading = self.low.view(np.int64) >> shift
+        return np.flatnonzero(np.concatenate([[True], leading[1:] != leading[:-1]]))
+
+    def _joined(self, shift: int) -> "Histogram":
+        if not len(self.low):
+            return self
+        starts = self._starts(shift)
+        high, weight = np.maximum.reduceat(self.high, starts), np.add.reduceat(self.weight, starts)
+        return Histogram(self.low[starts], high, weight, shift)
+
+    def bounded(self) -> "Histogram":
+        """The finest form with at most `MAX_RANGES` ranges."""
+        shift = self.shift
+        while len(self._starts(shift)) > MAX_RANGES:
+            shift += 1
+        return self._joined(shift)
+
+    def take(self, ranges: NDArray[np.intp] | NDArray[np.bool_]) -> "Histogram":
+        return Histogram(self.low[ranges], self.high[ranges], self.weight[ranges], self.shift)
+
+    def beside(self, other: "Histogram") -> "Histogram":
+        """The ranges of both, in order."""
+        low = np.concatenate([self.low, other.low])
+        high, weight = np.concatenate([self.high, other.high]), np.concatenate([self.weight, other.weight])
+        return Histogram(low, high, weight, max(self.shift, other.shift)).take(np.argsort(low, kind="stable"))
+
+    def merge(self, other: "Histogram") -> "Histogram":
+        return self.beside(other).bounded()
+
+    def within(self, ranges: "Histogram") -> "Histogram":
+        """The part that lies inside another histogram's ranges."""
+        holder = np.searchsorted(ranges.low, self.low, side="right") - 1
+        return self.take((holder >= 0) & (self.low <= ranges.high[holder]))
+
+
+def distinct_points(rows: Rows) -> Histogram:
+    """Every distinct exact value and finite bound, with its total weight."""
+    counted = rows.weight > 0
+    has_lower = counted & np.isfinite(rows.lower)
+    has_upper = counted & np.isfinite(rows.upper) & (rows.upper != rows.lower)
+    points = np.concatenate([rows.lower[has_lower], rows.upper[has_upper]])
+    points += 0.0  # -0.0 has other bits than 0.0.
+    if rows.weight.max(initial=0) <= 1:
+        points, counts = np.unique(points, return_counts=True)
+        return Histogram(points, points, counts)
+    order = np.argsort(points)
+    points, weight = points[order], np.concatenate([rows.weight[has_lower], rows.weight[has_upper]])[order]
+    return Histogram(points, points, weight)._joined(0)
+
+
+def _block_edges(total: int) -> NDArray[np.int64]:
+    """Cut the ranks into blocks: even in the bulk, and shrinking to single values at both ends."""
+    tail = np.geomspace(1, max(total / 64, 1), _RANKS_PER_TAIL).round()
+    edges = np.concatenate([np.linspace(0, total, _EVEN_RANKS + 1).round(), tail, total - tail])
+    return np.unique(edges).astype(np.int64)
+
+
+def sketch(
+    histogram: Histogram, count_within: Callable[[Histogram], Histogram]
+) -> tuple[NDArray[np.float64], NDArray[np.int64]]:
+    """Distinct points and their weights: all of them, or the middle value of each block of ranks.
+
+    ``count_within`` passes over the table again, for a finer histogram of the given ranges.
+    """
+    if len(histogram.low) <= MAX_POINTS:
+        return histogram.low, histogram.weight
+    edges = _block_edges(int(histogram.weight.sum()))
+    ranks = (edges[:-1] + edges[1:]) // 2
+    while True:
+        holders = np.searchsorted(np.cumsum(histogram.weight), ranks, side="right")
+        too_wide = np.zeros(len(histogram.low), bool)
+        too_wide[holders] = histogram.low[holders] < histogram.high[holders]
+        if not too_wide.any():
+            points, starts = np.unique(histogram.low[holders], return_index=True)
+            return points, np.add.reduceat(np.diff(edges), starts)
+        histogram = histogram.take(~too_wide).beside(count_within(histogram.take(too_wide)))
