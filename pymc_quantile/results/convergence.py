@@ -1,0 +1,84 @@
+"""Bulk ESS and rank-normalised R-hat (Vehtari et al. 2021), as in ArviZ, for many discrete chains at once.
+
+Draws on a support can be ranked by counting them, which is many times faster than sorting.
+"""
+
+import numpy as np
+from scipy import fft, special
+
+from pymc_quantile.core.compiled import Floats, Ints
+from pymc_quantile.results.posterior import count_cells
+
+_FEWEST_DRAWS = 4
+
+
+def _normal_scores(values: Floats, counts: Ints) -> Floats:
+    """The normal score of each value's mean rank, where a row holds each value ``counts`` times."""
+    order = np.argsort(values, axis=1, kind="stable")
+    ordered, sizes = np.take_along_axis(values, order, axis=1), np.take_along_axis(counts, order, axis=1)
+    through = sizes.cumsum(axis=1)
+    total = through[0, -1]
+    starts, ends = np.diff(ordered, prepend=-np.inf) > 0, np.diff(ordered, append=np.inf) > 0
+    below = np.maximum.accumulate(np.where(starts, through - sizes, 0), axis=1)
+    up_to = np.minimum.accumulate(np.where(ends, through, total)[:, ::-1], axis=1)[:, ::-1]
+    scores = np.empty(values.shape)
+    np.put_along_axis(
+        scores, order, special.ndtri(((below + up_to + 1) / 2 - 3 / 8) / (total + 1 / 4)), axis=1
+    )
+    return scores
+
+
+def _r_hat(chains: Floats) -> Floats:
+    n = chains.shape[-1]
+    within, between = chains.var(axis=2, ddof=1).mean(axis=1), chains.mean(axis=2).var(axis=1, ddof=1)
+    return np.sqrt(between / within + (n - 1) / n)
+
+
+def _ess(chains: Floats) -> Floats:
+    n_series, n_chains, n = chains.shape
+    means, length = chains.mean(axis=2, keepdims=True), fft.next_fast_len(2 * n, real=True)
+    spectrum = fft.rfft(chains - means, length)
+    covariance = fft.irfft((spectrum.real**2 + spectrum.imag**2).mean(axis=1), length)[:, :n] / n
+    variance = covariance[:, :1]
+    rho = 1 - (variance * n / (n - 1) - covariance) / (variance + means.var(axis=1, ddof=1))
+    rho[:, 0] = 1
+    # Geyer's sequence: sum pairs of lags while they stay positive, and let none exceed the one before.
+    n_pairs = max(1, (n - 1) // 2)
+    pairs = rho[:, : 2 * n_pairs].reshape(n_series, n_pairs, 2).sum(axis=2)
+    kept = np.logical_and.accumulate(pairs[:, :-1] > 0, axis=1)
+    series, stop = np.arange(n_series), kept.sum(axis=1)
+    last = rho[series, 2 * stop]
+    last = np.where((last > 0) | (pairs[series, stop] >= 0), last, 0)
+    time = 2 * (np.minimum.accumulate(pairs[:, :-1], axis=1) * kept).sum(axis=1) - 1 + last
+    return n_chains * n / np.maximum(time, 1 / np.log10(n_chains * n))
+
+
+def ess_and_r_hat(cells: Ints, points: Floats) -> tuple[Floats, Floats]:
+    """Both diagnostics for draws ``points[cells]``, whose last two axes are chain and draw.
+
+    A series that never leaves one cell gets the number of draws and 1. One chain is judged by its two halves.
+    """
+    *batch, n_chains, n_draws = cells.shape
+    if n_draws < _FEWEST_DRAWS:
+        return np.full(batch, np.nan), np.full(batch, np.nan)
+    half = n_draws // 2
+    if n_draws % 2:
+        cells = np.delete(cells, half, axis=-1)
+    total = 2 * n_chains * half
+    flat = cells.reshape(-1, total)
+    counts = count_cells(flat, len(points))
+    through = counts.cumsum(axis=1)
+    median = sum(points[(through < rank).sum(axis=1)] for rank in (total // 2, total // 2 + 1)) / 2
+    index = (flat + len(points) * np.arange(len(flat))[:, None]).reshape(-1, 2 * n_chains, half)
+    # Scores are centred on one draw, so that a constant series has a variance of exactly 0.
+    bulk, folded = (
+        (scores - scores.take(index[:, 0, :1])).take(index)
+        for scores in (
+            _normal_scores(np.broadcast_to(points, counts.shape), counts),
+            _normal_scores(np.abs(points - np.reshape(median, (-1, 1))), counts),
+        )
+    )
+    constant = counts.max(axis=1) == total
+    with np.errstate(divide="ignore", invalid="ignore"):
+        ess, r_hat = _ess(bulk), np.fmax(_r_hat(bulk), _r_hat(folded))
+    return np.where(constant, total, ess).reshape(batch), np.where(constant, 1.0, r_hat).reshape(batch)

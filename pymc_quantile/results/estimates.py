@@ -1,0 +1,69 @@
+"""Means and intervals of distributions over the support."""
+
+from collections.abc import Iterable
+from numbers import Real
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pymc_quantile.core.compiled import Floats, Ints
+from pymc_quantile.results.posterior import Block, Posterior
+
+# Running sums that should equal a level exactly miss it by less than this.
+ROUNDING = 1e-10
+
+Columns = dict[str, NDArray[Any]]
+
+
+def tail_probability(ci_prob: float) -> float:
+    """The probability that an equal-tailed interval may leave out on each side."""
+    if not isinstance(ci_prob, Real) or not 0 < ci_prob < 1:
+        percent = isinstance(ci_prob, Real) and 1 < ci_prob < 100
+        hint = f" For a {ci_prob:g}% interval, write ci_prob={ci_prob / 100:g}." if percent else ""
+        raise ValueError(f"`ci_prob` must be a number strictly between 0 and 1, got {ci_prob!r}.{hint}")
+    return (1 - ci_prob) / 2
+
+
+def interval_cells(cdf: Floats, tail: float) -> tuple[Ints, Ints]:
+    """The shortest run of cells that leaves out at most ``tail`` on each side."""
+    slack = min(ROUNDING, tail / 2)
+    return (cdf[..., :-1] <= tail + slack).sum(axis=-1), (cdf[..., :-1] < 1 - tail - slack).sum(axis=-1)
+
+
+def estimate_block(posterior: Posterior, block: Block, tail: float, monotone: bool = False) -> Columns:
+    """The columns that describe each posterior, and the ``first`` and ``last`` cell of its interval."""
+    points, probability = block.points, block.probability
+    cdf = probability.cumsum(axis=-1)
+    if monotone:
+        # Sorting the CDFs point by point orders the distributions, and so every mean and bound.
+        cdf[np.argsort(-posterior.levels)] = np.sort(cdf, axis=0)
+        probability = np.diff(cdf, axis=-1, prepend=0.0)
+    first, last = interval_cells(cdf, tail)
+    median = points[(cdf[..., :-1] < 0.5 - ROUNDING).sum(axis=-1)]
+    # Moments about the median keep their digits when the values lie far from zero.
+    offsets = points - median[..., None]
+    weighted = probability * offsets
+    shift = weighted.sum(axis=-1)
+    low_edges, high_edges = posterior.edges(points)
+    return {
+        "mean": median + shift,
+        "median": median,
+        "sd": np.sqrt(np.maximum(np.einsum("...j,...j->...", weighted, offsets) - shift**2, 0)),
+        "lower": low_edges[first],
+        "upper": high_edges[last],
+        "first": first,
+        "last": last,
+    }
+
+
+def join_blocks(blocks: Iterable[Columns]) -> Columns:
+    """Columns for all groups from those for each block."""
+    parts = list(blocks)
+    return {name: np.concatenate([part[name] for part in parts], axis=-1) for name in parts[0]}
+
+
+def estimate(posterior: Posterior, ci_prob: float, monotone: bool = False) -> Columns:
+    """`estimate_block` for all groups: arrays of shape (level, group)."""
+    tail = tail_probability(ci_prob)
+    return join_blocks(estimate_block(posterior, block, tail, monotone) for block in posterior.blocks())

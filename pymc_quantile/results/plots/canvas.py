@@ -1,0 +1,94 @@
+"""What the plots share: axes, limits, and text that is drawn as typed."""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from pymc_quantile.core.compiled import Floats, Ints
+from pymc_quantile.results.posterior import Posterior
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+# Labels come from users' tables, where "$" and "_" are not mathematics.
+AS_TYPED: dict[str, Any] = {"parse_math": False, "usetex": False}
+# More marks than this cannot be told apart, and only slow the drawing down.
+MOST_GROUPS = 500
+# More curves than this cannot be told apart by colour.
+MOST_NAMED = 8
+
+
+def axes_for(ax: "Axes | None", size: tuple[float, float] = (7.0, 4.2)) -> "Axes":
+    """The user's axes, or those of a new figure."""
+    if ax is not None:
+        return ax
+    import matplotlib.pyplot as plt
+
+    return plt.subplots(figsize=size, layout="constrained")[1]
+
+
+def names_of(groups: pd.Index) -> list[str]:
+    """Labels as text; dates lose a time of day that says nothing."""
+    return [str(name) for name in groups.astype(str)]
+
+
+def value_label(posterior: Posterior, quantile: bool = True) -> str:
+    """Such as "0.9 quantile of wait (days)"."""
+    text = posterior.value_name + (f" ({posterior.unit})" if posterior.unit else "")
+    if not quantile:
+        return text
+    known = len(posterior.levels) == 1 and not np.isnan(posterior.levels[0])
+    return f"{posterior.levels[0]:g} quantile of {text}" if known else f"quantile of {text}"
+
+
+def add_legend(ax: "Axes", entries: list[tuple[Any, str]], **options: Any) -> None:
+    """A legend that keeps every label as it is, even one that starts with an underscore."""
+    if not entries:
+        return
+    defaults: Mapping[str, Any] = {"fontsize": "small", "framealpha": 0.85}
+    legend = ax.legend([handle for handle, _ in entries], ["-"] * len(entries), **{**defaults, **options})
+    for text, (_, label) in zip(legend.get_texts(), entries, strict=True):
+        text.set(text=label, **AS_TYPED)
+
+
+def spread_out(order: Ints, most: int) -> Ints:
+    """At most ``most`` entries, evenly spaced, with the first and the last."""
+    return order[np.linspace(0, len(order) - 1, min(most, len(order))).round().astype(np.int64)]
+
+
+def named_groups(means: Floats) -> Ints:
+    """The groups that get a colour and a name: all of a few, or the lowest, middle and highest of many."""
+    return (
+        np.arange(len(means)) if len(means) <= MOST_NAMED else spread_out(np.argsort(means, kind="stable"), 3)
+    )
+
+
+def padded(low: float, high: float) -> tuple[float, float]:
+    """Limits with a margin, which never coincide."""
+    margin = 0.04 * (high - low) or 0.05 * abs(low) or 0.5
+    return low - margin, high + margin
+
+
+def view_limits(centres: Floats, ends: Floats) -> tuple[float, float]:
+    """Limits that show the estimates and their intervals, but for any that would squash all the others."""
+    values = np.concatenate([centres.ravel(), ends.ravel()])
+    low, high = np.quantile(values, [0.1, 0.9], method="nearest")
+    reach = 4 * (high - low) or np.inf
+    near = values[(values >= low - reach) & (values <= high + reach)]
+    return padded(near.min(), near.max())
+
+
+def bulk_limits(
+    low_edges: Floats, high_edges: Floats, cdf: Floats, tail: float = 0.005
+) -> tuple[float, float]:
+    """Limits that leave out the far tails of distributions, whose support may reach a long way."""
+    cdf = cdf.reshape(-1, cdf.shape[-1])[:, :-1]
+
+    def span(level: float) -> tuple[float, float]:
+        return low_edges[(cdf <= level).sum(axis=1).min()], high_edges[(cdf < 1 - level).sum(axis=1).max()]
+
+    (low, high), (inner_low, inner_high) = span(tail), span(0.15)
+    reach = 3 * (inner_high - inner_low) or np.inf
+    return padded(max(low, inner_low - reach), min(high, inner_high + reach))

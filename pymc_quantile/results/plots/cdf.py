@@ -1,0 +1,111 @@
+"""The posterior CDF of each group's quantile."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from pymc_quantile.compat import Result
+from pymc_quantile.core.compiled import Floats, Ints
+from pymc_quantile.results.estimates import estimate
+from pymc_quantile.results.plots.canvas import (
+    AS_TYPED,
+    MOST_GROUPS,
+    add_legend,
+    axes_for,
+    named_groups,
+    names_of,
+    spread_out,
+    value_label,
+    view_limits,
+)
+from pymc_quantile.results.posterior import Posterior
+from pymc_quantile.results.reading import read_posterior
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+def _curve(posterior: Posterior, points: Floats, probability: Floats, limits: tuple[float, float]) -> Floats:
+    """Vertices of a CDF that jumps at each point, or on binned data rises across each cell."""
+    cdf = np.concatenate([[0.0], probability.cumsum()])
+    x = np.column_stack(posterior.edges(points)).ravel()
+    y = np.column_stack([cdf[:-1], cdf[1:]]).ravel()
+    return np.column_stack([[min(limits[0], x[0]), *x, max(limits[1], x[-1])], [0.0, *y, 1.0]])
+
+
+def _curves(posterior: Posterior, positions: Ints, limits: tuple[float, float]) -> list[Floats]:
+    blocks = posterior.take(positions).blocks()
+    return [_curve(posterior, block.points, row, limits) for block in blocks for row in block.probability[0]]
+
+
+def plot_cdf(
+    idata: Result,
+    *,
+    groups: Any = None,
+    tau: float | None = None,
+    var_name: str | None = None,
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """The posterior CDF of each group's quantile, and that of a new group if the result has ``pi``.
+
+    Up to 8 groups are named. Of more, the lowest, the middle and the highest are, and the rest are grey.
+
+    Parameters
+    ----------
+    idata : InferenceData, DataTree or DataArray
+        What `fit`, ``pm.sample`` or `quantile_posterior` returned.
+    groups : optional
+        One group or a list. All by default.
+    tau : float, optional
+        The level, if the result has several.
+    var_name : str, optional
+        The variable that holds the quantiles, if it is not ``beta`` or ``k``.
+    ax : Axes, optional
+        Where to draw. By default, a new figure.
+
+    Returns
+    -------
+    Axes
+
+    Examples
+    --------
+    >>> import pymc_quantile as pmq
+    >>> table = {"team": ["a"] * 9 + ["b"] * 9, "score": [*range(9), *range(20, 29)]}
+    >>> ax = pmq.plot_cdf(pmq.fit(table, value="score", group="team", tau=0.5, random_seed=1))
+    """
+    from matplotlib.collections import LineCollection
+
+    posterior = read_posterior(idata, var_name).one_level(tau).select(groups)
+    middle = estimate(posterior, 0.8)
+    shown = spread_out(np.argsort(middle["mean"][0], kind="stable"), MOST_GROUPS)
+    named = named_groups(middle["mean"][0])
+    wide = estimate(posterior.take(shown), 0.99)
+    low, high = view_limits(middle["median"][:, shown], np.stack([wide["lower"], wide["upper"]]))
+    # A long thin tail must not squash the curves, and no named curve may be out of sight.
+    left, right = middle["lower"][0, named].min(), middle["upper"][0, named].max()
+    reach = 1.5 * (right - left) or np.inf
+    limits = (np.clip(low, left - reach, left), np.clip(high, right, right + reach))
+
+    ax = axes_for(ax)
+    entries: list[tuple[Any, str]] = []
+    names = names_of(posterior.groups[named])
+    for number, (name, curve) in enumerate(zip(names, _curves(posterior, named, limits), strict=True)):
+        entries.append((ax.plot(*curve.T, color=f"C{number}", linewidth=1.8)[0], name))
+    if len(others := np.setdiff1d(shown, named)):
+        lines = LineCollection(
+            _curves(posterior, others, limits), colors="0.6", linewidths=0.4, alpha=0.4, zorder=1
+        )
+        ax.add_collection(lines)
+        n_others = len(posterior.groups) - len(named)
+        entries.append(
+            (lines, f"{len(others)} of {n_others:,} others" if len(others) < n_others else "others")
+        )
+    if posterior.mixing is not None and posterior.support is not None:
+        points, mean = posterior.support.astype(np.float64), posterior.mixing[:, :, 0].mean(axis=(0, 1))
+        entries.append(
+            (ax.plot(*_curve(posterior, points, mean, limits).T, "k--", linewidth=1.2)[0], "a new group")
+        )
+    ax.set(xlim=limits, ylim=(-0.02, 1.02), ylabel="posterior probability at or below")
+    ax.set_xlabel(value_label(posterior), **AS_TYPED)
+    add_legend(ax, entries, loc="lower right")
+    return ax

@@ -1,0 +1,116 @@
+"""The data beside data that the fitted model would make."""
+
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from pymc_quantile.compat import Result
+from pymc_quantile.results.empirical import cdf_bounds, without_noise
+from pymc_quantile.results.estimates import tail_probability
+from pymc_quantile.results.plots.canvas import (
+    AS_TYPED,
+    add_legend,
+    axes_for,
+    bulk_limits,
+    names_of,
+    spread_out,
+    value_label,
+)
+from pymc_quantile.results.progress import with_progress
+from pymc_quantile.results.reading import read_posterior
+from pymc_quantile.results.theta import check_number, pick_samples, theta_by_group
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_MOST_REPLICATED = 100
+
+
+def plot_predictive(
+    idata: Result,
+    *,
+    ci_prob: float = 0.9,
+    groups: Any = None,
+    tau: float | None = None,
+    draws: int = 200,
+    random_seed: Any = None,
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """A predictive check: the CDF of the groups' pooled rows, within a band of replicated data sets.
+
+    Each replicate has as many rows in each group as the data have, uncensored. The data's curve is
+    Kaplan-Meier's, and is shaded where censoring leaves it open. Under heavy censoring it is noisier than the
+    band allows for.
+
+    Parameters
+    ----------
+    idata : InferenceData or DataTree
+        What `fit` returned, or the result of your own model after `attach`.
+    ci_prob : float
+        The probability of the band at each point.
+    groups : optional
+        One group or a list, to pool. By default all, or of more than 100 an even selection by size.
+    tau : float, optional
+        The level, if the result has several.
+    draws : int
+        How many data sets to replicate.
+    random_seed : int or Generator, optional
+        The same seed gives the same band.
+    ax : Axes, optional
+        Where to draw. By default, a new figure.
+
+    Returns
+    -------
+    Axes
+
+    Examples
+    --------
+    >>> import pymc_quantile as pmq
+    >>> idata = pmq.fit({"days": [3, 5, 8, 8, 8, 13, 21]}, value="days", tau=0.5, random_seed=1)
+    >>> ax = pmq.plot_predictive(idata, random_seed=1)
+    """
+    tail, draws = tail_probability(ci_prob), check_number(draws, "draws")
+    posterior = read_posterior(idata).one_level(tau).select(groups)
+    sizes = posterior.require_data("`plot_predictive`").n_rows
+    order = np.argsort(sizes, kind="stable")[(sizes == 0).sum() :]
+    if not len(order):
+        raise ValueError("None of these groups has any rows, so there is nothing to check.")
+    shown = posterior.take(spread_out(order, _MOST_REPLICATED) if groups is None else order)
+    data = without_noise(shown.require_data("`plot_predictive`"))
+    sizes, points = data.n_rows, data.support.astype(np.float64)
+
+    rng = np.random.default_rng(random_seed)
+    counts = np.zeros((draws, len(points)))
+    thetas = theta_by_group(shown, pick_samples(shown, draws, rng), rng)
+    for _, group, theta in with_progress(thetas, len(sizes), "Replicating", show=True):
+        counts += rng.multinomial(sizes[group], theta / theta.sum(axis=1, keepdims=True))
+    low, middle, high = np.quantile(counts.cumsum(axis=1) / sizes.sum(), [tail, 0.5, 1 - tail], axis=0)
+    pooled = replace(
+        data,
+        counts=data.counts.sum(axis=0, keepdims=True),
+        groups=data.groups[:1],
+        censored=replace(data.censored, group=np.zeros_like(data.censored.group)),
+    )
+    (lowest,), (highest,) = cdf_bounds(pooled)
+
+    ax = axes_for(ax)
+    limits = bulk_limits(points, points, middle)
+    x = np.concatenate([[min(limits[0], points[0])], points, [max(limits[1], points[-1])]])
+    low, middle, high, lowest, highest = (
+        np.concatenate([[0.0], cdf, cdf[-1:]]) for cdf in (low, middle, high, lowest, highest)
+    )
+    band = ax.fill_between(x, low, high, step="post", color="C0", alpha=0.3, linewidth=0)
+    (line,) = ax.step(x, middle, where="post", color="C0", linewidth=1)
+    entries: list[tuple[Any, str]] = [((band, line), f"replicated: median and {100 * ci_prob:g}% band")]
+    entries.append((ax.step(x, lowest, where="post", color="k", linewidth=1.2)[0], "data"))
+    if not np.allclose(lowest, highest):
+        room = ax.fill_between(x, lowest, highest, step="post", color="k", alpha=0.12, linewidth=0)
+        entries.append((room, "left open by censoring"))
+    ax.axhline(shown.levels[0], color="0.6", linestyle=":", linewidth=1)
+    ax.set(xlim=limits, ylim=(-0.02, 1.02), ylabel="share of rows at or below")
+    ax.set_xlabel(value_label(shown, quantile=False), **AS_TYPED)
+    pooled_groups = f"{len(sizes)}" + f" of {len(order):,}" * (len(sizes) < len(order)) + " groups, pooled"
+    ax.set_title(names_of(shown.groups)[0] if len(sizes) == 1 else pooled_groups, **AS_TYPED)
+    add_legend(ax, entries, loc="lower right")
+    return ax

@@ -1,0 +1,100 @@
+"""Each group's quantile against the level."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from pymc_quantile.compat import Result
+from pymc_quantile.results.estimates import estimate
+from pymc_quantile.results.plots.canvas import (
+    AS_TYPED,
+    MOST_GROUPS,
+    add_legend,
+    axes_for,
+    named_groups,
+    names_of,
+    spread_out,
+    value_label,
+)
+from pymc_quantile.results.reading import read_posterior
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+def plot_quantile_function(
+    idata: Result,
+    *,
+    ci_prob: float = 0.9,
+    groups: Any = None,
+    monotone: bool = False,
+    var_name: str | None = None,
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """Each group's posterior mean against the level, with a band that holds level by level.
+
+    Up to 8 groups are named and get bands. Of more, the lowest, the middle and the highest do, and the rest
+    are grey.
+
+    Parameters
+    ----------
+    idata : InferenceData, DataTree or DataArray
+        A result with several levels, from ``tau=[...]``.
+    ci_prob : float
+        The probability of the band at each level.
+    groups : optional
+        One group or a list. All by default.
+    monotone : bool
+        Whether to rearrange the levels so that no curve falls, as in `summary`.
+    var_name : str, optional
+        The variable that holds the quantiles, if it is not ``beta`` or ``k``.
+    ax : Axes, optional
+        Where to draw. By default, a new figure.
+
+    Returns
+    -------
+    Axes
+
+    Examples
+    --------
+    >>> import pymc_quantile as pmq
+    >>> idata = pmq.fit({"score": list(range(40))}, value="score", tau=[0.2, 0.5, 0.8], random_seed=1)
+    >>> ax = pmq.plot_quantile_function(idata)
+    """
+    from matplotlib.collections import LineCollection
+
+    posterior = read_posterior(idata, var_name).select(groups)
+    if len(posterior.levels) < 2:
+        raise ValueError(
+            "A quantile function needs several levels. Fit with a list, as `tau=[0.1, 0.5, 0.9]`."
+        )
+    by_level = np.argsort(posterior.levels)
+    levels = posterior.levels[by_level]
+    columns = {name: part[by_level] for name, part in estimate(posterior, ci_prob, monotone).items()}
+    heights = columns["mean"].mean(axis=0)
+    named = named_groups(heights)
+
+    ax = axes_for(ax)
+    entries: list[tuple[Any, str]] = []
+    for number, (group, name) in enumerate(zip(named, names_of(posterior.groups[named]), strict=True)):
+        mean, lower, upper = (columns[column][:, group] for column in ("mean", "lower", "upper"))
+        band = ax.fill_between(levels, lower, upper, color=f"C{number}", alpha=0.2, linewidth=0, zorder=2)
+        (line,) = ax.plot(
+            levels, mean, color=f"C{number}", marker="o" * (len(levels) <= 25), markersize=3, zorder=3
+        )
+        entries.append(((band, line), name))
+    if len(others := np.setdiff1d(spread_out(np.argsort(heights, kind="stable"), MOST_GROUPS), named)):
+        curves = [np.column_stack([levels, mean]) for mean in columns["mean"].T[others]]
+        lines = LineCollection(curves, colors="0.6", linewidths=0.4, alpha=0.4, zorder=1)
+        ax.add_collection(lines)
+        ax.autoscale_view()
+        n_others = len(heights) - len(named)
+        entries.append(
+            (lines, f"{len(others)} of {n_others:,} others" if len(others) < n_others else "others")
+        )
+    ax.set_xlabel("level τ")
+    ax.set_ylabel(value_label(posterior), **AS_TYPED)
+    add_legend(
+        ax, entries, loc="upper left", title=f"mean and {100 * ci_prob:g}% band", title_fontsize="small"
+    )
+    return ax

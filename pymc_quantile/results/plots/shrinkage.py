@@ -1,0 +1,106 @@
+"""How far pooling moves each group's estimate."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from pymc_quantile.compat import Result
+from pymc_quantile.results.empirical import sample_quantile_bounds, without_noise
+from pymc_quantile.results.estimates import estimate
+from pymc_quantile.results.plots.canvas import (
+    AS_TYPED,
+    MOST_GROUPS,
+    MOST_NAMED,
+    add_legend,
+    axes_for,
+    names_of,
+    spread_out,
+    value_label,
+    view_limits,
+)
+from pymc_quantile.results.reading import read_posterior
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+# Steps of the golden ratio spread groups of one size evenly, with no randomness.
+_GOLDEN = 0.6180339887
+
+
+def plot_shrinkage(
+    idata: Result, *, groups: Any = None, tau: float | None = None, ax: "Axes | None" = None
+) -> "Axes":
+    """An arrow from each group's sample quantile to its posterior mean, against its number of rows.
+
+    A group whose sample quantile is hidden by censoring gets a cross at its posterior mean. Groups with no
+    rows are left out, and those of one size are set slightly apart. Of more than 500, a selection is drawn.
+
+    Parameters
+    ----------
+    idata : InferenceData or DataTree
+        What `fit` returned, or the result of your own model after `attach`.
+    groups : optional
+        One group or a list. All by default. Up to 8 are named.
+    tau : float, optional
+        The level, if the result has several.
+    ax : Axes, optional
+        Where to draw. By default, a new figure.
+
+    Returns
+    -------
+    Axes
+
+    Examples
+    --------
+    >>> import pymc_quantile as pmq
+    >>> table = {"team": ["a"] * 3 + ["b"] * 9, "score": [1, 5, 6, *range(10, 19)]}
+    >>> ax = pmq.plot_shrinkage(pmq.fit(table, value="score", group="team", tau=0.5, random_seed=1))
+    """
+    from matplotlib.lines import Line2D
+    from matplotlib.ticker import LogLocator, NullFormatter, StrMethodFormatter
+
+    posterior = read_posterior(idata).one_level(tau).select(groups)
+    sizes = posterior.require_data("`plot_shrinkage`").n_rows
+    order = np.argsort(sizes, kind="stable")[(sizes == 0).sum() :]
+    if not len(order):
+        raise ValueError("None of these groups has any rows, so there is no sample quantile to draw.")
+    chosen = spread_out(order, MOST_GROUPS)
+    shown, sizes = posterior.take(chosen), sizes[chosen]
+    data = without_noise(shown.require_data("`plot_shrinkage`"))
+    (at_least,), (at_most,) = sample_quantile_bounds(data, shown.levels)
+    means, seen = estimate(shown, 0.9)["mean"][0], at_least == at_most
+    among_equals = np.arange(len(sizes)) - np.searchsorted(sizes, sizes)
+    x = sizes + 0.6 * ((among_equals * _GOLDEN + 0.5) % 1 - 0.5)
+
+    ax = axes_for(ax, (7.0, 4.8))
+    entries: list[tuple[Any, str]] = []
+    up = means > at_least
+    for moved, colour, head, name in ((up, "C0", "^", "moved up"), (~up, "C3", "v", "moved down")):
+        if (at := seen & moved).any():
+            ax.vlines(x[at], at_least[at], means[at], colors=colour, linewidth=0.8, alpha=0.7)
+            ax.plot(x[at], at_least[at], "_", color=colour, markersize=4)
+            ax.plot(x[at], means[at], head, color=colour, markersize=3.5)
+            entries.append((Line2D([], [], color=colour, marker=head, linestyle=""), name))
+    if not seen.all():
+        entries.append(
+            (ax.plot(x[~seen], means[~seen], "x", color="0.3", markersize=4)[0], "no sample quantile")
+        )
+    if shown.mixing is not None:
+        centre = shown.mixing[:, :, 0].mean(axis=(0, 1)) @ data.support
+        entries.append((ax.axhline(centre, color="k", linestyle="--", linewidth=1), "mean of a new group"))
+    if len(chosen) <= MOST_NAMED:
+        for name, *place in zip(names_of(shown.groups), x, means, strict=True):
+            ax.annotate(
+                name, (place[0], place[1]), (5, 2), textcoords="offset points", fontsize=8, **AS_TYPED
+            )
+
+    ax.set(xscale="log", xlim=(x.min() / 1.3, x.max() * 1.3), ylim=view_limits(means, at_least[seen]))
+    ax.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if x.max() < 2000 * x.min() else (1,)))
+    ax.xaxis.set_major_formatter(StrMethodFormatter("{x:,.10g}"))
+    ax.xaxis.set_minor_formatter(NullFormatter())
+    ax.set_xlabel(
+        "rows in the group" + (f" ({len(chosen)} of {len(order):,} groups)" * (len(chosen) < len(order)))
+    )
+    ax.set_ylabel(value_label(shown), **AS_TYPED)
+    add_legend(ax, entries, title="sample quantile to posterior mean", title_fontsize="small")
+    return ax

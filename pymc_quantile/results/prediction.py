@@ -1,0 +1,204 @@
+"""Future values of fitted groups, and the quantiles and values of new ones."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from itertools import chain
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy.random import Generator
+
+from pymc_quantile.compat import Result
+from pymc_quantile.core.compiled import Floats, Ints
+from pymc_quantile.core.truncated_dirichlet import draw_log_truncated_dirichlet
+from pymc_quantile.data.memory import DEFAULT_MEMORY_LIMIT, MemoryLimit, check_memory
+from pymc_quantile.results.posterior import Posterior
+from pymc_quantile.results.progress import with_progress
+from pymc_quantile.results.reading import read_posterior
+from pymc_quantile.results.selection import as_labels, find_groups, label_index, locate
+from pymc_quantile.results.theta import (
+    WORKING_COPIES,
+    alpha_of,
+    check_number,
+    draw_from_rows,
+    pick_samples,
+    theta_by_group,
+)
+
+
+def _new_quantile_cells(mixing: Floats, level: int, samples: Ints, rng: Generator) -> Ints:
+    chains, draws = np.divmod(samples, mixing.shape[1])
+    return draw_from_rows(mixing[chains, draws, level].astype(np.float64), 1, rng)[:, 0]
+
+
+def _theta_of_new_groups(
+    posterior: Posterior, positions: range, samples: Ints, rng: Generator
+) -> Iterator[tuple[int, int, Floats]]:
+    for group in positions:
+        _, mixing = posterior.require_mixing("A new group")
+        for level, tau in enumerate(posterior.levels):
+            k = _new_quantile_cells(mixing, level, samples, rng)
+            logs = draw_log_truncated_dirichlet(alpha_of(posterior, level, 0, samples), k, tau, rng)
+            yield level, group, np.exp(logs)
+
+
+def _check_new_groups(posterior: Posterior, new_groups: Any) -> list[Any]:
+    labels = as_labels(new_groups, "new_groups")
+    fitted = locate(posterior.groups, labels) >= 0
+    if fitted.any():
+        raise ValueError(
+            f"`new_groups` names {labels[fitted.argmax()]!r}, which was fitted. Pass it in `groups`."
+        )
+    posterior.require_mixing("A new group")
+    if posterior.alpha is not None and (posterior.alpha != posterior.alpha[:, :, :1]).any():
+        raise ValueError(
+            "`alpha` differs by group in this model, so a new group has none. Fit it as a group with no rows "
+            "(see `groups` in `tabulate`), or use `predict_quantile`, which does not need `alpha`."
+        )
+    return labels
+
+
+def predict(
+    idata: Result,
+    *,
+    groups: Any = None,
+    new_groups: Any = None,
+    tau: Any = None,
+    draws: int = 1000,
+    size: int | None = None,
+    random_seed: Any = None,
+    memory_limit: MemoryLimit = DEFAULT_MEMORY_LIMIT,
+    progressbar: bool = True,
+) -> xr.DataArray:
+    """Future values, uncensored, of fitted groups and of new ones.
+
+    Parameters
+    ----------
+    idata : InferenceData or DataTree
+        What `fit` returned, or the result of your own model after `attach`.
+    groups : optional
+        One fitted group or a list; an unknown label is an error. By default all, or none if ``new_groups``
+        is given.
+    new_groups : optional
+        One label or a list, for groups that were not fitted. Each draws its quantile from π.
+    tau : optional
+        One level or a list. All by default. Each level is a fit of its own, with its own predictions.
+    draws : int
+        How many draws to make, each with its own θ.
+    size : int, optional
+        Draw this many values from each θ, along a last dimension ``"replicate"``.
+    random_seed : int or Generator, optional
+        The same seed and arguments give the same draws.
+    memory_limit : float, str or None
+        A request that would need more is refused. Bytes, text such as ``"8 GB"``, or None for no limit.
+    progressbar : bool
+        Whether to show progress once the work has taken a few seconds.
+
+    Returns
+    -------
+    DataArray
+        Support points, over (draw, [tau], group, [replicate]). The coordinate ``new`` marks new groups.
+
+    See Also
+    --------
+    predict_quantile, draw_theta
+
+    Examples
+    --------
+    >>> import pymc_quantile as pmq
+    >>> table = {"team": ["a"] * 9 + ["b"] * 9, "score": [*range(9), *range(20, 29)]}
+    >>> idata = pmq.fit(table, value="score", group="team", tau=0.5, random_seed=1)
+    >>> future = pmq.predict(idata, groups="a", new_groups="c", random_seed=1)
+    >>> future.shape, future.new.to_series().to_dict()
+    ((1000, 2), {'a': False, 'c': True})
+    """
+    whole = read_posterior(idata).select(tau=tau)
+    support = whole.require_data("`predict`").support
+    new = [] if new_groups is None else _check_new_groups(whole, new_groups)
+    if groups is not None:
+        remedy = " To predict a group that was not fitted, pass it in `new_groups`."
+        fitted = whole.take(find_groups(whole.groups, groups, remedy))
+    else:
+        fitted = whole.take(np.empty(0, np.int64)) if new else whole
+    draws, n_values = check_number(draws, "draws"), 1 if size is None else check_number(size, "size")
+    n_levels, n_fitted = len(whole.levels), len(fitted.groups)
+    n_groups, dim = n_fitted + len(new), whole.groups.name
+    check_memory(
+        8 * draws * (n_levels * n_groups * n_values + WORKING_COPIES * max(len(support), n_values)),
+        memory_limit,
+        f"{draws * n_values:,} predicted values for each of {n_groups:,} groups",
+        "Ask for fewer `groups`, `draws` or levels of `tau`, or a smaller `size`.",
+    )
+
+    rng = np.random.default_rng(random_seed)
+    samples = pick_samples(whole, draws, rng)
+    thetas = chain(
+        theta_by_group(fitted, samples, rng),
+        _theta_of_new_groups(whole, range(n_fitted, n_groups), samples, rng),
+    )
+    out = np.empty((draws, n_levels, n_groups, n_values), support.dtype)
+    for level, group, theta in with_progress(thetas, n_levels * n_groups, "Predicting", progressbar):
+        out[:, level, group] = support[draw_from_rows(theta, n_values, rng)]
+
+    labels = label_index([*fitted.groups, *new], dim) if new else fitted.groups
+    values = replace(whole, groups=labels).labelled(out, ("draw", "tau", dim, "replicate"), whole.value_name)
+    values = values.assign_coords(
+        {"is_new" if dim == "new" else "new": (dim, np.arange(n_groups) >= n_fitted)}
+    )
+    return values.squeeze("replicate", drop=True) if size is None else values
+
+
+def predict_quantile(
+    idata: Result,
+    *,
+    tau: Any = None,
+    draws: int = 1000,
+    random_seed: Any = None,
+    memory_limit: MemoryLimit = DEFAULT_MEMORY_LIMIT,
+) -> xr.DataArray:
+    """The quantile of a new group, of which no value has been seen.
+
+    Parameters
+    ----------
+    idata : InferenceData or DataTree
+        A result with draws of ``pi``.
+    tau : optional
+        One level or a list. All by default. Levels are fitted separately, so their draws are independent.
+    draws : int
+        How many to make.
+    random_seed : int or Generator, optional
+        The same seed and arguments give the same draws.
+    memory_limit : float, str or None
+        A request that would need more is refused. Bytes, text such as ``"8 GB"``, or None for no limit.
+
+    Returns
+    -------
+    DataArray
+        Support points, over (draw, [tau]), with the coordinate ``new`` set to True.
+
+    See Also
+    --------
+    predict, plot_mixing
+
+    Examples
+    --------
+    >>> import pymc_quantile as pmq
+    >>> table = {"team": ["a"] * 9 + ["b"] * 9, "score": [*range(9), *range(20, 29)]}
+    >>> idata = pmq.fit(table, value="score", group="team", tau=0.5, random_seed=1)
+    >>> pmq.predict_quantile(idata, draws=500, random_seed=1).shape
+    (500,)
+    """
+    posterior = read_posterior(idata).select(tau=tau)
+    support, mixing = posterior.require_mixing("`predict_quantile`")
+    draws, n_levels = check_number(draws, "draws"), len(posterior.levels)
+    check_memory(
+        8 * draws * (n_levels + WORKING_COPIES * len(support)),
+        memory_limit,
+        f"{draws:,} draws of a new group's quantile",
+        "Ask for fewer `draws`.",
+    )
+    rng = np.random.default_rng(random_seed)
+    samples = pick_samples(posterior, draws, rng)
+    cells = np.column_stack([_new_quantile_cells(mixing, level, samples, rng) for level in range(n_levels)])
+    return posterior.labelled(support[cells], ("draw", "tau"), "beta").assign_coords(new=True)

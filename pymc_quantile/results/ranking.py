@@ -1,0 +1,130 @@
+"""The groups in order of their quantiles, and how sure that order is."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.random import Generator
+from numpy.typing import NDArray
+
+from pymc_quantile.compat import Result
+from pymc_quantile.core.compiled import Floats
+from pymc_quantile.results.estimates import Columns, estimate, join_blocks, tail_probability
+from pymc_quantile.results.posterior import Posterior, blocks_of, count_cells
+from pymc_quantile.results.reading import read_posterior
+
+# With no joint draws to rank, this many are made up, or as many as keep the total near the budget.
+_MOST_DRAWS, _FEWEST_DRAWS, _DRAW_BUDGET = 4000, 200, 20_000_000
+
+
+def _stratified_cells(table: Floats, rng: Generator) -> NDArray[Any]:
+    """Groups by draws. Each group's draws match its probabilities as closely as whole numbers can."""
+    n_groups, n_cells = table.shape
+    n_draws = int(np.clip(_DRAW_BUDGET // n_groups, _FEWEST_DRAWS, _MOST_DRAWS))
+    cells = np.empty((n_groups, n_draws), np.min_scalar_type(-n_cells))
+    for rows in blocks_of(n_groups, max(n_cells, n_draws)):
+        cdf = table[rows].cumsum(axis=1, dtype=np.float64)
+        through = np.floor(cdf / cdf[:, -1:] * n_draws + 0.999 * rng.random((len(cdf), 1))).astype(np.int64)
+        ordered = np.repeat(np.tile(np.arange(n_cells), len(cdf)), np.diff(through, prepend=0).ravel())
+        cells[rows] = rng.permuted(ordered.reshape(-1, n_draws), axis=1)
+    return cells
+
+
+def _joint_cells(posterior: Posterior, level: int, rng: Generator) -> NDArray[Any]:
+    """Groups by draws: small whole numbers that are ordered as the quantiles are within each draw."""
+    if posterior.draws is None:
+        assert posterior.table is not None
+        return _stratified_cells(posterior.table[level], rng)
+    draws = posterior.draws[:, :, level].reshape(-1, len(posterior.groups))
+    if posterior.support is None:
+        draws = pd.DataFrame(draws).rank(axis=1, method="dense").to_numpy(np.int64)
+    return draws.T
+
+
+def _rank_distribution(cells: NDArray[Any], tail: float, ascending: bool) -> Columns:
+    (n_groups, n_draws), n_cells = cells.shape, int(cells.max()) + 1
+    tied = np.vstack([count_cells(cells[:, some].T, n_cells) for some in blocks_of(n_draws, n_groups)])
+    ahead = tied.cumsum(axis=1) - tied if ascending else n_groups - tied.cumsum(axis=1)
+    left_out = int(tail * n_draws + 1e-9)
+
+    def describe(rows: slice) -> Columns:
+        index = cells[rows] + n_cells * np.arange(n_draws)
+        n_ahead, n_tied = ahead.take(index), tied.take(index)
+        best, worst = n_ahead + 1, n_ahead + n_tied
+        return {
+            "rank_mean": (best + worst).mean(axis=1) / 2,
+            "rank_lower": np.partition(best, left_out, axis=1)[:, left_out].copy(),
+            "rank_upper": np.partition(worst, -1 - left_out, axis=1)[:, -1 - left_out].copy(),
+            "prob_first": ((n_ahead == 0) / n_tied).mean(axis=1),
+        }
+
+    return join_blocks(describe(rows) for rows in blocks_of(n_groups, n_draws))
+
+
+def ranks(
+    idata: Result,
+    ci_prob: float = 0.9,
+    *,
+    ascending: bool = False,
+    groups: Any = None,
+    tau: Any = None,
+    var_name: str | None = None,
+) -> pd.DataFrame:
+    """The groups in order of their quantiles, with the uncertainty of each rank.
+
+    A result without draws of each group is ranked as if its groups were independent, by a simulation with a
+    fixed seed. That is the right model for `quantile_posterior`, and close to it with very many groups.
+
+    Parameters
+    ----------
+    idata : InferenceData, DataTree or DataArray
+        What `fit`, ``pm.sample`` or `quantile_posterior` returned.
+    ci_prob : float
+        The probability of both intervals.
+    ascending : bool
+        Whether rank 1 is the smallest quantile. By default it is the largest.
+    groups, tau : optional
+        The groups to rank among themselves, and one level or a list. All by default.
+    var_name : str, optional
+        The variable that holds the quantiles, if it is not ``beta`` or ``k``.
+
+    Returns
+    -------
+    DataFrame
+        Indexed like `summary`, and sorted by level and then by rank.
+
+        - ``rank``: the place of the posterior mean.
+        - ``mean``, ``lower``, ``upper``: the quantile, as in `summary`.
+        - ``rank_mean``: the posterior mean of the rank. Groups on the same support point share their places.
+        - ``rank_lower``, ``rank_upper``: an interval for the rank, however ties are broken.
+        - ``prob_first``: the probability of coming first, with ties shared equally.
+
+    See Also
+    --------
+    prob_greater
+
+    Examples
+    --------
+    >>> import pymc_quantile as pmq
+    >>> table = {"team": ["a"] * 9 + ["b"] * 9, "score": [*range(9), *range(20, 29)]}
+    >>> idata = pmq.fit(table, value="score", group="team", tau=0.5, random_seed=1)
+    >>> pmq.ranks(idata)["rank"].to_dict()
+    {'b': 1, 'a': 2}
+    """
+    tail = tail_probability(ci_prob)
+    posterior = read_posterior(idata, var_name).select(groups, tau)
+    estimates, rng = estimate(posterior, ci_prob), np.random.default_rng(0)
+    by_level = [
+        _rank_distribution(_joint_cells(posterior, level, rng), tail, ascending)
+        for level in range(len(posterior.levels))
+    ]
+    places = pd.DataFrame(estimates["mean"]).rank(axis=1, method="min", ascending=ascending)
+    table = posterior.frame(
+        {"rank": places.to_numpy(np.int64)}
+        | {name: estimates[name] for name in ("mean", "lower", "upper")}
+        | {name: np.stack([columns[name] for columns in by_level]) for name in by_level[0]}
+    )
+    table = table.iloc[np.lexsort([table["rank"], np.tile(posterior.levels, len(posterior.groups))])]
+    table.columns.name = posterior.unit
+    table.attrs = {"ci_prob": ci_prob, "unit": posterior.unit}
+    return table

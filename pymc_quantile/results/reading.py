@@ -1,0 +1,200 @@
+"""Finding the groups' quantiles in a result: ours, that of a user's own model, or an exact posterior."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from pymc_quantile.compat import Result, get_group
+from pymc_quantile.core.checks import check_index, check_prior
+from pymc_quantile.models.record import DEFAULT_NAMES, Record, read_record
+from pymc_quantile.results.posterior import Posterior
+from pymc_quantile.results.selection import find_levels, label_index, take_groups
+
+_SAMPLE_DIMS = ("chain", "draw")
+
+
+def _with_dims(array: xr.DataArray, *dims: str) -> xr.DataArray:
+    """These dimensions in this order, with length 1 for those that it lacks."""
+    return array.expand_dims([dim for dim in dims if dim not in array.dims]).transpose(*dims)
+
+
+def _group_dim(array: xr.DataArray, default: str) -> str:
+    others = [str(dim) for dim in array.dims if dim not in (*_SAMPLE_DIMS, "tau", "support")]
+    if len(others) > 1:
+        raise ValueError(
+            f"{array.name!r} has the dimensions {others}, but only one can run over groups. "
+            f"Select along the rest, as in `idata.isel({others[0]}=0)`."
+        )
+    # Selecting a single group leaves its label behind as a scalar coordinate.
+    scalars = [str(name) for name in array.coords if name not in (*_SAMPLE_DIMS, "tau", "support")]
+    return others[0] if others else scalars[0] if len(scalars) == 1 else default
+
+
+def _levels(array: xr.DataArray, otherwise: Any = np.nan) -> NDArray[np.float64]:
+    return np.atleast_1d(np.asarray(array.coords.get("tau", otherwise), np.float64))
+
+
+def _from_table(array: xr.DataArray) -> Posterior:
+    if "support" not in array.dims or "support" not in array.coords or "draw" in array.dims:
+        raise ValueError(
+            "A DataArray must hold probabilities over a `support` coordinate, like that of "
+            f"`quantile_posterior`, but this one has the dimensions {array.dims}. "
+            "For draws, pass the whole result."
+        )
+    dim = _group_dim(array, "group")
+    table = _with_dims(array, "tau", dim, "support")
+    return Posterior(
+        groups=label_index(table[dim].to_numpy(), dim),
+        levels=_levels(array),
+        by_level="tau" in array.dims,
+        support=table["support"].to_numpy(),
+        table=check_prior(table.to_numpy(), name="idata"),
+        binned=bool(array.attrs.get("binned", False)),
+        unit=array.attrs.get("unit") or array["support"].attrs.get("units"),
+        value_name=array.attrs.get("value_name", "value"),
+    )
+
+
+def _support_coordinate(idata: Result) -> NDArray[Any] | None:
+    for name in ("posterior", "constant_data", "observed_data"):
+        group = get_group(idata, name)
+        if group is not None and "support" in group.variables and group["support"].ndim == 1:
+            points = group["support"].to_numpy()
+            if points.dtype.kind in "iuf" and (points[1:] > points[:-1]).all():
+                return points
+    return None
+
+
+def _as_cells(beta: xr.DataArray, support: NDArray[Any] | None) -> xr.DataArray | None:
+    """The draws' positions on the support, or None if some lie off it."""
+    if support is None:
+        return None
+    values = beta.to_numpy()
+    cells = np.minimum(np.searchsorted(support, values), len(support) - 1)
+    return beta.copy(data=cells) if np.array_equal(support[cells], values) else None
+
+
+def _find_draws(
+    posterior: xr.Dataset, record: Record | None, support: NDArray[Any] | None, var_name: str | None
+) -> tuple[xr.DataArray | None, bool]:
+    """The draws of the quantiles, and whether they are positions on the support."""
+    names = DEFAULT_NAMES if record is None else record.names
+    if var_name is not None and var_name not in posterior:
+        raise ValueError(f"`var_name` is {var_name!r}, but the posterior holds {list(posterior.data_vars)}.")
+    k = posterior.get(names["k"]) if support is not None else None
+    if k is not None and k.dtype.kind not in "iu":
+        k = None
+    beta = posterior.get(var_name or names["beta"])
+    # Beside a record, or in another shape than k, a `beta` may well be a regression's coefficients.
+    use_k = record is not None or beta is None or (k is not None and k.shape != beta.shape)
+    if k is not None and support is not None and (var_name == names["k"] or (var_name is None and use_k)):
+        check_index([k.min(), k.max()], len(support))
+        return k, True
+    if beta is not None and var_name != names["k"]:
+        cells = _as_cells(beta, support)
+        if cells is not None:
+            return cells, True
+        if record is None or var_name is not None:
+            if beta.dtype.kind not in "iuf" or not np.isfinite(beta).all():
+                raise ValueError(f"The draws of {beta.name!r} must all be finite numbers.")
+            return beta, False
+    if record is not None and record.cell_probability is not None:
+        return None, True
+    raise ValueError(
+        f"The posterior holds {list(posterior.data_vars)}, but no `beta` with the groups' quantiles, and "
+        "no `k` with a `support` coordinate. Name the quantiles with `var_name=`, or call "
+        "`pmq.attach(idata, model)`."
+    )
+
+
+def _over_support(posterior: xr.Dataset, name: str | None, n_cells: int) -> xr.DataArray | None:
+    """A variable whose last axis is the support, under whichever name."""
+    if name is None or name not in posterior or posterior[name].shape[-1] != n_cells:
+        return None
+    last = posterior[name].dims[-1]
+    return None if last in (*_SAMPLE_DIMS, "tau") else posterior[name].rename({last: "support"})
+
+
+def _at_levels(array: xr.DataArray, levels: NDArray[np.float64], *dims: str) -> NDArray[Any]:
+    if "tau" in array.dims and not np.array_equal(_levels(array), levels):
+        array = array.isel(tau=find_levels(_levels(array), levels))
+    return _with_dims(array, "tau", *dims).to_numpy()
+
+
+def _with_record(found: Posterior, record: Record, posterior: xr.Dataset) -> Posterior:
+    """Add what the record knows, for the groups and levels that the draws have."""
+    data, dim = record.data, record.data.group_dim
+    recorded = label_index(data.groups, dim)
+    at: Any = slice(None)
+    if found.groups.name == dim and not found.groups.equals(recorded):
+        at = recorded.get_indexer(found.groups)
+    if len(recorded[at]) != len(found.groups) or (not isinstance(at, slice) and (at < 0).any()):
+        raise ValueError(
+            f"The draws are for other groups than the {len(recorded)} in this result's record. "
+            "Call `pmq.attach(idata, model)` with the model that was sampled."
+        )
+    table = prior = alpha = None
+    # An average over all the draws no longer holds once the user has dropped some.
+    same_draws = record.sample_shape == (posterior.sizes.get("chain"), posterior.sizes.get("draw"))
+    if record.cell_probability is not None and (same_draws or found.draws is None):
+        table = _at_levels(record.cell_probability, found.levels, dim, "support")[:, at]
+    if record.prior is not None and dim not in record.prior.dims:
+        prior = _at_levels(record.prior, found.levels, "support")
+    if record.alpha is not None:
+        alpha = np.atleast_2d(record.alpha)[None, None]
+    elif (random := _over_support(posterior, record.alpha_name, len(data.support))) is not None:
+        alpha = _with_dims(random, *_SAMPLE_DIMS, "tau", _group_dim(random, dim), "support").to_numpy()
+        alpha = alpha.reshape(-1, *alpha.shape[2:])
+    if alpha is not None and record.alpha is not None and alpha.shape[2] > 1:
+        alpha = alpha[:, :, at]
+    return replace(
+        found,
+        groups=recorded[at],
+        table=table,
+        prior=prior,
+        alpha=alpha,
+        data=data if isinstance(at, slice) else take_groups(data, at),
+        binned=data.binned,
+        unit=data.unit,
+        value_name=data.value_name,
+    )
+
+
+def read_posterior(idata: Result, var_name: str | None = None) -> Posterior:
+    """The posterior in a result, or in the DataArray that `quantile_posterior` returns."""
+    if isinstance(idata, xr.DataArray):
+        return _from_table(idata)
+    posterior, record = get_group(idata, "posterior"), read_record(idata)
+    if posterior is None:
+        raise ValueError("`idata` has no posterior group. Pass what `pmq.fit` or `pm.sample` returned.")
+    if record is not None and var_name not in (None, record.names["beta"], record.names["k"]):
+        record = None  # it describes another variable
+    support = _support_coordinate(idata) if record is None else record.data.support
+    draws, on_support = _find_draws(posterior, record, support, var_name)
+    if not on_support:
+        support = record = None
+
+    if draws is None:
+        assert record is not None and record.cell_probability is not None
+        found = _from_table(record.cell_probability)
+    else:
+        dim = _group_dim(draws, "group")
+        arranged = _with_dims(draws, *_SAMPLE_DIMS, "tau", dim)
+        levels = _levels(draws, np.nan if record is None else record.tau)
+        if len(levels) != arranged.sizes["tau"]:
+            raise ValueError(f"{draws.name!r} needs a `tau` coordinate that gives each of its levels.")
+        groups = label_index(arranged[dim].to_numpy(), dim)
+        found = Posterior(groups, levels, "tau" in draws.dims, support, arranged.to_numpy())
+    if record is not None and np.isnan(found.levels).any():
+        found = replace(found, levels=np.atleast_1d(record.tau))
+
+    pi_name = (DEFAULT_NAMES if record is None else record.names)["pi"]
+    pi = None if support is None else _over_support(posterior, pi_name, len(support))
+    if pi is not None and set(pi.dims) <= {*_SAMPLE_DIMS, "tau", "support"}:
+        mixing = _at_levels(pi, found.levels, *_SAMPLE_DIMS, "support").transpose(1, 2, 0, 3)
+        shape = (*mixing.shape[:2], len(found.levels), mixing.shape[-1])
+        found = replace(found, mixing=np.broadcast_to(mixing, shape))
+    return found if record is None else _with_record(found, record, posterior)

@@ -1,0 +1,148 @@
+"""Draws of each group's whole distribution θ: the paper's Remark 1."""
+
+from collections.abc import Iterator
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy.random import Generator
+
+from pymc_quantile.compat import Result
+from pymc_quantile.core.compiled import Floats, Ints
+from pymc_quantile.core.posterior_theta import draw_posterior_log_theta
+from pymc_quantile.data.memory import DEFAULT_MEMORY_LIMIT, MemoryLimit, check_memory
+from pymc_quantile.results.posterior import Posterior, blocks_of
+from pymc_quantile.results.progress import with_progress
+from pymc_quantile.results.reading import read_posterior
+from pymc_quantile.results.selection import take_groups
+
+# Arrays of draws by support that are alive at once while one group is drawn.
+WORKING_COPIES = 6
+
+
+def check_number(number: Any, name: str) -> int:
+    """A positive whole number."""
+    if not isinstance(number, Integral) or isinstance(number, bool) or number < 1:
+        raise ValueError(f"`{name}` must be a whole number, at least 1, got {number!r}.")
+    return int(number)
+
+
+def pick_samples(posterior: Posterior, draws: int, rng: Generator) -> Ints:
+    """The posterior sample behind each new draw; none is used twice before all have been used."""
+    source = posterior.mixing if posterior.draws is None else posterior.draws
+    available = 1 if source is None else source.shape[0] * source.shape[1]
+    return np.resize(rng.permutation(available), draws)
+
+
+def draw_from_rows(probability: Floats, size: int, rng: Generator) -> Ints:
+    """``size`` independent cells from each row of probabilities."""
+    counts = rng.multinomial(size, probability / probability.sum(axis=1, keepdims=True))
+    cells = np.repeat(np.tile(np.arange(counts.shape[1]), len(counts)), counts.ravel())
+    return rng.permuted(cells.reshape(len(counts), size), axis=1)
+
+
+def alpha_of(posterior: Posterior, level: int, group: int, samples: Ints) -> Floats:
+    """One group's α: one row, or if it is random one for each sample."""
+    if posterior.alpha is None or (len(posterior.alpha) > 1 and posterior.draws is None):
+        raise ValueError(
+            "Drawing θ needs `alpha`, which is random in this model, and its draws are not in the result "
+            "beside those of `k`. Name it with `pm.Deterministic`, sample, and call "
+            "`pmq.attach(idata, model)`."
+        )
+    _, n_levels, n_groups, _ = posterior.alpha.shape
+    alpha = posterior.alpha[:, level % n_levels, group % n_groups]
+    return alpha[samples] if len(alpha) > 1 else alpha[0]
+
+
+def _quantile_cells(posterior: Posterior, level: int, group: int, samples: Ints, rng: Generator) -> Ints:
+    if posterior.draws is not None:
+        return posterior.draws[:, :, level, group].ravel()[samples]
+    assert posterior.table is not None
+    return draw_from_rows(posterior.table[level, [group]].astype(np.float64), len(samples), rng)[0]
+
+
+def theta_by_group(posterior: Posterior, samples: Ints, rng: Generator) -> Iterator[tuple[int, int, Floats]]:
+    """For each group and level: their positions, and θ as samples by support."""
+    data = posterior.require_data("Drawing θ")
+    for rows in blocks_of(*data.counts.shape):
+        part = take_groups(data, rows)
+        right, left, latent = part.censoring()
+        starts = np.searchsorted(latent.group, np.arange(len(part.groups) + 1))
+        for row, group in enumerate(range(rows.start, rows.stop)):
+            weights = latent.take(np.arange(starts[row], starts[row + 1])).cell_weights(len(data.support))
+            for level, tau in enumerate(posterior.levels):
+                k = _quantile_cells(posterior, level, group, samples, rng)
+                alpha = alpha_of(posterior, level, group, samples)
+                logs = draw_posterior_log_theta(
+                    k, part.counts[row], alpha, tau, rng, right[row], left[row], weights
+                )
+                yield level, group, np.exp(logs)
+
+
+def draw_theta(
+    idata: Result,
+    *,
+    groups: Any = None,
+    tau: Any = None,
+    draws: int = 1000,
+    random_seed: Any = None,
+    memory_limit: MemoryLimit = DEFAULT_MEMORY_LIMIT,
+    progressbar: bool = True,
+) -> xr.DataArray:
+    """Draws of θ, each group's probabilities over the support, given the data.
+
+    Any feature of a group's distribution follows from them, such as a tail probability or the mean. The draws
+    are exact given those of the quantile. Only for a group with interval, two-sided or noisy rows do they
+    come from a short Markov chain.
+
+    Parameters
+    ----------
+    idata : InferenceData or DataTree
+        What `fit` returned, or the result of your own model after `attach`.
+    groups, tau : optional
+        One group or level, or a list. All by default. Each level is a fit of its own, with its own θ.
+    draws : int
+        How many to make.
+    random_seed : int or Generator, optional
+        The same seed and arguments give the same draws.
+    memory_limit : float, str or None
+        A request that would need more is refused. Bytes, text such as ``"8 GB"``, or None for no limit.
+    progressbar : bool
+        Whether to show progress once the work has taken a few seconds.
+
+    Returns
+    -------
+    DataArray
+        Over (draw, [tau], group, support).
+
+    See Also
+    --------
+    predict
+
+    Examples
+    --------
+    The probability that the next value is above 10:
+
+    >>> import pymc_quantile as pmq
+    >>> idata = pmq.fit({"days": [3, 5, 8, 8, 8, 13, 21]}, value="days", tau=0.5, random_seed=1)
+    >>> theta = pmq.draw_theta(idata, random_seed=1)
+    >>> tail = theta.where(theta.support > 10).sum("support")
+    >>> bool(0.2 < tail.mean() < 0.4)
+    True
+    """
+    posterior = read_posterior(idata).select(groups, tau)
+    n_groups, n_cells = posterior.require_data("`draw_theta`").counts.shape
+    draws, n_levels = check_number(draws, "draws"), len(posterior.levels)
+    check_memory(
+        8 * draws * n_cells * (n_levels * n_groups + WORKING_COPIES),
+        memory_limit,
+        f"{draws:,} draws of θ for {n_groups:,} groups",
+        "Ask for fewer `groups`, `draws` or levels of `tau`.",
+    )
+    rng = np.random.default_rng(random_seed)
+    out = np.empty((draws, n_levels, n_groups, n_cells))
+    thetas = theta_by_group(posterior, pick_samples(posterior, draws, rng), rng)
+    for level, group, theta in with_progress(thetas, n_levels * n_groups, "Drawing θ", progressbar):
+        out[:, level, group] = theta
+    return posterior.labelled(out, ("draw", "tau", posterior.groups.name, "support"), "theta")
