@@ -109,10 +109,10 @@ def main() -> None:
     parser = argparse.ArgumentParser(description="Repeat the Monte Carlo study of the paper's Table 1.")
     parser.add_argument("--replications", type=int, default=REPLICATIONS, help="any other number only prints")
     replications = parser.parse_args().replications
-    table = compare(simulate(replications), replications)
+    table = compare(simulate(replications), replications).round({"value": 5, "error": 5, "gap": 2})
     print(to_markdown(table))
     if replications == REPLICATIONS:
-        table.round({"value": 5, "error": 5, "gap": 2}).to_csv(RESULTS, index=False)
+        table.to_csv(RESULTS, index=False)
         prose = PAGE.read_text(encoding="utf-8").partition(MARKER)[0]
         PAGE.write_text(f"{prose}{MARKER}\n{to_markdown(table)}", encoding="utf-8")
 
