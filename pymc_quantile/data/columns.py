@@ -13,8 +13,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from pymc_quantile.data.faults import listing, show
-
-LARGEST_EXACT_INTEGER = 2**53
+from pymc_quantile.data.series import as_series
 
 
 @dataclass(frozen=True)
@@ -39,7 +38,8 @@ class Column:
             codes, entries = pd.factorize(self.entries)
         except (TypeError, NotImplementedError):
             raise TypeError(
-                f"Each row of {self.title} must hold a single entry, not a list or a record like {self.entry(0):.60}."
+                f"Each row of {self.title} must hold a single entry, not a list or a record like "
+                f"{self.entry(0):.60}."
             ) from None
         return codes, entries.tolist()
 
@@ -58,61 +58,6 @@ def _is_name(given: Any) -> bool:
     return isinstance(given, str | Integral) and not isinstance(given, bool)
 
 
-def _from_narwhals(series: nw.Series[Any]) -> pd.Series:
-    """Convert with NumPy alone: Polars does not bring PyArrow, which its own conversion needs."""
-    dtype = series.dtype
-    if dtype.is_float() or dtype == nw.Duration or (dtype.is_integer() and not series.null_count()):
-        return pd.Series(series.to_numpy(), copy=False)
-    if dtype.is_integer():
-        return pd.Series(pd.arrays.IntegerArray(series.fill_null(0).to_numpy(), series.is_null().to_numpy()))
-    if series.null_count() < len(series) and dtype in (
-        nw.String,
-        nw.Categorical,
-        nw.Enum,
-        nw.Boolean,
-        nw.Date,
-    ):
-        # Coding first avoids a Python object for every row.
-        series = series.cast(nw.String) if dtype in (nw.Categorical, nw.Enum) else series
-        entries = series.drop_nulls().unique().to_list()
-        codes = series.replace_strict(entries, list(range(len(entries))), default=-1, return_dtype=nw.Int32)
-        return pd.Series(
-            pd.Categorical.from_codes(codes.fill_null(-1).to_numpy(), pd.Index(entries, dtype=object))
-        )
-    if isinstance(dtype, nw.Datetime) and dtype.time_zone is None:
-        return pd.Series(series.to_numpy())
-    return pd.Series(series.to_list(), dtype=object)
-
-
-def as_series(given: Any, argument: str) -> pd.Series:
-    """Any one-dimensional collection as a pandas Series."""
-    if isinstance(given, pd.Series):
-        return given
-    if isinstance(given, pd.MultiIndex):
-        return pd.Series(given.to_flat_index())
-    if isinstance(given, pd.Index | pd.api.extensions.ExtensionArray):
-        return pd.Series(given)
-    if type(given).__module__.startswith("pyarrow") and hasattr(given, "offset"):
-        import pyarrow as pa
-
-        given = pa.chunked_array([given])
-    series = nw.from_native(given, series_only=True, pass_through=True)
-    if isinstance(series, nw.Series):
-        return _from_narwhals(series).rename(series.name or None)
-    if isinstance(given, Sequence) and not isinstance(given, str | bytes):
-        entries = pd.Series(given, dtype=None if len(given) else np.float64)
-        rounded = entries.dtype.kind == "f" and (entries.abs() >= LARGEST_EXACT_INTEGER).any()
-        return pd.Series(given, dtype=object) if rounded else entries
-    array = np.asanyarray(given) if hasattr(given, "__array__") else None
-    if array is None or array.ndim != 1:
-        got = f"{given!r:.60}" if array is None or array.ndim == 0 else f"an array of shape {array.shape}"
-        raise TypeError(f"`{argument}` must be a column's name or a one-dimensional array, got {got}.")
-    if np.ma.is_masked(array):
-        return pd.Series(array.data, dtype=object).mask(array.mask)  # type: ignore[attr-defined]
-    array = np.asarray(array, dtype=str if array.dtype.kind == "S" else array.dtype.newbyteorder("="))
-    return pd.Series(array, name=getattr(given, "name", None), copy=False)
-
-
 def check_name(name: Any, names: Sequence[Any], argument: str) -> None:
     """The table has exactly one column of this name."""
     if names.count(name) > 1:
@@ -127,7 +72,7 @@ def check_name(name: Any, names: Sequence[Any], argument: str) -> None:
         hint = f" Did you mean {plain[nearest[0]]!r}?" if nearest else ""
     raise MissingColumnError(
         f"`{argument}`: the table has no column {name!r}.{hint} "
-        f"Its columns are: {listing([show(other) for other in names], limit=20) or 'none, it is empty'}."
+        f"Its columns are: {listing([show(other) for other in names], limit=20)}."
     )
 
 
@@ -146,9 +91,10 @@ def group_parts(group: Any, names: Sequence[Any], n_rows: int | None) -> list[An
         return [group]
     if any(pd.api.types.is_list_like(part) and not isinstance(part, tuple) for part in group[:2]):
         return list(group)
-    if names and all(map(_is_name, group)) and (len(group) != n_rows or all(part in names for part in group)):
-        return list(group) if len(group) <= len(names) or group[0] in names else [group]
-    return [group]
+    if not names or len(group) > len(names) or not all(map(_is_name, group)):
+        return [group]
+    reads_as_names = len(set(group)) == len(group) and any(part in names for part in group)
+    return list(group) if reads_as_names or len(group) != n_rows else [group]
 
 
 def with_default_value(arguments: dict[str, Any], names: Sequence[Any]) -> dict[str, Any]:
@@ -167,7 +113,8 @@ def _as_table(frame: Any) -> Any:
     """Something to index by column name, or None if ``frame`` is not a table."""
     if isinstance(frame, str | os.PathLike):
         raise TypeError(
-            f"`frame` must be a table or an array, got {frame!r:.60}. Read a file first, as with `pandas.read_csv`."
+            f"`frame` must be a table or an array, got {frame!r:.60}. Read a file first, as with "
+            "`pandas.read_csv`."
         )
     if isinstance(frame, pd.DataFrame | Mapping):
         return frame
@@ -191,8 +138,8 @@ def _select(table: Any, names: list[Any], given: Any, argument: str) -> tuple[Co
     if _is_name(given):
         if table is None:
             raise TypeError(
-                f"`{argument}={given!r}` names a column, but there is no table. Pass the table first, or give "
-                f"`{argument}` as an array."
+                f"`{argument}={given!r}` names a column, but there is no table. Pass the table first, or "
+                f"give `{argument}` as an array."
             )
         check_name(given, names, argument)
         name = given
@@ -207,10 +154,12 @@ def _select(table: Any, names: list[Any], given: Any, argument: str) -> tuple[Co
 
 def _check_order(index: pd.Index, other: pd.Index, column: Column) -> None:
     """Rows pair by position, which a pandas user would not expect of a reordered Series."""
-    if not other.equals(index) and other.nlevels == index.nlevels and other.isin(index).all():
+    if other.equals(index) or other.nlevels != index.nlevels:
+        return
+    if other.isin(index).all() and index.isin(other).all():
         raise ValueError(
-            f"The rows of {column.title} are in another order than the rest, going by its index. Reorder it with "
-            "`.reindex`, or pass `.to_numpy()` to pair the rows by position."
+            f"The rows of {column.title} are in another order than the rest, going by its index. Reorder it "
+            "with `.reindex`, or pass `.to_numpy()` to pair the rows by position."
         )
 
 
@@ -226,8 +175,9 @@ def gather(frame: Any, arguments: dict[str, Any], group: Any, n_matrix_rows: int
     if table is None and frame is not None:
         if "value" in arguments or n_matrix_rows is not None:
             raise TypeError(
-                f"The first argument is a {type(frame).__name__}, not a table, so it is taken as the values, but "
-                "those are given again. Pass a data frame or a dict of columns, or leave out one of the two."
+                f"The first argument is a {type(frame).__name__}, not a table, so it is taken as the "
+                "values, but those are given again. Pass a data frame or a dict of columns, or leave out "
+                "one of the two."
             )
         arguments = {"value": frame, **arguments}
     if n_matrix_rows is None:

@@ -12,9 +12,10 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from pymc_quantile.data.columns import LARGEST_EXACT_INTEGER, Column
+from pymc_quantile.data.columns import Column
 from pymc_quantile.data.durations import to_nanoseconds
 from pymc_quantile.data.faults import Faults
+from pymc_quantile.data.series import LARGEST_EXACT_INTEGER
 
 
 class Mark(IntEnum):
@@ -49,11 +50,15 @@ _TRUE, _FALSE = {"1", "1.0", "true", "t", "yes", "y"}, {"0", "0.0", "false", "f"
 
 
 class Numbers(NamedTuple):
-    """A column as floats, NaN where it is empty. Durations are in nanoseconds."""
+    """A column as floats, NaN where it is empty. Durations are in nanoseconds.
+
+    ``is_single`` says that it was held in single precision.
+    """
 
     values: NDArray[np.float64]
     marks: NDArray[np.int8]
     is_duration: bool = False
+    is_single: bool = False
 
     @property
     def refused(self) -> NDArray[np.bool_]:
@@ -89,7 +94,7 @@ def _read_entry(entry: Any) -> tuple[float, Mark]:
 
 
 def _widen(narrow: NDArray[Any]) -> NDArray[np.float64]:
-    """Single-precision numbers as they print: 0.3, not 0.30000001192, which would lie above a point at 0.3."""
+    """Single-precision numbers as they print: 0.3, and not 0.30000001192."""
     wide = narrow.astype(np.float64)
     with np.errstate(all="ignore"):
         scale = 10.0 ** np.maximum(6 - np.floor(np.log10(np.abs(wide))), 0)
@@ -100,18 +105,14 @@ def _widen(narrow: NDArray[Any]) -> NDArray[np.float64]:
 def _read_entries(column: Column) -> Numbers:
     entries = column.entries
     if entries.dtype == object and pd.api.types.infer_dtype(entries) == "floating":
-        entries = (
-            entries.where(entries.notna(), np.nan).astype(np.float64)
-            if entries.hasnans
-            else entries.astype(float)
-        )
+        entries = pd.to_numeric(entries)
     kind, marks = entries.dtype.kind, np.zeros(len(entries), np.int8)
     if kind == "m":
         return Numbers(to_nanoseconds(entries), marks, is_duration=True)
     if kind == "M":
         return Numbers(np.full(len(entries), np.nan), np.where(entries.notna(), np.int8(Mark.DATE), marks))
     if kind == "f" and getattr(entries.dtype, "itemsize", 8) < 8:
-        return Numbers(_widen(entries.to_numpy(np.float32, na_value=np.nan)), marks)
+        return Numbers(_widen(entries.to_numpy(np.float32, na_value=np.nan)), marks, is_single=True)
     if kind in "fiub":
         values = entries.to_numpy(np.float64, na_value=np.nan)
         if kind in "iu":
@@ -144,8 +145,8 @@ def read_numbers(column: Column, faults: Faults, parse_text: bool = False) -> Nu
     refuse(
         marks == Mark.UNREADABLE,
         "something that is not a number",
-        "Correct or empty those entries. If the file writes 1,5 for 1.5, or 1,500 for 1500, say so when reading "
-        "it, as with `pandas.read_csv(..., decimal=',')` or `thousands=','`.",
+        "Correct or empty those entries. If the file writes 1,5 for 1.5, or 1,500 for 1500, say so when "
+        "reading it, as with `pandas.read_csv(..., decimal=',')` or `thousands=','`.",
     )
     refuse(
         marks == Mark.TOO_LARGE,
@@ -187,7 +188,7 @@ def read_flags(
         (flags == -1)[codes],
         f"{column.title} is not a flag (true/false, 1/0 or yes/no)",
         f"Turn it into one by a comparison: for R's status, where 1 is censored and 2 is an event, pass "
-        f"`{'event' if censored_code == 2 else 'right_censored'}=status == {censored_code}`.",
+        f"`{column.argument}=status == {censored_code}`.",
         column.entry,
     )
     return (flags == 1)[codes], (flags == 0)[codes], np.isnan(flags)[codes]

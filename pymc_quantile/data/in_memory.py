@@ -54,7 +54,7 @@ class InMemoryTable:
         return distinct_points(self._rows).within(ranges)
 
     def count(self, groups: Groups, support: Support) -> Counted:
-        """The exact values' counts, the censored rows, and whether points stand for the values around them."""
+        """The exact values' counts, the censored rows, and whether the values were rounded."""
         rows = self._rows.in_units_of(support.unit_size)
         counts = np.zeros((len(groups.labels), len(support.points)), np.int64)
         group, counted = groups.of_rows(rows.group, rows.keys), rows.weight > 0

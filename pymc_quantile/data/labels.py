@@ -13,8 +13,9 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from pymc_quantile.data.columns import Column, as_series
+from pymc_quantile.data.columns import Column
 from pymc_quantile.data.faults import count_of, listing, show
+from pymc_quantile.data.series import as_series
 
 ONLY_GROUP = "all"
 
@@ -64,7 +65,7 @@ def _as_key(entry: Any) -> Hashable | None:
         entry = entry.item()
     if isinstance(entry, float | Decimal):
         # pandas turns integers into floats as soon as one is missing.
-        return int(entry) if abs(entry) < 2**63 and entry == int(entry) else float(entry)
+        return int(entry) if -(2**63) < entry < 2**63 and entry == int(entry) else float(entry)
     return entry
 
 
@@ -155,8 +156,8 @@ def _warn_of_stray_spaces(keys: Sequence[Hashable]) -> None:
     twins = sorted((key for key in keys if isinstance(key, str) and trimmed[key.strip()] > 1), key=str.strip)
     if twins:
         warnings.warn(
-            f"Group labels that differ only in spaces are kept apart: {listing([show(key) for key in twins])}. "
-            "Strip the spaces if they are one group.",
+            "Group labels that differ only in spaces are kept apart: "
+            f"{listing([show(key) for key in twins])}. Strip the spaces if they are one group.",
             stacklevel=4,
         )
 
@@ -185,10 +186,18 @@ def arrange_groups(found: Collection[Hashable], groups: Any) -> Groups:
     return Groups(labels, position)
 
 
+def only_group(groups: Any) -> Groups:
+    """The one group of a table that has no group column; ``groups`` may give it a label."""
+    keys = [ONLY_GROUP] if groups is None else _given_keys(groups)
+    if len(keys) != 1:
+        raise TypeError("`groups` lists the labels, but `group=` must also say which column holds them.")
+    return Groups(_as_labels(keys), {ONLY_GROUP: 0})
+
+
 def dimension_name(column_names: Sequence[Hashable | None]) -> str:
     """The group column's name, changed only where netCDF, PyMC or the results could not use it."""
     if len(column_names) != 1 or not isinstance(column_names[0], str):
         return "group"
     name = re.sub(r"::|[/\x00-\x1f\x7f]", "_", column_names[0].strip())
     name = re.sub(r"^\W+|:$", "", name) or "group"
-    return f"{name}_group" if name in _TAKEN else name
+    return f"{name}_group" if name in _TAKEN or name.startswith("quantile_") else name

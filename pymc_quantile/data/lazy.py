@@ -3,16 +3,16 @@
 Every batch goes through the code that reads a table in memory, so the answers and the errors are the same.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial, reduce
-from typing import Any, Protocol, Self, TypeVar
+from functools import partial
+from typing import Any
 
-import narwhals as nw
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from pymc_quantile.data.batches import Summary, column_names, summarise_batches
 from pymc_quantile.data.columns import check_name, gather, group_parts, with_default_value
 from pymc_quantile.data.faults import Faults
 from pymc_quantile.data.in_memory import Counted
@@ -24,27 +24,11 @@ from pymc_quantile.data.support import Support
 from pymc_quantile.data.survey import Survey, survey_rows
 from pymc_quantile.data.tabulation import CensoredRows
 
-BATCH_ROWS = 500_000
-_MERGED_AT_ONCE = 8
 _CHANGED = (
-    "The lazy table gave other rows when it was read again. It is read several times, so it must not sample at "
-    "random, change meanwhile or be a stream. Write it to Parquet files first, and pass a scan of those."
+    "The lazy table gave other rows when it was read again. It is read several times, so it must not "
+    "sample at random, change meanwhile or be a stream. Write it to Parquet files first, and pass a scan "
+    "of those."
 )
-
-
-class _Summary(Protocol):
-    def merge(self, later: Self, /) -> Self: ...
-
-
-Summary = TypeVar("Summary", bound=_Summary)
-
-
-def as_lazy(frame: Any) -> nw.LazyFrame[Any] | None:
-    """The frame, if it is a lazy one."""
-    if isinstance(frame, pd.DataFrame):
-        return None
-    table = nw.from_native(frame, pass_through=True)
-    return table if isinstance(table, nw.LazyFrame) else None
 
 
 @dataclass(frozen=True)
@@ -90,23 +74,22 @@ def _count_within(rows: Rows, ranges: Histogram) -> Histogram:
     return distinct_points(rows).within(ranges).bounded()
 
 
-def _read(batch: Any, arguments: dict[str, Any], group: list[Any], bounds: str, parse_text: bool) -> Rows:
-    # A mapping, so that a list of names cannot be taken for the labels of a batch with as many rows.
-    columns = {name: batch[name] for name in [*arguments.values(), *group]}
-    return read_rows(gather(columns, arguments, group or None), bounds, parse_text)
+@dataclass(frozen=True)
+class _Reading:
+    """Which columns to read, and how. Small, as it travels to Dask's workers."""
 
+    arguments: dict[str, str]
+    group: list[str]
+    bounds: str
+    parse_text: bool
 
-def _summarise(batch: Any, steps: tuple[Callable[[Any], Rows], Callable[[Rows], Summary]]) -> Summary:
-    read, summarise = steps
-    return summarise(read(batch))
+    @property
+    def names(self) -> list[str]:
+        return list(dict.fromkeys([*self.arguments.values(), *self.group]))
 
-
-def _merge(earlier: Summary, later: Summary) -> Summary:
-    return earlier.merge(later)
-
-
-def _merge_all(*summaries: Summary) -> Summary:
-    return reduce(_merge, summaries)
+    def summarise(self, batch: Any, summarise_rows: Callable[[Rows], Summary]) -> Summary:
+        columns = gather({name: batch[name] for name in self.names}, self.arguments, self.group or None)
+        return summarise_rows(read_rows(columns, self.bounds, self.parse_text))
 
 
 class LazyTable:
@@ -115,54 +98,25 @@ class LazyTable:
     index = None
 
     def __init__(
-        self, table: nw.LazyFrame[Any], arguments: dict[str, Any], group: Any, bounds: str, parse_text: bool
+        self, table: Any, arguments: dict[str, Any], group: Any, bounds: str, parse_text: bool
     ) -> None:
-        backend = table.implementation
-        if not (backend.is_dask() or backend.is_polars() or backend.is_duckdb()):
-            raise TypeError(
-                f"Lazy tables may come from Dask, Polars or DuckDB, not {backend}. Write this one to Parquet files "
-                "and scan those, or collect it."
-            )
-        names = table.collect_schema().names()
-        arguments = with_default_value(arguments, names)
-        self.group_names = group_parts(group, names, None)
-        self.value_name = arguments.get("value")
-        wanted = [*arguments.items(), *(("group", name) for name in self.group_names)]
-        for argument, name in wanted:
+        names = column_names(table)
+        arguments, parts = with_default_value(arguments, names), group_parts(group, names, None)
+        for argument, name in [*arguments.items(), *(("group", part) for part in parts)]:
             if not isinstance(name, str):
                 raise TypeError(
                     f"With a lazy table, `{argument}` must name a column. Add it to the table first."
                 )
             check_name(name, names, argument)
-        self._table = table.select(list(dict.fromkeys(name for _, name in wanted)))
-        self._read = partial(
-            _read, arguments=arguments, group=self.group_names, bounds=bounds, parse_text=parse_text
-        )
+        self.group_names = list(dict.fromkeys(parts))
+        self.value_name = arguments.get("value")
+        self._table = table
+        self._reading = _Reading(arguments, self.group_names, bounds, parse_text)
         self._n_rows = 0
 
-    def _batches(self) -> Iterator[Any]:
-        native = self._table.to_native()
-        # An empty batch first, so that a table with no rows has a summary too.
-        yield {name: [] for name in self._table.collect_schema().names()}
-        if self._table.implementation.is_polars():
-            yield from native.collect_batches(chunk_size=BATCH_ROWS)
-        else:
-            yield from native.to_arrow_reader(BATCH_ROWS)
-
-    def _pass(self, summarise: Callable[[Rows], Summary]) -> Summary:
-        """Summarise every batch and merge the summaries in order: on Dask's workers, or here as they stream by."""
-        steps = (self._read, summarise)
-        if not self._table.implementation.is_dask():
-            return reduce(_merge, (_summarise(batch, steps) for batch in self._batches()))
-
-        from dask import delayed
-
-        shared = delayed(steps, traverse=False)
-        parts = [delayed(_summarise)(part, shared) for part in self._table.to_native().to_delayed()]
-        while len(parts) > 1:
-            starts = range(0, len(parts), _MERGED_AT_ONCE)
-            parts = [delayed(_merge_all)(*parts[start : start + _MERGED_AT_ONCE]) for start in starts]
-        return parts[0].compute()
+    def _pass(self, summarise_rows: Callable[[Rows], Summary]) -> Summary:
+        summarise = partial(self._reading.summarise, summarise_rows=summarise_rows)
+        return summarise_batches(self._table, self._reading.names, summarise)
 
     def survey(self, with_histogram: bool) -> Survey:
         survey = self._pass(partial(_survey, with_histogram=with_histogram))

@@ -50,6 +50,6 @@ def check_memory(n_bytes: float, limit: MemoryLimit, what: str, remedy: str) -> 
     if n_bytes > allowed:
         raise MemoryLimitError(
             f"{what[:1].upper()}{what[1:]} would take about {_as_text(n_bytes)}, and the memory limit is "
-            f"{_as_text(allowed)}. {remedy[:1].upper()}{remedy[1:].rstrip('.')}. If the machine has room, raise "
-            "the limit with `memory_limit=` (bytes, text such as '16 GB', or None for no limit)."
+            f"{_as_text(allowed)}. {remedy[:1].upper()}{remedy[1:].rstrip('.')}. If the machine has room, "
+            "raise the limit with `memory_limit=` (bytes, text such as '16 GB', or None for no limit)."
         )

@@ -26,8 +26,8 @@ def is_continuous(noise: Any) -> bool:
 def check_noise(noise: Any) -> None:
     if not is_distribution(noise) and (not callable(noise) or hasattr(noise, "cdf")):
         raise TypeError(
-            "`noise` must be a function `f(reading, true_value)` or a frozen SciPy distribution of the error, "
-            f"such as `scipy.stats.norm(0, 2)`; got {noise!r:.60}."
+            "`noise` must be a function `f(reading, true_value)` or a frozen SciPy distribution of the "
+            f"error, such as `scipy.stats.norm(0, 2)`; got {noise!r:.60}."
         )
 
 
@@ -39,8 +39,8 @@ def read_matrix(likelihood: Any, n_cells: int) -> Matrix:
         raise TypeError("`likelihood` must be a matrix of numbers, rows by support points.") from None
     if matrix.ndim != 2 or matrix.shape[1] != n_cells:
         raise ValueError(
-            f"`likelihood` must have a row for each reading and a column for each of the {n_cells} support points, "
-            f"but has shape {matrix.shape}."
+            f"`likelihood` must have a row for each reading and a column for each of the {n_cells} support "
+            f"points, but has shape {matrix.shape}."
         )
     return np.asarray(matrix)
 
@@ -98,8 +98,8 @@ def _from_function(density: Any, rows: Rows, support: Support, faults: Faults) -
         values = np.asarray(density(readings, true[None, :]), dtype=np.float64)
         if values.shape != shape:
             raise ValueError(
-                f"`noise(reading, true_value)` must broadcast: given shapes {readings.shape} and {(1, shape[1])} it "
-                f"should return shape {shape}, but returned {values.shape}."
+                f"`noise(reading, true_value)` must broadcast: given shapes {readings.shape} and "
+                f"{(1, shape[1])} it should return shape {shape}, but returned {values.shape}."
             )
         total += values
     return total / len(nodes)
@@ -111,8 +111,8 @@ def noise_matrix(noise: Any, rows: Rows, support: Support, faults: Faults) -> Ma
         return _from_function(noise, rows, support, faults)
     if np.shape(noise.median()) not in ((), (1,), rows.lower.shape):
         raise ValueError(
-            f"The parameters of `noise` have shape {np.shape(noise.median())}. Give one value, or one for each of "
-            f"the {len(rows.lower):,} rows."
+            f"The parameters of `noise` have shape {np.shape(noise.median())}. Give one value, or one for "
+            f"each of the {len(rows.lower):,} rows."
         )
     return _additive(noise, rows, support)
 

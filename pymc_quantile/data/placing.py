@@ -22,17 +22,18 @@ class Placed(NamedTuple):
     faults: Faults
 
 
-def _slack(points: NDArray[np.float64]) -> NDArray[np.float64]:
+def _slack(points: NDArray[np.float64], is_single: bool) -> NDArray[np.float64]:
     """How far rounding error may put a number from each point."""
     gaps = np.diff(points) if len(points) > 1 else np.abs(points)
     spacing = np.minimum(np.append(gaps[:1], gaps), np.append(gaps, gaps[-1:]))[: len(points)]
-    return np.minimum(_ROUNDING * spacing + 4 * np.spacing(np.abs(points)), spacing / 8)
+    precision = np.finfo(np.float32).eps if is_single else 4 * np.finfo(np.float64).eps
+    return np.minimum(_ROUNDING * spacing + precision * np.abs(points), spacing / 8)
 
 
 def place(rows: Rows, support: Support) -> Placed:
     """An exact value goes to the nearest point, and a censored one may be at any point within its bounds."""
     points = support.points.astype(np.float64)
-    slack = _slack(points)
+    slack = _slack(points, rows.is_single)
     floor, ceiling = points - slack, points + slack
     halfway = points[:-1] + np.diff(points) / 2 + np.minimum(slack[:-1], slack[1:])
     # Between neighbouring floats the middle may round up to the next point.
@@ -66,7 +67,8 @@ def place(rows: Rows, support: Support) -> Placed:
         faults.add(
             empty,
             f"the censoring interval holds no point of {extent}",
-            "Widen or refine `support` so that it has a point within the bounds, or leave it out to have it chosen.",
+            "Widen or refine `support` so that it has a point within the bounds, or leave it out to have "
+            "it chosen.",
             rows.entry,
         )
     first[empty] = last[empty] = np.searchsorted(halfway, rows.lower[empty] / 2 + rows.upper[empty] / 2)

@@ -32,6 +32,7 @@ class Rows:
     strict_upper: Mask
     weight: NDArray[np.int64]
     is_duration: bool
+    is_single: bool
     faults: Faults
 
     def in_units_of(self, size: float) -> "Rows":
@@ -77,8 +78,8 @@ class _Reader:
         for argument, numbers in self.numbers.items():
             if durations and not numbers.is_duration and np.isfinite(numbers.values).any():
                 raise TypeError(
-                    f"There are durations in {self.titles(*durations)} but plain numbers in {self.titles(argument)}. "
-                    "Give both as durations, or both as numbers."
+                    f"There are durations in {self.titles(*durations)} but plain numbers in "
+                    f"{self.titles(argument)}. Give both as durations, or both as numbers."
                 )
         return bool(durations)
 
@@ -90,23 +91,26 @@ class _Reader:
         self.lacks(empty & needed, f"the flag in {self.titles(argument)} is missing")
         return is_set, is_unset
 
-    def sides(self, has_value: Mask) -> tuple[Mask, Mask]:
+    def sides(self, needed: Mask) -> tuple[Mask, Mask]:
         """Which rows the flags and the text mark as open above, and as open below."""
-        right, not_right = self.flags("right_censored", has_value)
-        event, no_event = self.flags("event", has_value)
-        left, _ = self.flags("left_censored", has_value)
+        right, not_right = self.flags("right_censored", needed)
+        event, no_event = self.flags("event", needed)
+        left, _ = self.flags("left_censored", needed)
         self.faults.add(
             (right & event) | (not_right & no_event),
             f"{self.titles('right_censored', 'event')} contradict each other",
-            "`event` is true for an observed value and `right_censored` for a censored one. Give one of the two.",
+            "`event` is true for an observed value and `right_censored` for a censored one. Give one of "
+            "the two.",
         )
         marks = self.value.marks
         right |= no_event | ((marks >= Mark.ABOVE) & (marks <= Mark.STARRED))
         left |= (marks == Mark.BELOW) | (marks == Mark.AT_MOST)
         self.faults.add(
             right & left,
-            f"{self.titles('right_censored', 'event', 'left_censored')}: both right- and left-censoring are marked",
-            "Mark one side only (a false `event` means right-censored). Give an interval with `lower=` and `upper=`.",
+            f"{self.titles('right_censored', 'event', 'left_censored')}: both right- and left-censoring are "
+            "marked",
+            "Mark one side only (a false `event` means right-censored). Give an interval with `lower=` and "
+            "`upper=`.",
         )
         return right, left
 
@@ -133,7 +137,7 @@ class _Reader:
         )
 
     def interval(self) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
-        """Each row's bounds: from its value and flags if it has a value, and else from `lower` and `upper`."""
+        """Each row's bounds: from its value and flags if it has a value, or else as given."""
         value, lower, upper = self.value.values, self.lower.values, self.upper.values
         has_bounds = "lower" in self.given or "upper" in self.given
         empty = np.isnan(value) & ~self.value.refused
@@ -147,7 +151,7 @@ class _Reader:
             self.lacks(np.isinf(self.value.values), f"the value in {self.titles('value')} is infinite")
 
         has_value = ~np.isnan(value)
-        right, left = self.sides(has_value)
+        right, left = self.sides(~np.isnan(self.value.values) if "value" in self.given else has_value)
         if has_bounds:
             self.faults.add(
                 ~has_value & ((right & np.isfinite(upper)) | (left & np.isfinite(lower))),
@@ -191,5 +195,6 @@ def read_rows(columns: Columns, bounds: str, parse_text: bool) -> Rows:
         marks != Mark.AT_MOST if strict_upper else marks == Mark.BELOW,
         weight,
         reader.is_duration(),
+        any(numbers.is_single for numbers in reader.numbers.values()),
         reader.faults,
     )

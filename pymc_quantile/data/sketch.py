@@ -1,8 +1,8 @@
 """A few thousand points that stand for all of a table's values when the support is chosen.
 
-The points are order statistics at fixed ranks. So they follow any change of units or origin, and do not depend on
-the order of the rows or on how a table is cut into batches. A lazy table yields them exactly, in a few passes:
-each pass counts values in narrower ranges, and only inside the ranges that hold a wanted rank.
+The points are order statistics at fixed ranks. So they follow any change of units or origin, and depend
+neither on the order of the rows nor on how they are cut into batches. A lazy table yields them exactly, in a
+few passes: each counts values in narrower ranges, and only inside the ranges that hold a wanted rank.
 """
 
 from collections.abc import Callable

@@ -8,11 +8,13 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from pymc_quantile.data.columns import Column, as_series
+from pymc_quantile.data.columns import Column
 from pymc_quantile.data.durations import NANOSECONDS, choose_unit, count_by_unit
 from pymc_quantile.data.entries import read_numbers
 from pymc_quantile.data.faults import Faults
+from pymc_quantile.data.grid import choose_support
 from pymc_quantile.data.memory import MemoryLimit, check_memory
+from pymc_quantile.data.series import as_series
 from pymc_quantile.data.sketch import Histogram, sketch
 from pymc_quantile.data.survey import Survey
 
@@ -57,14 +59,16 @@ def read_support(support: Any, memory_limit: MemoryLimit) -> GivenPoints | int |
     if (bad := ~np.isfinite(points) | numbers.refused).any():
         at = int(np.argmax(bad))
         raise ValueError(
-            f"`support` must hold finite numbers that a float holds exactly, but support[{at}] is {column.entry(at)}."
+            f"`support` must hold finite numbers that a float holds exactly, but support[{at}] is "
+            f"{column.entry(at)}."
         )
     if (bad := points[1:] <= points[:-1]).any():
         at = int(np.argmax(bad))
         problem = "repeats" if points[at] == points[at + 1] else "is not sorted at"
         raise ValueError(
             f"`support` must be strictly increasing, but {problem} support[{at}] = {column.entry(at)}, "
-            f"support[{at + 1}] = {column.entry(at + 1)}. `numpy.unique` sorts it and removes repeated points."
+            f"support[{at + 1}] = {column.entry(at + 1)}. `numpy.unique` sorts it and removes repeated "
+            "points."
         )
     is_whole = column.entries.dtype.kind in "iu" and np.abs(points).max() < 2**63
     return GivenPoints(points.astype(np.int64 if is_whole else np.float64), numbers.is_duration)
@@ -77,8 +81,8 @@ def given_support(given: GivenPoints, survey: Survey, unit: str | None) -> Suppo
     if unit is None and (survey.by_unit is None or not given.is_duration):
         durations, numbers = ("`support`", "the values") if given.is_duration else ("the values", "`support`")
         raise ValueError(
-            f"There are durations in {durations} but plain numbers in {numbers}. Say what those numbers count, "
-            "such as `unit='days'`, or give both as durations."
+            f"There are durations in {durations} but plain numbers in {numbers}. Say what those numbers "
+            "count, such as `unit='days'`, or give both as durations."
         )
     unit = choose_unit(unit, count_by_unit(given.points) if survey.by_unit is None else survey.by_unit)
     size = NANOSECONDS[unit]
@@ -87,11 +91,13 @@ def given_support(given: GivenPoints, survey: Survey, unit: str | None) -> Suppo
 
 
 def chosen_support(
-    size: int | None, survey: Survey, unit: str | None, count_within: Callable[[Histogram], Histogram]
+    size: int | None,
+    n_groups: int,
+    survey: Survey,
+    unit: str | None,
+    count_within: Callable[[Histogram], Histogram],
 ) -> Support:
     """Points chosen from the values and bounds that the survey found."""
-    from pymc_quantile.data.grid import choose_support
-
     if survey.histogram is None or not len(survey.histogram.low):
         raise ValueError(
             "No row with a positive weight has a finite value or bound, so a support cannot be chosen. "
@@ -111,5 +117,6 @@ def chosen_support(
         censored_above=above if np.isfinite(above) else None,
         censored_below=below if np.isfinite(below) else None,
         size=size,
+        n_groups=n_groups,
     )
     return Support(points, False, bool(binned), unit, unit_size)

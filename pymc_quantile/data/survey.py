@@ -17,7 +17,7 @@ from pymc_quantile.data.sketch import Histogram, distinct_points
 class Survey:
     """A summary of consecutive rows, which merges with that of the rows after them.
 
-    ``censored_above`` is the largest bound of a row that is open above, or -inf; ``censored_below`` mirrors it.
+    ``censored_above`` is the largest bound of a row open above, or -inf; ``censored_below`` mirrors it.
     ``by_unit`` is None unless the values are durations, and ``histogram`` unless a support is to be chosen.
     """
 

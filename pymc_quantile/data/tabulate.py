@@ -3,14 +3,16 @@
 import warnings
 from typing import Any, Literal
 
-from pymc_quantile.data.columns import LARGEST_EXACT_INTEGER, gather
+from pymc_quantile.data.batches import as_lazy
+from pymc_quantile.data.columns import gather
 from pymc_quantile.data.faults import count_of
 from pymc_quantile.data.in_memory import InMemoryTable
-from pymc_quantile.data.labels import ONLY_GROUP, arrange_groups, dimension_name
-from pymc_quantile.data.lazy import LazyTable, as_lazy
+from pymc_quantile.data.labels import arrange_groups, dimension_name, only_group
+from pymc_quantile.data.lazy import LazyTable
 from pymc_quantile.data.memory import DEFAULT_MEMORY_LIMIT, MemoryLimit, check_memory, limit_in_bytes
 from pymc_quantile.data.noise import check_noise, read_matrix
 from pymc_quantile.data.rows import STRICT_ENDS
+from pymc_quantile.data.series import LARGEST_EXACT_INTEGER
 from pymc_quantile.data.support import GivenPoints, chosen_support, given_support, read_support
 from pymc_quantile.data.survey import Survey
 from pymc_quantile.data.tabulation import Tabulation
@@ -39,8 +41,8 @@ def tabulate(
 ) -> Tabulation:
     """Count a table's values on a support, by group.
 
-    Each of ``value``, ``group``, ``weight``, the flags, ``lower`` and ``upper`` is a column's name, or an array
-    with one entry for each row.
+    Each of ``value``, ``group``, ``weight``, the flags, ``lower`` and ``upper`` is a column's name, or an
+    array with one entry for each row.
 
     Parameters
     ----------
@@ -119,16 +121,15 @@ def tabulate(
     survey = table.survey(with_histogram=not isinstance(wanted, GivenPoints))
     dropped = survey.faults.check(table.index, drop_missing)
     _check_size(survey, dropped)
-    if groups is not None and not table.group_names:
-        raise TypeError("`groups` lists the labels, but `group=` must also say which column holds them.")
-    arranged = arrange_groups(survey.keys if table.group_names else [ONLY_GROUP], groups)
+    arranged = arrange_groups(survey.keys, groups) if table.group_names else only_group(groups)
+    n_groups, n_noisy = len(arranged.labels), 0 if noise is None else survey.faults.n_rows
     if isinstance(wanted, GivenPoints):
         points = given_support(wanted, survey, unit)
     else:
-        points = chosen_support(wanted, survey, unit, table.count_within)
-
-    n_noisy = 0 if noise is None else survey.faults.n_rows
-    _check_room(len(arranged.labels), len(points.points), n_noisy, memory_limit)
+        if wanted is not None:
+            _check_room(n_groups, wanted, n_noisy, memory_limit)
+        points = chosen_support(wanted, n_groups, survey, unit, table.count_within)
+    _check_room(n_groups, len(points.points), n_noisy, memory_limit)
     counts, censored, moved = table.count(arranged, points)
     if dropped:
         warnings.warn(

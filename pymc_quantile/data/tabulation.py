@@ -104,6 +104,14 @@ class Tabulation:
     value_name: str = "value"
     n_dropped: int = 0
 
+    def __repr__(self) -> str:
+        unit = f" {self.unit}" if self.unit else ""
+        return (
+            f"Tabulation({self.value_name} by {self.group_dim}; groups: {len(self.groups):,}; "
+            f"exact: {self.counts.sum():,}; censored: {self.censored.weight.sum():,}; "
+            f"support: {len(self.support):,} points from {self.support[0]:g} to {self.support[-1]:g}{unit})"
+        )
+
     @property
     def coords(self) -> dict[str, NDArray[Any]]:
         """Coordinates for ``pm.Model``: the group dimension and ``"support"``."""
