@@ -65,6 +65,16 @@ def named_groups(means: Floats) -> Ints:
     )
 
 
+def draw_others(ax: "Axes", curves: list[Floats], n_others: int) -> tuple[Any, str]:
+    """Grey curves for the groups that go unnamed, and their legend entry."""
+    from matplotlib.collections import LineCollection
+    from matplotlib.lines import Line2D
+
+    ax.add_collection(LineCollection(curves, colors="0.6", linewidths=0.4, alpha=0.4, zorder=1))
+    label = f"{n_others} others" if len(curves) == n_others else f"{len(curves)} of {n_others:,} others"
+    return Line2D([], [], color="0.6", linewidth=0.8), label
+
+
 def padded(low: float, high: float) -> tuple[float, float]:
     """Limits with a margin, which never coincide."""
     margin = 0.04 * (high - low) or 0.05 * abs(low) or 0.5
@@ -90,5 +100,5 @@ def bulk_limits(
         return low_edges[(cdf <= level).sum(axis=1).min()], high_edges[(cdf < 1 - level).sum(axis=1).max()]
 
     (low, high), (inner_low, inner_high) = span(tail), span(0.15)
-    reach = 3 * (inner_high - inner_low) or np.inf
+    reach = 2 * (inner_high - inner_low) or np.inf
     return padded(max(low, inner_low - reach), min(high, inner_high + reach))

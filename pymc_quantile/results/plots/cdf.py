@@ -12,6 +12,7 @@ from pymc_quantile.results.plots.canvas import (
     MOST_GROUPS,
     add_legend,
     axes_for,
+    draw_others,
     named_groups,
     names_of,
     spread_out,
@@ -73,8 +74,6 @@ def plot_cdf(
     >>> table = {"team": ["a"] * 9 + ["b"] * 9, "score": [*range(9), *range(20, 29)]}
     >>> ax = pmq.plot_cdf(pmq.fit(table, value="score", group="team", tau=0.5, random_seed=1))
     """
-    from matplotlib.collections import LineCollection
-
     posterior = read_posterior(idata, var_name).one_level(tau).select(groups)
     middle = estimate(posterior, 0.8)
     shown = spread_out(np.argsort(middle["mean"][0], kind="stable"), MOST_GROUPS)
@@ -92,13 +91,8 @@ def plot_cdf(
     for number, (name, curve) in enumerate(zip(names, _curves(posterior, named, limits), strict=True)):
         entries.append((ax.plot(*curve.T, color=f"C{number}", linewidth=1.8)[0], name))
     if len(others := np.setdiff1d(shown, named)):
-        lines = LineCollection(
-            _curves(posterior, others, limits), colors="0.6", linewidths=0.4, alpha=0.4, zorder=1
-        )
-        ax.add_collection(lines)
-        n_others = len(posterior.groups) - len(named)
         entries.append(
-            (lines, f"{len(others)} of {n_others:,} others" if len(others) < n_others else "others")
+            draw_others(ax, _curves(posterior, others, limits), len(posterior.groups) - len(named))
         )
     if posterior.mixing is not None and posterior.support is not None:
         points, mean = posterior.support.astype(np.float64), posterior.mixing[:, :, 0].mean(axis=(0, 1))

@@ -24,7 +24,7 @@ from pymc_quantile.results.theta import check_number, pick_samples, theta_by_gro
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_MOST_REPLICATED = 100
+_MOST_REPLICATED = 40
 
 
 def plot_predictive(
@@ -50,7 +50,7 @@ def plot_predictive(
     ci_prob : float
         The probability of the band at each point.
     groups : optional
-        One group or a list, to pool. By default all, or of more than 100 an even selection by size.
+        One group or a list, to pool. By default all, or of more than 40 an even selection by size.
     tau : float, optional
         The level, if the result has several.
     draws : int
@@ -95,7 +95,7 @@ def plot_predictive(
     (lowest,), (highest,) = cdf_bounds(pooled)
 
     ax = axes_for(ax)
-    limits = bulk_limits(points, points, middle)
+    limits = bulk_limits(points, points, np.stack([middle, highest]))
     x = np.concatenate([[min(limits[0], points[0])], points, [max(limits[1], points[-1])]])
     low, middle, high, lowest, highest = (
         np.concatenate([[0.0], cdf, cdf[-1:]]) for cdf in (low, middle, high, lowest, highest)

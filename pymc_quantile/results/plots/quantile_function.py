@@ -11,6 +11,7 @@ from pymc_quantile.results.plots.canvas import (
     MOST_GROUPS,
     add_legend,
     axes_for,
+    draw_others,
     named_groups,
     names_of,
     spread_out,
@@ -61,8 +62,6 @@ def plot_quantile_function(
     >>> idata = pmq.fit({"score": list(range(40))}, value="score", tau=[0.2, 0.5, 0.8], random_seed=1)
     >>> ax = pmq.plot_quantile_function(idata)
     """
-    from matplotlib.collections import LineCollection
-
     posterior = read_posterior(idata, var_name).select(groups)
     if len(posterior.levels) < 2:
         raise ValueError(
@@ -85,13 +84,8 @@ def plot_quantile_function(
         entries.append(((band, line), name))
     if len(others := np.setdiff1d(spread_out(np.argsort(heights, kind="stable"), MOST_GROUPS), named)):
         curves = [np.column_stack([levels, mean]) for mean in columns["mean"].T[others]]
-        lines = LineCollection(curves, colors="0.6", linewidths=0.4, alpha=0.4, zorder=1)
-        ax.add_collection(lines)
+        entries.append(draw_others(ax, curves, len(heights) - len(named)))
         ax.autoscale_view()
-        n_others = len(heights) - len(named)
-        entries.append(
-            (lines, f"{len(others)} of {n_others:,} others" if len(others) < n_others else "others")
-        )
     ax.set_xlabel("level τ")
     ax.set_ylabel(value_label(posterior), **AS_TYPED)
     add_legend(

@@ -1,0 +1,88 @@
+import json
+import subprocess
+import sys
+from dataclasses import replace
+from pathlib import Path
+
+import arviz as az
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytest
+import xarray as xr
+
+from pymc_quantile.compat import get_group, set_group
+from pymc_quantile.models.record import add_record_to_model, build_result, read_record, write_record
+from pymc_quantile.results import summary
+from tests.results.examples import ALPHA, table, three_groups, with_posterior
+from tests.results.saved_results import FOLDER, answers, assert_same, example
+
+LABELS = [
+    np.array(["b", "$5_a$", "Å"], object),
+    np.array([30, 10, 20]),
+    np.array([0.5, 1.5, -2]),
+    np.array(["2024-03-01", "2024-01-01", "2024-02-01"], "datetime64[ns]"),
+]
+
+
+def test_a_fresh_process_gives_the_same_answers(tmp_path):
+    made = [example(labels) for labels in LABELS]
+    paths = [str(tmp_path / f"{number}.nc") for number in range(len(made))]
+    for idata, path in zip(made, paths, strict=True):
+        idata.to_netcdf(path)
+        pd.testing.assert_frame_equal(summary(az.from_netcdf(path)), summary(idata))
+    command = [sys.executable, "-m", "tests.results.saved_results", *paths]
+    output = subprocess.run(command, cwd=Path(__file__).parents[2], stdout=subprocess.PIPE, check=True).stdout
+    for loaded, idata in zip(json.loads(output), made, strict=True):
+        assert_same(loaded, answers(idata))
+
+
+@pytest.mark.parametrize("name", ["format_1_arviz_0", "format_1_arviz_1"])
+def test_files_from_either_arviz_line_still_open(name):
+    expected = json.loads((FOLDER / f"{name}.json").read_text())
+    assert_same(answers(az.from_netcdf(str(FOLDER / f"{name}.nc"))), expected)
+
+
+def test_a_later_format_is_refused(result):
+    later = result.copy()
+    stored = get_group(later, "constant_data")
+    set_group(later, "constant_data", stored.assign(quantile_format=stored["quantile_format"] + 1))
+    with pytest.raises(ValueError, match=r"format 2.*Upgrade"):
+        summary(later)
+
+
+@pytest.mark.parametrize("largest", [127, 128, 2**31, 2**40])
+def test_counts_are_compact_and_never_overflow(largest):
+    data = table([[largest, 1, largest]], [(0, 1, 2, largest)])
+    found = read_record(with_posterior(data, [[0, 0, 1]])).data
+    assert found.n_rows.item() == 3 * largest + 1
+    assert (found.counts.itemsize == 1) == (largest == 127)
+
+
+def test_everything_is_read_back_and_other_data_are_kept():
+    data = three_groups(unit="days", binned=True, value_name="wait", n_dropped=2)
+    data = replace(data, censored=replace(data.censored, likelihood=np.arange(12.0).reshape(3, 4)))
+    k = np.zeros((1, 4, 3), int)
+    idata = build_result({"k": k}, coords=data.coords, dims={"k": ["site"]})
+    assert read_record(idata) is None and np.shares_memory(idata.posterior["k"].to_numpy(), k)
+    set_group(idata, "constant_data", xr.Dataset({"x": ("site", [1, 2, 3])}, {"site": data.groups}))
+    write_record(idata, replace(data, censored=data.censored.take([0])), tau=0.1, alpha=ALPHA)
+    write_record(idata, data, tau=0.4, alpha=ALPHA, prior=ALPHA / ALPHA.sum())
+    record = read_record(idata)
+    for name, value in vars(data).items():
+        if name != "censored":
+            np.testing.assert_array_equal(getattr(record.data, name), value)
+    np.testing.assert_equal(vars(record.data.censored), vars(data.censored))
+    assert record.tau == 0.4 and list(idata.constant_data["x"]) == [1, 2, 3]
+
+
+def test_pm_sample_carries_the_record_out_of_a_model():
+    data = three_groups(unit="days")
+    with pm.Model(coords=data.coords) as model:
+        pm.Categorical("k", ALPHA / ALPHA.sum(), dims="site")
+        add_record_to_model(data, tau=0.4, alpha=ALPHA)
+    options = {"chains": 1, "progressbar": False, "compute_convergence_checks": False, "random_seed": 1}
+    idata = pm.sample(100, tune=0, model=model, **options)
+    found = summary(idata)
+    assert list(found["censored"]) == [0, 2, 1] and found.attrs["unit"] == "days"
+    assert type(idata) is type(example(LABELS[0]))
