@@ -87,7 +87,7 @@ def predict(
     draws : int
         How many draws to make, each with its own θ.
     size : int, optional
-        Draw this many values from each θ, along a last dimension ``"replicate"``.
+        Draw this many values from each θ, along a last dimension ``"row"``.
     random_seed : int or Generator, optional
         The same seed and arguments give the same draws.
     memory_limit : float, str or None
@@ -98,7 +98,7 @@ def predict(
     Returns
     -------
     DataArray
-        Support points, over (draw, [tau], group, [replicate]). The coordinate ``new`` marks new groups.
+        Support points, over (draw, [tau], group, [row]). The coordinate ``new`` marks new groups.
 
     See Also
     --------
@@ -142,11 +142,11 @@ def predict(
         out[:, level, group] = support[draw_from_rows(theta, n_values, rng)]
 
     labels = label_index([*fitted.groups, *new], dim) if new else fitted.groups
-    values = replace(whole, groups=labels).labelled(out, ("draw", "tau", dim, "replicate"), whole.value_name)
+    values = replace(whole, groups=labels).labelled(out, ("draw", "tau", dim, "row"), whole.value_name)
     values = values.assign_coords(
         {"is_new" if dim == "new" else "new": (dim, np.arange(n_groups) >= n_fitted)}
     )
-    return values.squeeze("replicate", drop=True) if size is None else values
+    return values.squeeze("row", drop=True) if size is None else values
 
 
 def predict_quantile(

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from pymc_quantile.compat import Result, get_group
 from pymc_quantile.core.checks import check_index, check_prior
+from pymc_quantile.data.tabulation import Tabulation
 from pymc_quantile.models.record import DEFAULT_NAMES, Record, read_record
 from pymc_quantile.results.posterior import Posterior
 from pymc_quantile.results.selection import find_levels, label_index, take_groups
@@ -124,6 +125,18 @@ def _at_levels(array: xr.DataArray, levels: NDArray[np.float64], *dims: str) -> 
     return _with_dims(array, "tau", *dims).to_numpy()
 
 
+def _check_observed(idata: Result, data: Tabulation) -> None:
+    """`pm.observe` gives a model other data, and leaves it its old record."""
+    observed = get_group(idata, "observed_data")
+    arrays = [] if observed is None else observed.data_vars.values()
+    tables = [array.to_numpy() for array in arrays if array.dims[-2:] == (data.group_dim, "support")]
+    if tables and not any(t.shape[-2:] == data.counts.shape and (t == data.counts).all() for t in tables):
+        raise ValueError(
+            "The model was sampled with other data than it was built with, so the record in this result is "
+            "out of date. Call `pmq.attach(idata, model)` with the model that was sampled."
+        )
+
+
 def _with_record(found: Posterior, record: Record, posterior: xr.Dataset) -> Posterior:
     """Add what the record knows, for the groups and levels that the draws have."""
     data, dim = record.data, record.data.group_dim
@@ -172,6 +185,8 @@ def read_posterior(idata: Result, var_name: str | None = None) -> Posterior:
         raise ValueError("`idata` has no posterior group. Pass what `pmq.fit` or `pm.sample` returned.")
     if record is not None and var_name not in (None, record.names["beta"], record.names["k"]):
         record = None  # it describes another variable
+    if record is not None:
+        _check_observed(idata, record.data)
     support = _support_coordinate(idata) if record is None else record.data.support
     draws, on_support = _find_draws(posterior, record, support, var_name)
     if not on_support:

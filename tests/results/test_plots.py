@@ -96,6 +96,13 @@ def test_arrows_run_from_the_sample_quantile_to_the_mean(result):
     np.testing.assert_allclose(ends, sorted(found[["sample_quantile", "mean"]].dropna().to_numpy().tolist()))
 
 
+def test_arrows_of_equally_large_groups_do_not_pile_up():
+    counts = np.random.default_rng(1).multinomial(20, np.full(10, 0.1), 30)
+    ax = results.plot_shrinkage(fitted(table(counts), draws=20))
+    places = [segment[0, 0] for lines in ax.collections for segment in lines.get_segments()]
+    assert sorted(places) == list(range(30))
+
+
 def test_quantile_function_is_in_order_of_level(levels):
     x, y = results.plot_quantile_function(levels, groups="left").lines[0].get_data()
     expected = results.summary(levels).loc["left", "mean"].sort_index()

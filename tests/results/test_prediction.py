@@ -77,7 +77,7 @@ def test_a_new_group_follows_pi(result):
 def test_values_of_one_draw_share_its_theta():
     idata = with_posterior(table([[0, 0]]), [[0.5, 0.5]])
     pairs = predict(idata, draws=DRAWS, size=2, random_seed=1)
-    assert pairs.dims == ("draw", "group", "replicate")
+    assert pairs.dims == ("draw", "group", "row")
     assert_frequencies(pairs.to_numpy()[:, 0] @ [1, 2], [1 / 3, 1 / 6, 1 / 6, 1 / 3])
 
 

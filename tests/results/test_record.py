@@ -51,6 +51,16 @@ def test_a_later_format_is_refused(result):
         summary(later)
 
 
+def test_a_record_of_other_data_than_were_observed_is_refused(result):
+    idata, data = result.copy(), three_groups()
+    observed = xr.Dataset({"y": (("site", "support"), data.counts)}, data.coords)
+    set_group(idata, "observed_data", observed)
+    pd.testing.assert_frame_equal(summary(idata), summary(result))
+    set_group(idata, "observed_data", observed + 1)
+    with pytest.raises(ValueError, match="out of date"):
+        summary(idata)
+
+
 @pytest.mark.parametrize("largest", [127, 128, 2**31, 2**40])
 def test_counts_are_compact_and_never_overflow(largest):
     data = table([[largest, 1, largest]], [(0, 1, 2, largest)])

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from pymc_quantile.compat import Result
+from pymc_quantile.core.compiled import Floats, Ints
 from pymc_quantile.results.empirical import sample_quantile_bounds, without_noise
 from pymc_quantile.results.estimates import estimate
 from pymc_quantile.results.plots.canvas import (
@@ -14,6 +15,7 @@ from pymc_quantile.results.plots.canvas import (
     add_legend,
     axes_for,
     names_of,
+    padded,
     spread_out,
     value_label,
     view_limits,
@@ -25,6 +27,29 @@ if TYPE_CHECKING:
 
 # Steps of the golden ratio spread groups of one size evenly, with no randomness.
 _GOLDEN = 0.6180339887
+
+
+def _place_groups(ax: "Axes", sizes: Ints, means: Floats, n_groups: int) -> Floats:
+    """Set up the horizontal axis for these increasing sizes, and return each group's place on it."""
+    from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter, StrMethodFormatter
+
+    note = f" ({len(sizes)} of {n_groups:,} groups)" * (len(sizes) < n_groups)
+    if sizes[0] == sizes[-1] and len(sizes) > 1:
+        label = f"groups of {sizes[0]:,} rows, in order of posterior mean{note}"
+        ax.set(xticks=[], xlim=padded(-0.5, len(sizes) - 0.5), xlabel=label)
+        return means.argsort().argsort().astype(np.float64)
+    among_equals = np.arange(len(sizes)) - np.searchsorted(sizes, sizes)
+    x = sizes + 0.6 * ((among_equals * _GOLDEN + 0.5) % 1 - 0.5)
+    if sizes[-1] < 10 * sizes[0]:
+        ax.set_xlim(padded(sizes[0] - 0.5, sizes[-1] + 0.5))
+        ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    else:
+        ax.set(xscale="log", xlim=(x.min() / 1.3, x.max() * 1.3))
+        ax.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if sizes[-1] < 2000 * sizes[0] else (1,)))
+        ax.xaxis.set_minor_formatter(NullFormatter())
+    ax.xaxis.set_major_formatter(StrMethodFormatter("{x:,.10g}"))
+    ax.set_xlabel(f"rows in the group{note}")
+    return x
 
 
 def plot_shrinkage(
@@ -57,7 +82,6 @@ def plot_shrinkage(
     >>> ax = pmq.plot_shrinkage(pmq.fit(table, value="score", group="team", tau=0.5, random_seed=1))
     """
     from matplotlib.lines import Line2D
-    from matplotlib.ticker import LogLocator, NullFormatter, StrMethodFormatter
 
     posterior = read_posterior(idata).one_level(tau).select(groups)
     sizes = posterior.require_data("`plot_shrinkage`").n_rows
@@ -69,10 +93,9 @@ def plot_shrinkage(
     data = without_noise(shown.require_data("`plot_shrinkage`"))
     (at_least,), (at_most,) = sample_quantile_bounds(data, shown.levels)
     means, seen = estimate(shown, 0.9)["mean"][0], at_least == at_most
-    among_equals = np.arange(len(sizes)) - np.searchsorted(sizes, sizes)
-    x = sizes + 0.6 * ((among_equals * _GOLDEN + 0.5) % 1 - 0.5)
 
     ax = axes_for(ax, (7.0, 4.8))
+    x = _place_groups(ax, sizes, means, len(order))
     entries: list[tuple[Any, str]] = []
     up = means > at_least
     for moved, colour, head, name in ((up, "C0", "^", "moved up"), (~up, "C3", "v", "moved down")):
@@ -94,13 +117,7 @@ def plot_shrinkage(
                 name, (place[0], place[1]), (5, 2), textcoords="offset points", fontsize=8, **AS_TYPED
             )
 
-    ax.set(xscale="log", xlim=(x.min() / 1.3, x.max() * 1.3), ylim=view_limits(means, at_least[seen]))
-    ax.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if x.max() < 2000 * x.min() else (1,)))
-    ax.xaxis.set_major_formatter(StrMethodFormatter("{x:,.10g}"))
-    ax.xaxis.set_minor_formatter(NullFormatter())
-    ax.set_xlabel(
-        "rows in the group" + (f" ({len(chosen)} of {len(order):,} groups)" * (len(chosen) < len(order)))
-    )
+    ax.set_ylim(view_limits(means, at_least[seen]))
     ax.set_ylabel(value_label(shown), **AS_TYPED)
     add_legend(ax, entries, title="sample quantile to posterior mean", title_fontsize="small")
     return ax
