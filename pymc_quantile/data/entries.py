@@ -181,6 +181,9 @@ def read_flags(
     column: Column, faults: Faults
 ) -> tuple[NDArray[np.bool_], NDArray[np.bool_], NDArray[np.bool_]]:
     """Where a flag is set, where it is not, and where it is empty."""
+    if column.entries.dtype == np.dtype(bool):
+        is_set = column.entries.to_numpy(copy=True)
+        return is_set, ~is_set, np.zeros_like(is_set)
     codes, distinct = column.distinct()
     flags = np.array([*map(_read_flag, distinct), math.nan])
     censored_code = 2 if column.argument == "event" else 1

@@ -18,6 +18,10 @@ from pymc_quantile.data.survey import Survey, survey_rows
 from pymc_quantile.data.tabulation import CensoredRows
 
 Counted = tuple[NDArray[np.int64], CensoredRows, bool]
+Indices = NDArray[np.intp]
+
+# Placing rows a slice at a time keeps the temporary arrays small.
+_SLICE_ROWS = 2**17
 
 
 def _row_labels(index: pd.Index | None, rows: NDArray[np.intp]) -> NDArray[Any]:
@@ -55,25 +59,46 @@ class InMemoryTable:
 
     def count(self, groups: Groups, support: Support) -> Counted:
         """The exact values' counts, the censored rows, and whether the values were rounded."""
-        rows = self._rows.in_units_of(support.unit_size)
         counts = np.zeros((len(groups.labels), len(support.points)), np.int64)
-        group, counted = groups.of_rows(rows.group, rows.keys), rows.weight > 0
+        positions = groups.positions(self._rows.keys)
         if self._noise is None and self._likelihood is None:
-            first, last, binned, faults = place(rows, support)
-            faults.check(self.index)
-            np.add.at(counts, (group, first), np.where(first == last, rows.weight, 0))
-            latent = np.flatnonzero(counted & (first < last))
-            first, last, matrix = first[latent], last[latent], None
+            latent, first, last, rounded = self._count_exact(counts, positions, support)
+            matrix = None
         else:
-            faults, matrix = Faults(len(counted)), self._likelihood
-            if matrix is None:
-                matrix = noise_matrix(self._noise, rows, support, faults)
-            check_matrix(matrix, counted, "likelihood" if self._noise is None else "noise", faults)
-            faults.check(self.index)
-            latent = np.flatnonzero(counted)
-            matrix = np.ascontiguousarray(matrix[latent])
+            latent = np.flatnonzero(self._rows.weight)
+            matrix = np.ascontiguousarray(self._noise_matrix(support)[latent])
             first = np.argmax(matrix > 0, axis=1)
             last = len(support.points) - 1 - np.argmax(matrix[:, ::-1] > 0, axis=1)
-            binned = not support.is_given and is_continuous(self._noise)
-        label = _row_labels(self.index, latent)
-        return counts, CensoredRows(group[latent], first, last, rows.weight[latent], label, matrix), binned
+            rounded = not support.is_given and is_continuous(self._noise)
+        group, weight = positions[self._rows.group[latent]], self._rows.weight[latent]
+        return (
+            counts,
+            CensoredRows(group, first, last, weight, _row_labels(self.index, latent), matrix),
+            rounded,
+        )
+
+    def _count_exact(
+        self, counts: NDArray[np.int64], positions: NDArray[np.int64], support: Support
+    ) -> tuple[Indices, Indices, Indices, bool]:
+        """Fill in ``counts``. Return the other rows, their first and last cells, and whether any moved."""
+        faults, moved, rest = Faults(0), False, []
+        for start in range(0, len(self._rows.weight), _SLICE_ROWS):
+            rows = self._rows.slice(start, start + _SLICE_ROWS).in_units_of(support.unit_size)
+            placed = place(rows, support)
+            faults, moved = faults.merge(placed.faults), moved or placed.moved
+            cells = positions[rows.group] * counts.shape[1] + placed.first
+            np.add.at(counts.reshape(-1), cells, np.where(placed.first == placed.last, rows.weight, 0))
+            latent = np.flatnonzero((rows.weight > 0) & (placed.first < placed.last))
+            rest.append([start + latent, placed.first[latent], placed.last[latent]])
+        faults.check(self.index)
+        latent, first, last = np.concatenate(rest, axis=1)
+        return latent, first, last, moved
+
+    def _noise_matrix(self, support: Support) -> NDArray[np.float64]:
+        rows = self._rows.in_units_of(support.unit_size)
+        faults, matrix = Faults(len(rows.weight)), self._likelihood
+        if matrix is None:
+            matrix = noise_matrix(self._noise, rows, support, faults)
+        check_matrix(matrix, rows.weight > 0, "likelihood" if self._noise is None else "noise", faults)
+        faults.check(self.index)
+        return matrix

@@ -43,9 +43,9 @@ class Groups(NamedTuple):
     labels: NDArray[Any]
     position: dict[Hashable, int]
 
-    def of_rows(self, codes: NDArray[np.intp], keys: Sequence[Hashable]) -> NDArray[np.int64]:
-        """Each row's group, from its position in ``keys``. Dropped rows, which weigh nothing, get group 0."""
-        return np.array([*(self.position[key] for key in keys), 0], dtype=np.int64)[codes]
+    def positions(self, keys: Sequence[Hashable]) -> NDArray[np.int64]:
+        """Each key's group, and then group 0 for dropped rows, whose code is -1 and which weigh nothing."""
+        return np.array([*map(self.position.__getitem__, keys), 0], dtype=np.int64)
 
 
 def _as_key(entry: Any) -> Hashable | None:
@@ -72,6 +72,8 @@ def _as_key(entry: Any) -> Hashable | None:
 def read_keys(column: Column) -> tuple[NDArray[np.intp], list[Any]]:
     """Each row's position among the column's keys (-1 for a missing label), and the keys."""
     codes, distinct = column.distinct()
+    if column.entries.dtype.kind in "iub":
+        return codes, distinct
     keys = [_as_key(entry) for entry in distinct]
     blank = np.array([key is None for key in [*keys, None]])
     if blank[:-1].any():
@@ -85,6 +87,8 @@ def combine_keys(
     """Number the keys, or combinations of keys, of the rows that are kept. Other rows get -1."""
     if not parts:
         return kept.astype(np.intp) - 1, [ONLY_GROUP]
+    if len(parts) == 1 and kept.all():
+        return parts[0]
     rows = slice(None) if kept.all() else np.flatnonzero(kept)
     codes = np.zeros(np.count_nonzero(kept), np.intp)
     combinations: list[tuple[Any, ...]] = [()]

@@ -57,7 +57,7 @@ def _tally(rows: Rows, groups: Groups, support: Support) -> _Tally:
     if any(key not in groups.position for key in rows.keys):
         raise ValueError(_CHANGED)
     first, last, moved, faults = place(rows.in_units_of(support.unit_size), support)
-    group = groups.of_rows(rows.group, rows.keys)
+    group = groups.positions(rows.keys)[rows.group]
     exact, rest = (np.flatnonzero((rows.weight > 0) & kind) for kind in (first == last, first < last))
     shape = (len(groups.labels), len(support.points))
     counts = sparse.csr_array((rows.weight[exact], (group[exact], first[exact])), shape=shape)

@@ -35,6 +35,10 @@ class Rows:
     is_single: bool
     faults: Faults
 
+    def slice(self, start: int, stop: int) -> "Rows":
+        arrays = ("group", "lower", "upper", "strict_lower", "strict_upper", "weight")
+        return replace(self, **{name: getattr(self, name)[start:stop] for name in arrays})
+
     def in_units_of(self, size: float) -> "Rows":
         return self if size == 1 else replace(self, lower=self.lower / size, upper=self.upper / size)
 
@@ -167,7 +171,7 @@ class _Reader:
 
     def weights(self, column: Column | None) -> NDArray[np.int64]:
         if column is None:
-            return np.ones(self.n_rows, np.int64)
+            return np.broadcast_to(np.int64(1), self.n_rows)
         weight, empty = read_weights(column, self.faults)
         self.lacks(empty, f"the weight in {column.title} is missing")
         return weight
@@ -181,7 +185,8 @@ def read_rows(columns: Columns, bounds: str, parse_text: bool) -> Rows:
     parts = [read_keys(column) for column in columns.groups]
     for column, (codes, _) in zip(columns.groups, parts, strict=True):
         reader.lacks(codes < 0, f"the label in {column.title} is missing")
-    weight[reader.dropped] = 0
+    if reader.dropped.any():
+        weight = np.where(reader.dropped, 0, weight)
     group, keys = combine_keys(parts, ~reader.dropped)
 
     # A sign in the text speaks for itself, whatever `bounds` says.

@@ -6,7 +6,7 @@ few passes: each counts values in narrower ranges, and only inside the ranges th
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -31,23 +31,23 @@ class Histogram:
     weight: NDArray[np.int64]
     shift: int = 0
 
-    def _starts(self, shift: int) -> NDArray[np.intp]:
-        leading = self.low.view(np.int64) >> shift
-        return np.flatnonzero(np.concatenate([[True], leading[1:] != leading[:-1]]))
-
-    def _joined(self, shift: int) -> "Histogram":
-        if not len(self.low):
-            return self
-        starts = self._starts(shift)
+    def joined(self, shift: int) -> "Histogram":
+        """Join the ranges that agree in all but the last ``shift`` bits."""
+        leading = self.low.view(np.int64) >> shift if shift else self.low
+        is_start = np.concatenate([[True], leading[1:] != leading[:-1]])
+        if is_start.all():
+            return replace(self, shift=shift)
+        starts = np.flatnonzero(is_start)
         high, weight = np.maximum.reduceat(self.high, starts), np.add.reduceat(self.weight, starts)
         return Histogram(self.low[starts], high, weight, shift)
 
     def bounded(self) -> "Histogram":
         """The finest form with at most `MAX_RANGES` ranges."""
-        shift = self.shift
-        while len(self._starts(shift)) > MAX_RANGES:
-            shift += 1
-        return self._joined(shift)
+        if len(self.low) <= MAX_RANGES:
+            return self.joined(self.shift)
+        bits = self.low.view(np.uint64)
+        widest_step_to_lose = np.partition(bits[1:] ^ bits[:-1], -MAX_RANGES)[-MAX_RANGES]
+        return self.joined(max(self.shift, int(widest_step_to_lose).bit_length()))
 
     def take(self, ranges: NDArray[np.intp] | NDArray[np.bool_]) -> "Histogram":
         return Histogram(self.low[ranges], self.high[ranges], self.weight[ranges], self.shift)
@@ -75,11 +75,15 @@ def distinct_points(rows: Rows) -> Histogram:
     points = np.concatenate([rows.lower[has_lower], rows.upper[has_upper]])
     points += 0.0  # -0.0 has other bits than 0.0.
     if rows.weight.max(initial=0) <= 1:
-        points, counts = np.unique(points, return_counts=True)
-        return Histogram(points, points, counts)
-    order = np.argsort(points)
-    points, weight = points[order], np.concatenate([rows.weight[has_lower], rows.weight[has_upper]])[order]
-    return Histogram(points, points, weight)._joined(0)
+        points.sort()
+        weight = np.broadcast_to(np.int64(1), len(points))
+    else:
+        order = np.argsort(points)
+        points, weight = (
+            points[order],
+            np.concatenate([rows.weight[has_lower], rows.weight[has_upper]])[order],
+        )
+    return Histogram(points, points, weight).joined(0)
 
 
 def _block_edges(total: int) -> NDArray[np.int64]:

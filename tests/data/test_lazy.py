@@ -112,6 +112,6 @@ def test_arrays_cannot_stand_beside_a_lazy_table(form):
 
 def test_a_table_that_changes_between_passes_is_refused():
     sizes = itertools.count(1)
-    growing = dd.from_map(lambda _: pd.DataFrame({"x": [1] * next(sizes)}), [0], meta={"x": int})
+    growing = pl.LazyFrame({"x": [1] * 9}).map_batches(lambda rows: rows.head(next(sizes)))
     with pytest.raises(ValueError, match="gave other rows when it was read again"):
         tabulate(growing, "x")
