@@ -34,14 +34,18 @@ class Column:
 
     def distinct(self) -> tuple[NDArray[np.intp], list[Any]]:
         """Each row's position among the distinct entries (-1 if it is empty), and those entries."""
+        entries: Any = self.entries
+        if entries.dtype == object:
+            # Given nothing but text, pandas would compare it only up to the first NUL character.
+            entries = np.append(entries.to_numpy(), np.array([None]))
         try:
-            codes, entries = pd.factorize(self.entries)
+            codes, distinct = pd.factorize(entries)
         except (TypeError, NotImplementedError):
             raise TypeError(
                 f"Each row of {self.title} must hold a single entry, not a list or a record like "
                 f"{self.entry(0):.60}."
             ) from None
-        return codes, entries.tolist()
+        return codes[: len(self.entries)], distinct.tolist()
 
 
 @dataclass(frozen=True)
@@ -68,8 +72,11 @@ def check_name(name: Any, names: Sequence[Any], argument: str) -> None:
     nearest = difflib.get_close_matches(str(name).strip().casefold(), plain, n=1, cutoff=0.5)
     if len(names) == 1 and any(separator in str(names[0]) for separator in ",;\t|"):
         hint = " The table seems to have been read with the wrong separator."
+    elif nearest:
+        hint = f" Did you mean {plain[nearest[0]]!r}?"
     else:
-        hint = f" Did you mean {plain[nearest[0]]!r}?" if nearest else ""
+        unnamed = any(other == "" or other.startswith("unnamed: 1") for other in plain)
+        hint = " Its header may not be on the first line of the file." if unnamed else ""
     raise MissingColumnError(
         f"`{argument}`: the table has no column {name!r}.{hint} "
         f"Its columns are: {listing([show(other) for other in names], limit=20)}."

@@ -45,7 +45,7 @@ _SIGNS = {
     "≤": Mark.AT_MOST,
 }
 _TEXT = re.compile(r"([<>]=?|[≤≥]|)\s*([+-]?(?:(?:\d+\.?\d*|\.\d+)(?:e[+-]?\d+)?|inf|infinity))\s*([*+]?)")
-_EMPTY = {"", "na", "n/a", "#n/a", "<na>", "nan", "null", "none"}
+MISSING_TEXT = {"", "na", "n/a", "#n/a", "<na>", "nan", "null", "none"}
 _TRUE, _FALSE = {"1", "1.0", "true", "t", "yes", "y"}, {"0", "0.0", "false", "f", "no", "n"}
 
 
@@ -67,7 +67,7 @@ class Numbers(NamedTuple):
 
 def _read_text(text: str) -> tuple[float, Mark]:
     text = text.strip().lower().replace("−", "-")
-    if text in _EMPTY:
+    if text in MISSING_TEXT:
         return math.nan, Mark.NONE
     match = _TEXT.fullmatch(text)
     if not match or match[1] + match[3] not in _SIGNS:
@@ -174,7 +174,7 @@ def _read_flag(entry: Any) -> float:
     text = str(entry).strip().lower()
     if isinstance(entry, Real | Decimal):
         return float(entry) if entry in (0, 1) or math.isnan(entry) else -1
-    return 1 if text in _TRUE else 0 if text in _FALSE else math.nan if text in _EMPTY else -1
+    return 1 if text in _TRUE else 0 if text in _FALSE else math.nan if text in MISSING_TEXT else -1
 
 
 def read_flags(

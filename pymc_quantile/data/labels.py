@@ -3,9 +3,10 @@
 import datetime as dt
 import difflib
 import re
+import unicodedata
 import warnings
 from collections import Counter
-from collections.abc import Collection, Hashable, Sequence
+from collections.abc import Collection, Hashable, Iterator, Sequence
 from decimal import Decimal
 from typing import Any, NamedTuple
 
@@ -14,6 +15,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from pymc_quantile.data.columns import Column
+from pymc_quantile.data.entries import MISSING_TEXT
 from pymc_quantile.data.faults import count_of, listing, show
 from pymc_quantile.data.series import as_series
 
@@ -21,20 +23,11 @@ ONLY_GROUP = "all"
 
 # Dimensions and variables of the models and their results.
 _TAKEN = {
-    "support",
-    "chain",
-    "draw",
-    "sample",
-    "tau",
-    "beta",
-    "k",
-    "pi",
-    "y",
-    "component",
-    "alpha",
-    "theta",
-    "row",
+    *("support", "chain", "draw", "sample", "tau", "component", "row", "value", "new", "mcse"),
+    *("beta", "k", "pi", "y", "alpha", "theta", "imputed", "probability", "beyond_data", "log_implied_prior"),
 }
+# What pandas and spreadsheets write for a missing entry or a failed formula.
+_NEVER_A_NAME = re.compile(r"nan|NaN|NaT|<NA>|#N/A|#[A-Z/0]+[!?]")
 
 
 class Groups(NamedTuple):
@@ -109,7 +102,8 @@ def _as_text(key: Hashable) -> str:
         )
     if isinstance(key, pd.Timestamp) and key.tz is None and key == key.normalize():
         return key.date().isoformat()
-    return key.decode(errors="backslashreplace") if isinstance(key, bytes) else str(key)
+    text = key.decode(errors="backslashreplace") if isinstance(key, bytes) else str(key)
+    return text.replace("\0", "\\0")  # netCDF cannot hold it.
 
 
 def _as_labels(keys: Sequence[Any]) -> NDArray[Any]:
@@ -155,14 +149,22 @@ def _given_keys(groups: Any) -> list[Hashable]:
     return keys
 
 
-def _warn_of_stray_spaces(keys: Sequence[Hashable]) -> None:
-    trimmed = Counter(key.strip() for key in keys if isinstance(key, str))
-    twins = sorted((key for key in keys if isinstance(key, str) and trimmed[key.strip()] > 1), key=str.strip)
-    if twins:
-        warnings.warn(
-            "Group labels that differ only in spaces are kept apart: "
-            f"{listing([show(key) for key in twins])}. Strip the spaces if they are one group.",
-            stacklevel=4,
+def _doubts(texts: Sequence[str]) -> Iterator[str]:
+    """Signs that text labels were not meant as they stand."""
+    looks = [unicodedata.normalize("NFC", text.strip()) for text in texts]
+    n_alike = Counter(looks)
+    if twins := sorted((look, text) for look, text in zip(looks, texts, strict=True) if n_alike[look] > 1):
+        yield (
+            "Group labels that differ only in spaces or in how accents are stored are kept apart: "
+            f"{listing([ascii(text) for _, text in twins])}. Make them equal if they are one group."
+        )
+    # Among words, "NA" and "None" may well be names.
+    words = [text for text in texts if not text.strip().replace(".", "", 1).isdigit()]
+    among_numbers = len(words) < len(texts) and all(word.strip().lower() in MISSING_TEXT for word in words)
+    if gaps := [show(word) for word in words if among_numbers or _NEVER_A_NAME.fullmatch(word.strip())]:
+        yield (
+            f"Group labels that look like missing entries are kept as groups: {listing(gaps)}. "
+            "If they are missing, empty them and pass `drop_missing=True`."
         )
 
 
@@ -173,7 +175,8 @@ def arrange_groups(found: Collection[Hashable], groups: Any) -> Groups:
     labels = _as_labels(keys)
     position = {key: place for place, key in enumerate(keys)}
     if groups is None:
-        _warn_of_stray_spaces(keys)
+        for doubt in _doubts([key for key in keys if isinstance(key, str)]):
+            warnings.warn(doubt, stacklevel=3)
     elif unlisted := [key for key in present if key not in position]:
         # An earlier result's labels, or dates typed as text, name the same groups.
         _as_labels(present)

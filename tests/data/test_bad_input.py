@@ -172,6 +172,7 @@ def test_bad_options(options, message):
         (([1j],), "not a number"),
         ((pd.DataFrame([[1, 2]], columns=["x", "x"]), "x"), "several columns called 'x'"),
         ((pd.DataFrame({"site;delay": ["a;1"]}), "delay"), "wrong separator"),
+        ((pd.DataFrame(columns=["Report", "Unnamed: 1"]), "delay"), "header may not be on the first line"),
     ],
 )
 def test_bad_tables(arguments, message):

@@ -121,9 +121,25 @@ def test_bad_labels(group, groups, message):
         tabulate([0, 1], group=group, groups=groups)
 
 
-def test_stray_spaces_are_pointed_out():
-    with pytest.warns(UserWarning, match="differ only in spaces .*'a', 'a '"):
-        assert len(tabulate([0, 1], group=["a", "a "]).groups) == 2
+@pytest.mark.parametrize(
+    ("group", "message"),
+    [
+        (["a", "a "], "differ only in spaces .*'a', 'a '"),
+        (["\xe9", "e\u0301"], "how accents are stored"),
+        (["3", "NA"], "look like missing entries .*'NA'"),
+        (["Oslo", "nan"], "look like missing entries .*'nan'"),
+        (["Oslo", "#DIV/0!"], "look like missing entries"),
+    ],
+)
+def test_doubtful_labels_are_kept_and_pointed_out(group, message):
+    with pytest.warns(UserWarning, match=message):
+        assert len(tabulate([0, 1], group=group).groups) == 2
+
+
+def test_odd_labels_that_are_names(recwarn, tmp_path):
+    data = tabulate([0] * 5, group=["EU", "NA", "None", "a", "a\0"])
+    assert round_trip(data, tmp_path)["group"].to_numpy().tolist() == ["EU", "NA", "None", "a", "a\\0"]
+    assert not recwarn
 
 
 @pytest.mark.parametrize(
