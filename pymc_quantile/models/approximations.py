@@ -1,17 +1,18 @@
 """The paper's closed-form relatives of the exact posterior."""
 
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 from scipy.special import gammaln
 
-from pymc_quantile.core.checks import check_levels, check_prior, check_rows
+from pymc_quantile.core.checks import check_levels, check_rows
 from pymc_quantile.core.compiled import Floats, Ints, as_ints
 from pymc_quantile.core.rank_weights import log_normal_weights
 from pymc_quantile.core.variates import normalised
 from pymc_quantile.data.tabulation import Tabulation
+from pymc_quantile.models.priors import prior_on_support
 from pymc_quantile.models.unpooled import (
     check_tabulation,
     labelled,
@@ -34,7 +35,7 @@ def approximate_posterior(
     *,
     tau: ArrayLike,
     method: Literal["small_alpha", "normal", "jeffreys"],
-    prior: ArrayLike | None = None,
+    prior: Any = None,
 ) -> xr.DataArray:
     """The posterior of each group's quantile from a likelihood that needs no α, to set beside the exact one.
 
@@ -54,9 +55,9 @@ def approximate_posterior(
         - ``"jeffreys"``: Jeffreys' substitution likelihood, Binomial(values at or below the point; n, τ).
           It does not fall to 0 outside the data, so the prior and the ends of the support matter. It is
           meant for data with few ties: with many, it can favour the point below the quantile.
-    prior : array_like, optional
-        Probabilities of the quantile over the support: one row, or one for each group. By default all points
-        are equally likely, and the result is the likelihood scaled to sum to 1.
+    prior : array_like or distribution, optional
+        The prior on the quantile, as in `quantile_posterior`. Here the default makes all support points
+        equally likely, and the result is the likelihood scaled to sum to 1.
 
     Returns
     -------
@@ -85,7 +86,7 @@ def approximate_posterior(
     if method not in _METHODS:
         raise ValueError(f"`method` must be one of {', '.join(map(repr, _METHODS))}, got {method!r}.")
     given_levels, (n_groups, n_cells) = check_levels(tau), data.counts.shape
-    chances = np.full(n_cells, 1 / n_cells) if prior is None else check_prior(prior, n_cells)
+    chances = np.full(n_cells, 1 / n_cells) if prior is None else prior_on_support(prior, data)
     check_rows(chances, n_groups, "prior")
     if method != "small_alpha" and data.n_censored.any():
         raise ValueError(
@@ -113,4 +114,4 @@ def approximate_posterior(
         )
     probability = np.exp(normalised(logs))
     warn_if_unseen(data, probability.sum(axis=2, where=unseen))
-    return labelled(data, given_levels, probability, "probability")
+    return labelled(data, given_levels, probability, "posterior")

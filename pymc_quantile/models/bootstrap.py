@@ -1,6 +1,5 @@
 """The Bayesian bootstrap, and the weights that give its draws a prior on the quantile."""
 
-import numbers
 import warnings
 from typing import Any
 
@@ -10,12 +9,13 @@ from numpy.typing import ArrayLike
 from scipy.special import logsumexp
 
 from pymc_quantile.core.cells import log_cell_probabilities
-from pymc_quantile.core.checks import check_alpha, check_levels, check_prior, check_rows
+from pymc_quantile.core.checks import check_alpha, check_levels, check_rows, check_whole
 from pymc_quantile.core.compiled import Floats
 from pymc_quantile.core.truncated_dirichlet import quantile_cell
 from pymc_quantile.core.variates import normalised
 from pymc_quantile.data.memory import DEFAULT_MEMORY_LIMIT, MemoryLimit, check_memory
 from pymc_quantile.data.tabulation import Tabulation
+from pymc_quantile.models.priors import prior_on_support
 from pymc_quantile.models.unpooled import (
     check_tabulation,
     labelled,
@@ -107,11 +107,10 @@ def bayesian_bootstrap(
     """
     check_tabulation(data)
     given_levels, mass = check_levels(tau), _bootstrap_alpha(alpha, data)
-    if isinstance(draws, bool) or not isinstance(draws, numbers.Integral) or draws < 0:
-        raise ValueError(f"`draws` must be a whole number, 0 or more, got {draws!r}.")
+    draws = check_whole(draws, "draws", least=0)
     if data.group_dim in _OWN_NAMES:
         raise ValueError(f"The result has its own {data.group_dim!r}. Rename the `group` column.")
-    levels, draws, (n_groups, n_cells) = np.atleast_1d(given_levels), int(draws), data.counts.shape
+    levels, (n_groups, n_cells) = np.atleast_1d(given_levels), data.counts.shape
     check_memory(
         8 * n_groups * (draws * (keep_theta * n_cells + len(levels)) + 2 * n_cells * (len(levels) + 1)),
         memory_limit,
@@ -151,7 +150,7 @@ def bayesian_bootstrap(
     return result if given_levels.ndim else result.squeeze("tau")
 
 
-def bootstrap_weights(bootstrap: xr.Dataset, *, prior: ArrayLike) -> xr.DataArray:
+def bootstrap_weights(bootstrap: xr.Dataset, *, prior: Any) -> xr.DataArray:
     """Weights that turn Bayesian bootstrap draws into draws from the posterior under ``prior``.
 
     A draw whose quantile is support point k gets a weight in proportion to ``prior[k]`` over the bootstrap's
@@ -161,8 +160,8 @@ def bootstrap_weights(bootstrap: xr.Dataset, *, prior: ArrayLike) -> xr.DataArra
     ----------
     bootstrap : xarray.Dataset
         The result of `bayesian_bootstrap`.
-    prior : array_like
-        Probabilities of the quantile over the support: one row, or one for each group.
+    prior : array_like or distribution
+        The prior on the quantile, as in `quantile_posterior`.
 
     Returns
     -------
@@ -197,7 +196,7 @@ def bootstrap_weights(bootstrap: xr.Dataset, *, prior: ArrayLike) -> xr.DataArra
     # Selecting one group leaves no group dimension.
     group_dims = [dim for dim in log_implied.dims if dim not in ("tau", "support")]
     labels = bootstrap[group_dims[0]].values if group_dims else np.array(["selected"])
-    chances = check_prior(prior, len(support))
+    chances = prior_on_support(prior, Tabulation(support, np.empty((0, len(support)), np.int64), labels[:0]))
     check_rows(chances, len(labels), "prior")
     with np.errstate(divide="ignore"):
         log_ratio = -log_implied + np.log(chances if group_dims else chances.ravel())

@@ -6,6 +6,7 @@ from hypothesis import strategies as st
 from scipy import special, stats
 
 from pymc_quantile.models.approximations import approximate_posterior
+from pymc_quantile.models.exact import quantile_posterior
 from tests import enumeration
 from tests.models.hand_tables import table
 
@@ -97,3 +98,10 @@ def test_levels_and_groups_are_separate_and_an_empty_group_keeps_its_prior(metho
 def test_bad_input_is_named(data, options, message):
     with pytest.raises((TypeError, ValueError), match=message):
         approximate_posterior(data, **{"tau": 0.5, "method": "small_alpha", **options})
+
+
+def test_the_limit_agrees_with_the_exact_route_under_a_scipy_prior():
+    data, prior = table([2, 0, 1, 3, 1], [(1, 4), (3, 4)]), stats.norm(10, 15)
+    exact = quantile_posterior(data, tau=0.6, alpha=np.full(5, 1e-9), prior=prior)
+    limit = approximate_posterior(data, tau=0.6, method="small_alpha", prior=prior)
+    xr.testing.assert_allclose(limit, exact, atol=1e-7)

@@ -175,3 +175,11 @@ def test_weights_say_when_the_prior_is_far_from_the_draws():
         bootstrap_weights(result.isel(support=[0, 2]), prior=[0.5, 0.5])
     with pytest.raises(TypeError, match="whole Dataset"):
         bootstrap_weights(result["beta"], prior=[0.2, 0.3, 0.5])
+
+
+def test_weights_take_a_distribution_in_the_datas_units():
+    result, prior = bayesian_bootstrap(table([1, 2, 1]), tau=0.5, random_seed=9), stats.norm(0, 10)
+    cells = np.diff(prior.cdf([-5, 5, 15, 25]))
+    xr.testing.assert_allclose(
+        bootstrap_weights(result, prior=prior), bootstrap_weights(result, prior=cells / cells.sum())
+    )
