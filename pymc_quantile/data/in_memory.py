@@ -55,6 +55,7 @@ class InMemoryTable:
         return survey_rows(self._rows, with_histogram)
 
     def count_within(self, ranges: Histogram) -> Histogram:
+        """As for a lazy table, though here the survey has every distinct value and needs no refining."""
         return distinct_points(self._rows).within(ranges)
 
     def count(self, groups: Groups, support: Support) -> Counted:
