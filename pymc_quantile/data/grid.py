@@ -85,7 +85,7 @@ def _default_sizes(n_rows: float, n_groups: int | None) -> tuple[int, int]:
     if not n_groups:
         return _USUAL_SIZE, _MOST_OWN_POINTS
     affordable = max(_USUAL_SIZE, _CELL_BUDGET // n_groups)
-    size = min(max(_USUAL_SIZE, round(10 * math.sqrt(n_rows / n_groups))), _LARGEST_SIZE, affordable)
+    size = min(max(_USUAL_SIZE, round(20 * math.sqrt(n_rows / n_groups))), _LARGEST_SIZE, affordable)
     return size, min(max(size, _MOST_OWN_POINTS), affordable)
 
 

@@ -4,24 +4,24 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.special import ndtr, ndtri
+from scipy.special import ndtri
 
 from pymc_quantile.core.checks import check_prior
 from pymc_quantile.core.compiled import Floats
 from pymc_quantile.data.tabulation import Tabulation
-from pymc_quantile.models.pooled import Pooled, blocks, bounds, pool
+from pymc_quantile.models.differences import measure_differences
+from pymc_quantile.models.pooled import Pooled, blocks, bounds, normal_cells, pool
 
-_ALPHA_MASS = 4.0
-_ALPHA_FLOOR = 0.3
-_SMOOTH_MASS = 2.0
-_DIRICHLET_MASS = 20.0
-_WIDTHS = (0.05, 0.12, 0.25, 0.5)
-_WIDEST = 1.0
-_SPACING = 1.0
-_SIDE = 3
-_SPREAD = 0.5
+_LEAST_MASS, _MOST_MASS, _MASS_PER_ODDS = 0.35, 60.0, 2.3
+_LONE_DIFFERENCE, _LONE_WEIGHT = 0.3, 2.0
+_HEAVY_SHARE, _FLAT_SHARE = 0.12, 0.04
+_SMOOTH_MASS, _DIRICHLET_MASS = 2.0, 20.0
+# Layers of bumps, in units of the quantiles' expected spread: width, spacing, number to a side, share.
+_LAYERS = ((0.3, 0.45, 5, 0.1), (0.6, 0.6, 3, 0.42), (1.0, 0.4, 1, 0.42))
+_WIDE_SHARE = 0.06
 _SCORE_PER_LOG = 0.7
 _NEGLIGIBLE = 1e-200
+_K1, _K2, _K3, _K4 = 0.7, 0.02, 1.0, 1.0
 
 
 class Mixing(NamedTuple):
@@ -32,8 +32,20 @@ class Mixing(NamedTuple):
 
 
 def default_alpha(data: Tabulation) -> Floats:
-    """A few rows' worth of the smoothed pooled distribution, and a little on every cell. Shape (J,)."""
-    return _ALPHA_MASS * _normal_cells(pool(data).scores) + _ALPHA_FLOOR / len(data.support)
+    """The smoothed pooled distribution with heavier tails, worth more rows the more alike the groups are.
+
+    Under a Dirichlet of mass M, groups account for 1 / (1 + M) of the variance; the mass follows that rule.
+    """
+    pooled = pool(data)
+    location, spread, n_groups = measure_differences(data, pooled)
+    others = max(n_groups - 1, 0)
+    share = (others * min(location + _K1 * spread, 1.0) + _LONE_WEIGHT * _LONE_DIFFERENCE) / (others + _LONE_WEIGHT)
+    mass = min(_LEAST_MASS + _MASS_PER_ODDS * (1 - share) / share, _MOST_MASS)
+    return mass * (
+        (1 - _HEAVY_SHARE - _FLAT_SHARE) * normal_cells(pooled.scores)
+        + _HEAVY_SHARE * normal_cells(pooled.scores / 2)
+        + _FLAT_SHARE / len(data.support)
+    )
 
 
 def default_prior(data: Tabulation, tau: float) -> Floats:
@@ -69,21 +81,13 @@ def default_mixing(
     return Mixing(_SMOOTH_MASS * shares, basis)
 
 
-def _normal_cells(scores: Floats) -> Floats:
-    """Standard normal mass between successive scores, accurate in both tails."""
-    tails = ndtr(-np.abs(scores))
-    start, end = tails[..., :-1], tails[..., 1:]
-    return np.where((scores[..., :-1] < 0) & (scores[..., 1:] > 0), 1 - start - end, np.abs(end - start))
-
-
-def _stretched(pooled: Pooled, tau: float) -> tuple[Floats, float]:
-    """Scores that also grow across empty stretches, so that no bump spans one; and the pooled quantile's."""
+def _stretched(pooled: Pooled, level: float) -> tuple[Floats, float]:
+    """Scores that also grow across empty stretches, so that no bump spans one; and ``level`` on them."""
     places, scores = pooled.edges[1:-1], pooled.scores[1:-1]
     low, middle, high = np.interp([-0.7, 0.0, 0.7], scores, places)
     scale = high - low or pooled.edges[-1] - pooled.edges[0]
     steps = np.maximum(np.diff(scores), _SCORE_PER_LOG * np.diff(np.arcsinh((places - middle) / scale)))
     stretched = scores[0] + np.concatenate([[0.0], np.cumsum(steps)])
-    level = ndtri(tau)
     centre = level + np.interp(level, scores, stretched - scores)
     return np.concatenate([[-np.inf], stretched, [np.inf]]), float(centre)
 
@@ -106,21 +110,24 @@ def _attested_cells(data: Tabulation, tau: float) -> Floats:
 
 
 def _bumps(data: Tabulation, tau: float) -> tuple[Floats, Floats]:
-    """Normal bumps on the scale of scores, narrow near the pooled quantile and wide further out; their shares."""
+    """Normal bumps on the scale of scores, set where the groups' quantiles should lie, and their shares."""
     if len(data.support) == 1:
         return np.ones(1), np.ones((1, 1))
-    scores, centre = _stretched(pool(data), tau)
-    offsets = _SPACING * np.arange(-_SIDE, _SIDE + 1)
-    widths = np.repeat(_WIDTHS, len(offsets))
-    centres = centre + widths * np.tile(offsets, len(_WIDTHS))
-    shares = np.tile(np.exp(-0.5 * (offsets / 2) ** 2), len(_WIDTHS))
-    shares /= shares.sum()
+    pooled, level = pool(data), ndtri(tau)
+    location, spread, n_groups = measure_differences(data, pooled)
+    # The more of the variance lies between groups, the nearer their quantiles are to the pooled median.
+    scores, centre = _stretched(pooled, level * (1 - location) ** 0.6)
+    scale = np.sqrt(0.02 + 1.25 * location + (_K2 + _K3 * spread) * level**2 + _K4 / max(n_groups, 1))
 
+    layers = []
+    for width, spacing, side, share in _LAYERS:
+        offsets = spacing * np.arange(-side, side + 1)
+        layers.append((scale * offsets, scale * width, share, np.exp(-0.5 * offsets**2 / (1.125 - width**2))))
+    # Wide bumps catch stray groups. None goes to a lone outlier, which would drag every posterior mean.
     cells = _attested_cells(data, tau)
-    nearest = np.clip(centre, scores[cells], scores[cells + 1])
-    steps = np.union1d(np.round((nearest - centre) / _WIDEST), [-1, 0, 1])
-    wide = np.maximum(np.exp(-0.5 * steps**2), 0.05)
-    shares = np.concatenate([(1 - _SPREAD) * shares, _SPREAD * wide / wide.sum()])
-    centres = np.concatenate([centres, centre + _WIDEST * steps])
-    widths = np.concatenate([widths, np.full(len(steps), _WIDEST)])
-    return shares, _normal_cells((scores - centres[:, None]) / widths[:, None]) + _NEGLIGIBLE
+    offsets = np.union1d(np.round(np.clip(centre, scores[cells], scores[cells + 1]) - centre), [-1, 0, 1])
+    layers.append((offsets, 1.0, _WIDE_SHARE, np.maximum(np.exp(-0.5 * offsets**2), 0.05)))
+
+    shares = np.concatenate([share * weights / weights.sum() for _, _, share, weights in layers])
+    standard = np.concatenate([(scores - centre - at[:, None]) / width for at, width, _, _ in layers])
+    return shares, normal_cells(standard) + _NEGLIGIBLE

@@ -4,13 +4,13 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import log_ndtr, ndtri, ndtri_exp
+from scipy.special import log_ndtr, ndtr, ndtri, ndtri_exp
 
 from pymc_quantile.core.compiled import Floats, Ints
 from pymc_quantile.data.tabulation import Tabulation
 
 # A group counts as at most this many rows, so that one large group does not speak for all.
-_MOST_ROWS = 20.0
+MOST_ROWS = 10.0
 _KNOT_SPACING = 0.5
 _TAIL_LIGHTNESS = 1.5
 _EM_ROUNDS = 60
@@ -39,6 +39,17 @@ def pool(data: Tabulation) -> Pooled:
     scores[below] = -_tail_scores(-edges[below][::-1], -places[::-1], -levels[::-1], width)[::-1]
     scores[0], scores[-1] = -np.inf, np.inf
     return Pooled(edges, np.maximum.accumulate(scores))
+
+
+def normal_cells(scores: Floats) -> Floats:
+    """Standard normal mass between successive scores, accurate in both tails."""
+    return normal_mass(scores[..., :-1], scores[..., 1:])
+
+
+def normal_mass(start: Floats, end: Floats) -> Floats:
+    """Standard normal mass between two scores, accurate in both tails."""
+    first, second = ndtr(-np.abs(start)), ndtr(-np.abs(end))
+    return np.where((start < 0) & (end > 0), 1 - first - second, np.abs(second - first))
 
 
 def blocks(data: Tabulation) -> Iterator[slice]:
@@ -87,7 +98,7 @@ def _knots(data: Tabulation, edges: Floats) -> tuple[Floats, Floats]:
     if not seen.any() and not len(rows):
         return edges[1:-1], ndtri(np.arange(1, n_cells) / n_cells)
 
-    row_weight = 1 / (1 + n_rows / _MOST_ROWS)
+    row_weight = 1 / (1 + n_rows / MOST_ROWS)
     exact = sum((row_weight[block] @ data.counts[block] for block in blocks(data)), np.zeros(n_cells))
     mass = _turnbull(exact, first, last, rows.weight * row_weight[rows.group])
     n = (n_rows @ row_weight) ** 2 / (n_rows @ row_weight**2)
