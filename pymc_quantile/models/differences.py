@@ -51,7 +51,9 @@ def _moments(start: Floats, end: Floats) -> tuple[Floats, Floats]:
     """The mean and variance of a standard normal value between two scores."""
     mass = normal_mass(start, end)
     usable = (mass > 1e-200) & (end - start > 1e-6)
-    low, high = (np.exp(-0.5 * at**2) / np.sqrt(2 * np.pi) / np.where(usable, mass, 1.0) for at in (start, end))
+    low, high = (
+        np.exp(-0.5 * at**2) / np.sqrt(2 * np.pi) / np.where(usable, mass, 1.0) for at in (start, end)
+    )
     mean = np.where(usable, low - high, np.clip(0.0, start, end))
     return mean, np.where(usable, np.clip(1 + start * low - end * high - mean**2, 0.0, 1.0), 0.0)
 

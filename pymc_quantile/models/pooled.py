@@ -12,7 +12,7 @@ from pymc_quantile.data.tabulation import Tabulation
 # A group counts as at most this many rows, so that one large group does not speak for all.
 MOST_ROWS = 10.0
 _KNOT_SPACING = 0.5
-_TAIL_LIGHTNESS = 1.5
+_TAIL_LIGHTNESS = 2.0
 _EM_ROUNDS = 60
 _CELLS_PER_BLOCK = 1_000_000
 

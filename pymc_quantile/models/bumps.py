@@ -1,0 +1,72 @@
+"""The components of a smooth π: normal bumps on the scale of the pooled scores."""
+
+import numpy as np
+from scipy.special import ndtri
+
+from pymc_quantile.core.compiled import Floats, Ints
+from pymc_quantile.data.tabulation import Tabulation
+from pymc_quantile.models.differences import measure_differences
+from pymc_quantile.models.pooled import Pooled, blocks, bounds, normal_cells, pool
+
+# The numbers in this file were chosen on the tuning families of benchmarks/calibration.
+# Layers of bumps, in units of the quantiles' expected spread: width, spacing, number to a side, share.
+_LAYERS = ((0.3, 0.45, 5, 0.1), (0.6, 0.6, 3, 0.42), (1.0, 0.4, 1, 0.42))
+_WIDE_SHARE = 0.06
+_SCORE_PER_LOG = 0.7
+# Leaves no cell impossible, yet adds nothing to a mean.
+_FLOOR = 1e-200
+
+
+def bumps(data: Tabulation, tau: float) -> tuple[Floats, Floats]:
+    """Each bump's prior share, and the bumps, one to a row, set where the groups' quantiles should lie."""
+    if len(data.support) == 1:
+        return np.ones(1), np.ones((1, 1))
+    pooled, level = pool(data), ndtri(tau)
+    location, spread, n_groups = measure_differences(data, pooled)
+    # The more of the variance lies between groups, the nearer their quantiles are to the pooled median.
+    scores, centre = _stretched(pooled, level * (1 - location) ** 0.6)
+    # They differ through location and, in the tails, through spread; a few groups leave more in doubt.
+    scale = np.sqrt(0.01 + 1.25 * location + (0.015 + spread) * level**2 + 1.2 / max(n_groups, 1) ** 1.5)
+
+    layers = []
+    for width, spacing, side, share in _LAYERS:
+        offsets = spacing * np.arange(-side, side + 1)
+        # Whatever their width, a layer's bumps add up to the same normal curve.
+        weights = np.exp(-0.5 * offsets**2 / (1.125 - width**2))
+        layers.append((scale * offsets, scale * width, share * weights / weights.sum()))
+    # Wide bumps catch stray groups. None goes to a lone outlier, which would drag every posterior mean.
+    cells = _attested_cells(data, tau)
+    offsets = np.union1d(np.round(np.clip(centre, scores[cells], scores[cells + 1]) - centre), [-1, 0, 1])
+    weights = np.maximum(np.exp(-0.5 * offsets**2), 0.05)
+    layers.append((offsets, 1.0, _WIDE_SHARE * weights / weights.sum()))
+
+    standard = np.concatenate([(scores - centre - at[:, None]) / width for at, width, _ in layers])
+    return np.concatenate([shares for *_, shares in layers]), normal_cells(standard) + _FLOOR
+
+
+def _stretched(pooled: Pooled, level: float) -> tuple[Floats, float]:
+    """Scores that also grow across empty stretches, so that no bump spans one; and ``level`` among them."""
+    places, scores = pooled.edges[1:-1], pooled.scores[1:-1]
+    low, middle, high = np.interp([-0.7, 0.0, 0.7], scores, places)
+    scale = high - low or pooled.edges[-1] - pooled.edges[0]
+    steps = np.maximum(np.diff(scores), _SCORE_PER_LOG * np.diff(np.arcsinh((places - middle) / scale)))
+    stretched = scores[0] + np.concatenate([[0.0], np.cumsum(steps)])
+    centre = level + np.interp(level, scores, stretched - scores)
+    return np.concatenate([[-np.inf], stretched, [np.inf]]), float(centre)
+
+
+def _attested_cells(data: Tabulation, tau: float) -> Ints:
+    """The cells of the groups' rough quantiles, never resting on a group's single most extreme value."""
+    n_cells, rows = len(data.support), data.censored
+    first, last = bounds(data)
+    nearest = np.where(first == 0, last, np.where(last == n_cells - 1, first, (first + last) // 2))
+    found = np.zeros(n_cells, bool)
+    for block in blocks(data):
+        counts = data.counts[block].copy()
+        inside = (rows.group >= block.start) & (rows.group < block.stop)
+        np.add.at(counts, (rows.group[inside] - block.start, nearest[inside]), rows.weight[inside])
+        running = np.cumsum(counts, axis=1, out=counts)
+        n = running[:, -1]
+        rank = np.minimum(np.maximum(np.ceil(tau * n), 2), n - 1)
+        found[(running < rank[:, None]).sum(axis=1)[n >= 3]] = True
+    return np.flatnonzero(found)
