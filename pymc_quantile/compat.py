@@ -4,9 +4,16 @@ from importlib.metadata import version
 from typing import Any, TypeAlias
 
 import xarray as xr
+from pytensor.tensor import subtensor
 
 # What `pm.sample` returns: an `InferenceData` under ArviZ 0.23, a `DataTree` under ArviZ 1.
 Result: TypeAlias = Any
+# PyTensor 3 has no `AdvancedSubtensor1`.
+INDEXING_OPS = tuple(
+    getattr(subtensor, name)
+    for name in ("Subtensor", "AdvancedSubtensor", "AdvancedSubtensor1")
+    if hasattr(subtensor, name)
+)
 
 
 def new_result(groups: dict[str, xr.Dataset]) -> Result:

@@ -68,7 +68,9 @@ def check_alpha(alpha: Any, n_cells: int | None = None, name: str = "alpha") -> 
     return mass
 
 
-def check_prior(prior: Any, n_cells: int | None = None, name: str = "prior") -> Floats:
+def check_prior(
+    prior: Any, n_cells: int | None = None, name: str = "prior", tolerance: float = PRIOR_SUM_TOLERANCE
+) -> Floats:
     """Probabilities over the support."""
     weights = _over_support(prior, name, n_cells)
     bad = ~(weights >= 0)
@@ -77,7 +79,7 @@ def check_prior(prior: Any, n_cells: int | None = None, name: str = "prior") -> 
             f"`{name}` must hold probabilities, never negative, but {_first(weights, bad, name)}."
         )
     totals = weights.sum(axis=-1)
-    bad = ~(np.abs(totals - 1) <= PRIOR_SUM_TOLERANCE)
+    bad = ~(np.abs(totals - 1) <= tolerance)
     if bad.any():
         raise ValueError(
             f"`{name}` must sum to 1 over the support, but sums to {totals[bad].flat[0]:.8g}. Divide it by its sum."
@@ -99,17 +101,24 @@ def check_counts(counts: Any, name: str = "counts") -> Ints:
     return array.astype(np.int64)
 
 
-def check_index(k: Any, n_cells: int | None) -> Ints:
+def check_index(k: Any, n_cells: int | None, name: str = "k") -> Ints:
     """Positions on the support."""
-    array = _numbers(k, "k")
+    array = _numbers(k, name)
     bad = ~((array >= 0) & (array < (np.inf if n_cells is None else n_cells)) & (array == np.floor(array)))
     if bad.any():
         last = "J − 1" if n_cells is None else n_cells - 1
         raise ValueError(
-            f"`k` must be a position on the support, a whole number from 0 to {last}, "
-            f"but {_first(array, bad, 'k')}."
+            f"`{name}` must be a position on the support, a whole number from 0 to {last}, "
+            f"but {_first(array, bad, name)}."
         )
     return array.astype(np.int64)
+
+
+def check_whole(number: Any, name: str, least: int = 1) -> int:
+    """A setting that counts something."""
+    if isinstance(number, bool) or not isinstance(number, int | np.integer) or number < least:
+        raise ValueError(f"`{name}` must be a whole number, at least {least}, got {number!r}.")
+    return int(number)
 
 
 def check_rows(array: NDArray[Any], n_groups: int, name: str) -> None:

@@ -26,6 +26,8 @@ class Tables(NamedTuple):
 
 def scale_tables(log_table: Floats, basis: Floats | None) -> Tables:
     """Prepare a groups-by-cells table of log likelihoods for the kernels."""
+    if basis is not None and not (reached := basis.any(axis=0)).all():
+        log_table = np.where(reached, log_table, -np.inf)  # or a cell ruled out could set the scale
     shifted = log_table - log_table.max(axis=1, keepdims=True)
     cells = np.exp(shifted)
     cells[cells < _NEGLIGIBLE] = 0.0
@@ -212,13 +214,15 @@ def fill_independent(cells: Floats, log_table: Floats, prior: Floats, rng: Gener
 
 
 @kernel
-def fill_components(basis: Floats, weights: Floats, cells: Ints, rng: Generator, out: Ints) -> None:
-    """Each group's component, drawn given its cell and the weights."""
-    products = np.empty(len(weights))
+def fill_components(
+    basis: Floats, weights: Floats, rows: Ints, cells: Ints, rng: Generator, out: Ints
+) -> None:
+    """Each group's component, drawn given its cell and its row of the weights."""
+    products = np.empty(len(basis))
     for group in range(len(cells)):
         total = 0.0
-        for component in range(len(weights)):
-            products[component] = weights[component] * basis[component, cells[group]]
+        for component in range(len(basis)):
+            products[component] = weights[rows[group], component] * basis[component, cells[group]]
             total += products[component]
         out[group] = pick(products, total, rng)
 

@@ -1,7 +1,9 @@
 """The likelihood of a group's quantile, with θ and one-sided censored values integrated out."""
 
+from typing import Any
+
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from pymc_quantile.core.cells import fill_log_cells, log_cell, log_cell_probabilities, masses_around
 from pymc_quantile.core.censored_cells import fill_censored_log_cells
@@ -162,3 +164,31 @@ def log_likelihood_at(
     levels, cells = np.array([tau], dtype=np.float64), as_ints(k, table.shape[:1])
     joint = _log_joint(table, mass, levels, right, left, cells, 1)
     return (joint - _log_joint(np.zeros_like(table), mass, levels, None, None, cells, 1))[0, :, 0]
+
+
+def broadcast_log_likelihood(
+    counts: ArrayLike,
+    alpha: ArrayLike,
+    tau: ArrayLike,
+    right: ArrayLike,
+    left: ArrayLike,
+    k: ArrayLike | None = None,
+) -> Floats:
+    """The table, or its entries at ``k``, for counts with any batch shape. The rest broadcast against them."""
+    shape = np.shape(counts)
+
+    def rows(values: ArrayLike) -> NDArray[Any]:
+        return np.broadcast_to(values, shape).reshape(-1, shape[-1])
+
+    shared_alpha = np.size(alpha) == shape[-1]
+    levels = np.broadcast_to(tau, shape[:-1]).reshape(-1)
+    out = np.empty((len(levels), shape[-1]) if k is None else len(levels))
+    for level in np.unique(levels):
+        chosen = slice(None) if np.size(tau) == 1 else levels == level
+        sides = [rows(side)[chosen] if np.any(side) else None for side in (right, left)]
+        inputs = rows(counts)[chosen], np.ravel(alpha) if shared_alpha else rows(alpha)[chosen], level
+        if k is None:
+            out[chosen] = log_likelihood_table(*inputs, right=sides[0], left=sides[1])
+        else:
+            out[chosen] = log_likelihood_at(np.ravel(k)[chosen], *inputs, right=sides[0], left=sides[1])
+    return out.reshape(shape if k is None else shape[:-1])

@@ -1,0 +1,97 @@
+"""The tensor expressions that our log densities are made of."""
+
+from typing import Any
+
+import numpy as np
+import pytensor.scalar as ps
+import pytensor.tensor as pt
+from numpy.typing import NDArray
+from pytensor.tensor import TensorVariable
+from pytensor.tensor.special import Softmax, log_softmax
+
+from pymc_quantile.core.cells import log_cell_probabilities
+from pymc_quantile.core.likelihood import broadcast_log_likelihood
+from pymc_quantile.distributions.ancestry import is_fixed, made_by, without_copies
+from pymc_quantile.distributions.array_op import ArrayOp
+from pymc_quantile.distributions.random_variable import batch_shape, over_batch
+
+_SUM_TOLERANCE = 1e-6
+
+
+def _made_valid(alpha: NDArray[Any], tau: NDArray[Any]) -> tuple[NDArray[Any], NDArray[Any]]:
+    """Stand-ins for bad parameters. A sampler may propose them, and ``check_parameters`` then rejects them."""
+    return np.where((alpha > 0) & (alpha < np.inf), alpha, 1.0), np.where((tau > 0) & (tau < 1), tau, 0.5)
+
+
+def _log_cells(alpha: NDArray[Any], tau: NDArray[Any]) -> NDArray[Any]:
+    return log_cell_probabilities(*_made_valid(alpha, tau))
+
+
+def _log_likelihood_table(counts: NDArray[Any], alpha: Any, tau: Any, right: Any, left: Any) -> NDArray[Any]:
+    counts, right, left = (np.maximum(values, 0) for values in (counts, right, left))
+    return broadcast_log_likelihood(counts, *_made_valid(alpha, tau), right, left)
+
+
+def _log_likelihood_at(k: Any, counts: NDArray[Any], alpha: Any, tau: Any, right: Any, left: Any) -> Any:
+    counts, right, left = (np.maximum(values, 0) for values in (counts, right, left))
+    return broadcast_log_likelihood(counts, *_made_valid(alpha, tau), right, left, k)
+
+
+def at_cell(vectors: TensorVariable, k: TensorVariable) -> TensorVariable:
+    """Entry k of each vector, with broadcasting."""
+    ndim = max(vectors.ndim, k.ndim + 1)
+    index = pt.atleast_Nd(pt.clip(k, 0, vectors.shape[-1] - 1)[..., None], n=ndim)
+    return pt.take_along_axis(pt.atleast_Nd(vectors, n=ndim), index, axis=-1)[..., 0]
+
+
+def are_counts(value: TensorVariable) -> TensorVariable:
+    """Whether each row holds whole numbers that are not negative."""
+    return ((value >= 0) & pt.eq(value, pt.floor(value))).all(axis=-1)
+
+
+def has_known_log(probabilities: TensorVariable) -> bool:
+    """Whether `log_of` can read the logarithm off the graph."""
+    return made_by(without_copies(probabilities), (ps.Exp, Softmax))
+
+
+def log_of(probabilities: TensorVariable) -> TensorVariable:
+    """The logarithm, read off the graph where possible, so that underflow loses nothing."""
+    inner = without_copies(probabilities)
+    if made_by(inner, ps.Exp):
+        return inner.owner.inputs[0]
+    if made_by(inner, Softmax):
+        return log_softmax(inner.owner.inputs[0], axis=inner.owner.op.axis)
+    positive = probabilities > 0  # the inner switch keeps the gradient finite at 0
+    return pt.switch(positive, pt.log(pt.switch(positive, probabilities, 1.0)), -np.inf)
+
+
+def quantile_cell(theta: TensorVariable, tau: TensorVariable) -> TensorVariable:
+    """The cell that holds the τ-quantile of each row of probabilities."""
+    return (theta.cumsum(axis=-1)[..., :-1] < tau[..., None]).sum(axis=-1)
+
+
+def log_truncated_dirichlet(
+    theta: TensorVariable, alpha: TensorVariable, k: TensorVariable, tau: TensorVariable
+) -> TensorVariable:
+    """The Dirichlet's log density less log c_k, on the simplex; the caller checks the region."""
+    powers = pt.switch(pt.eq(alpha, 1), 0.0, (alpha - 1) * log_of(theta))
+    log_density = (powers - pt.gammaln(alpha)).sum(axis=-1) + pt.gammaln(alpha.sum(axis=-1))
+    log_cells = ArrayOp(_log_cells)(over_batch(alpha, batch_shape([alpha, tau], [1, 0])), tau)
+    on_simplex = (theta >= 0).all(axis=-1) & (pt.abs(theta.sum(axis=-1) - 1) <= _SUM_TOLERANCE)
+    return pt.switch(on_simplex, log_density - at_cell(log_cells, k), -np.inf)
+
+
+def log_likelihood_table(*inputs: TensorVariable) -> TensorVariable:
+    """The log likelihood of every cell, from counts, α, τ, and right- and left-censored counts."""
+    return ArrayOp(_log_likelihood_table)(
+        over_batch(inputs[0], batch_shape(inputs, [1, 1, 0, 1, 1])), *inputs[1:]
+    )
+
+
+def log_likelihood_at(k: TensorVariable, *inputs: TensorVariable) -> TensorVariable:
+    """The log likelihood of cell k: a look-up if the table never changes, and otherwise that entry alone."""
+    if is_fixed(*inputs):
+        return at_cell(log_likelihood_table(*inputs), k)
+    counts, batch = inputs[0], batch_shape([k, *inputs], [0, 1, 1, 0, 1, 1])
+    cells = pt.broadcast_to(pt.clip(k, 0, counts.shape[-1] - 1), batch)
+    return ArrayOp(_log_likelihood_at)(cells, over_batch(counts, batch), *inputs[1:])

@@ -1,0 +1,88 @@
+"""From a distribution for a quantile to log probabilities on the support."""
+
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from numpy.typing import ArrayLike
+from pymc.util import check_dist_not_registered
+from pytensor.gradient import disconnected_grad
+from pytensor.tensor import TensorVariable
+from pytensor.tensor.special import log_softmax
+
+# Below this difference of two log CDFs, rounding starts to show in it.
+_LEAST_DIFFERENCE = 1e-11
+# These log CDFs keep their relative accuracy as they near 0. The others are the log of a rounded CDF.
+_ACCURATE_NEAR_ZERO = ("normal", "lognormal", "exponential", "weibull", "gumbel", "logistic")
+
+
+def _where_finite(function: Any, dist: TensorVariable, points: TensorVariable, middle: Any) -> TensorVariable:
+    """``function(dist, points)``, with a gradient of 0, and not NaN, wherever it is −inf or has underflowed to 0."""
+    trial = disconnected_grad(function(dist, points, warn_rvs=False))
+    usable = (trial > -np.inf) & (trial < np.inf) & (pt.abs(trial) > 1e-290)
+    values = function(dist, pt.switch(usable, points, middle), warn_rvs=False)
+    return pt.switch(usable, values, pt.switch(pt.isnan(trial), -np.inf, trial))
+
+
+def discretize(dist: TensorVariable, support: ArrayLike) -> TensorVariable:
+    """Log probabilities that a draw from a distribution is nearest to each support point.
+
+    The first and last points take the tails. Far in the upper tail, where the CDF has no digits left, a cell
+    gets its density times its width, so the result and its gradient stay finite wherever the density is.
+
+    Parameters
+    ----------
+    dist : TensorVariable
+        A univariate distribution with a ``logcdf``, made by ``.dist()``. Its parameters may be model variables.
+    support : array_like
+        The increasing support points.
+
+    Returns
+    -------
+    TensorVariable
+        The shape of ``dist`` followed by the support. Pass it as ``logit_p`` to `MarginalQuantileLikelihood`
+        or to ``pm.Categorical``.
+
+    Examples
+    --------
+    >>> import pymc as pm, pymc_quantile as pmq
+    >>> pmq.discretize(pm.Normal.dist(mu=[0, 1], sigma=1), [-1, 0, 1]).exp().eval().round(3)
+    array([[0.309, 0.383, 0.309],
+           [0.067, 0.242, 0.691]])
+    """
+    if not isinstance(dist, TensorVariable) or dist.owner is None:
+        raise TypeError(
+            f"`dist` must be a PyMC distribution such as `pm.Normal.dist(0, 1)`, got {dist!r:.60}."
+        )
+    check_dist_not_registered(dist)
+    points = np.asarray(support, dtype=np.float64)
+    if points.ndim != 1 or len(points) < 2 or not np.isfinite(points).all() or (np.diff(points) <= 0).any():
+        raise ValueError("`support` must be two or more finite points in increasing order, with no repeats.")
+    edges, widths = points[:-1] + np.diff(points) / 2, np.gradient(points)
+    if np.issubdtype(dist.dtype, np.integer):
+        edges, points = np.floor(edges), np.round(points)
+        widths = np.diff(edges, prepend=edges[0] - 1, append=edges[-1] + 1)
+
+    def column(values: Any) -> TensorVariable:
+        return pt.as_tensor(values.reshape(-1, *(1,) * dist.ndim))
+
+    try:
+        trial = disconnected_grad(pm.logcdf(dist, column(edges), warn_rvs=False))
+    except NotImplementedError:
+        raise TypeError(f"`dist` needs a `logcdf`, and PyMC has none for {dist.owner.op.name}.") from None
+    nearness = pt.switch(pt.isnan(trial), np.inf, pt.abs(pt.log(pt.maximum(-trial, 1e-320))))
+    middle = pt.as_tensor(edges)[pt.argmin(nearness, axis=0)]
+    log_cdf = _where_finite(pm.logcdf, dist, column(edges), middle)
+
+    upper = pt.concatenate([log_cdf, pt.zeros_like(log_cdf[:1])])
+    lower = pt.concatenate([pt.full_like(log_cdf[:1], -np.inf), log_cdf])
+    empty, whole = pt.isneginf(upper), pt.isneginf(lower)
+    difference = pt.switch(whole, 0.0, upper) - pt.switch(whole, 0.0, lower)
+    accurate = getattr(dist.owner.op, "name", None) in _ACCURATE_NEAR_ZERO
+    resolved = difference > (_LEAST_DIFFERENCE * pt.abs(lower) + 1e-280 if accurate else _LEAST_DIFFERENCE)
+    by_cdf = upper + pt.switch(whole, 0.0, pt.log1mexp(-pt.switch(resolved, difference, 1.0)))
+    with np.errstate(divide="ignore"):
+        by_density = _where_finite(pm.logp, dist, column(points), middle) + column(np.log(widths))
+    logs = pt.switch(~empty & (whole | resolved), by_cdf, by_density)
+    return log_softmax(pt.moveaxis(logs, 0, -1), axis=-1)

@@ -1,0 +1,114 @@
+"""The Dirichlet distribution, reweighted so that its quantile has a chosen prior."""
+
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from numpy.typing import NDArray
+from pymc.distributions.dist_math import check_parameters
+from pymc.distributions.distribution import Continuous
+from pymc.distributions.transforms import _default_transform
+from pytensor.graph import Apply
+from pytensor.tensor import TensorVariable
+
+from pymc_quantile.core.checks import check_prior
+from pymc_quantile.core.variates import draw_cells
+from pymc_quantile.distributions.ancestry import mark_prior
+from pymc_quantile.distributions.array_op import ArrayOp
+from pymc_quantile.distributions.densities import at_cell, log_of, log_truncated_dirichlet, quantile_cell
+from pymc_quantile.distributions.parameters import (
+    as_alpha,
+    as_prior,
+    as_tau,
+    check_batches,
+    current_shape,
+    prior_validity,
+    validity,
+)
+from pymc_quantile.distributions.random_variable import KernelRV, generator_from
+from pymc_quantile.distributions.transforms import StickBreaking
+from pymc_quantile.distributions.truncated_dirichlet import draw_theta, inner_point
+
+
+def draw_quantile_cells(prior: Any, name: str, shape: tuple[int, ...], rng: np.random.Generator) -> Any:
+    """Checked draws of k, one for each row of an array of this shape."""
+    with np.errstate(divide="ignore"):
+        return draw_cells(np.broadcast_to(np.log(check_prior(prior, shape[-1], name)), shape), rng)
+
+
+def _quantile_dirichlet_draws(alpha: NDArray[Any], uniforms: Any, _: Any, prior: Any, tau: Any) -> Any:
+    rng = generator_from(uniforms)
+    return draw_theta(alpha, draw_quantile_cells(prior, "prior", alpha.shape, rng), tau, rng)
+
+
+class QuantileDirichletRV(KernelRV):
+    name = "quantile_dirichlet"
+    extended_signature = "[rng],[size],(j),(j),()->[rng],(j)"
+    parameter_names = ("alpha", "prior", "tau")
+    draw = ArrayOp(_quantile_dirichlet_draws)
+    _print_name = ("QuantileDirichlet", "\\operatorname{QuantileDirichlet}")
+
+    def make_node(self, *inputs: Any) -> Apply:
+        node = super().make_node(*inputs)
+        mark_prior(node.inputs[3])
+        return node
+
+
+class QuantileDirichlet(Continuous):
+    r"""The Dirichlet distribution, reweighted so that its τ-quantile has the distribution ``prior``.
+
+    .. math::
+
+        f(\theta \mid \alpha, b, \tau) = \frac{b_k}{c_k(\alpha)} \mathrm{Dirichlet}(\theta \mid \alpha)
+        \quad \text{where } k \text{ is the position of the quantile of } \theta
+
+    The density jumps between the regions, so ``pm.sample`` gives it a Gibbs step and not NUTS.
+
+    Parameters
+    ----------
+    alpha : tensor_like of float
+        Positive concentrations, with the support on the last axis.
+    prior : tensor_like of float
+        The probability that the quantile is each support point, on the last axis.
+    tau : tensor_like of float
+        The level, in (0, 1).
+
+    Examples
+    --------
+    >>> import pymc as pm, pymc_quantile as pmq
+    >>> theta = pmq.QuantileDirichlet.dist(alpha=[1, 1, 1], prior=[0.18, 0.24, 0.58], tau=0.4)
+    >>> pm.logp(theta, [0.5, 0.3, 0.2]).exp().eval().round(6).item()
+    1.0
+    """
+
+    rv_type = QuantileDirichletRV
+    rv_op = QuantileDirichletRV.rv_op
+
+    @classmethod
+    def dist(cls, alpha: Any, prior: Any, tau: Any, **kwargs: Any) -> TensorVariable:
+        """The distribution outside a model. It also takes ``shape`` or ``size``."""
+        alpha, tau = as_alpha(alpha), as_tau(tau)
+        shape = current_shape(alpha)
+        prior = as_prior(prior, "prior", shape[-1])
+        check_batches(alpha=shape[:-1], prior=current_shape(prior)[:-1], tau=current_shape(tau))
+        return super().dist([alpha, prior, tau], **kwargs)
+
+    def support_point(rv: TensorVariable, size: Any, alpha: Any, prior: Any, tau: Any) -> TensorVariable:
+        return inner_point(size, alpha, pt.argmax(prior, axis=-1), tau)
+
+    def logp(value: TensorVariable, alpha: Any, prior: Any, tau: Any) -> TensorVariable:
+        k = quantile_cell(value, tau)
+        log_prior = at_cell(log_of(prior), k)
+        return check_parameters(
+            pt.switch(
+                pt.isneginf(log_prior), -np.inf, log_prior + log_truncated_dirichlet(value, alpha, k, tau)
+            ),
+            *validity(alpha, tau),
+            *prior_validity(prior),
+            msg="alpha > 0, 0 < tau < 1, prior >= 0, sum(prior) = 1",
+        )
+
+
+@_default_transform.register(QuantileDirichletRV)
+def _stick_transform(op: QuantileDirichletRV, rv: TensorVariable) -> StickBreaking:
+    return StickBreaking()

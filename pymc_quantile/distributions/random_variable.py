@@ -1,0 +1,69 @@
+"""What our random variables share: their last axis is the support, and a kernel draws them."""
+
+from collections.abc import Sequence
+from typing import Any, ClassVar
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from numpy.random import Generator
+from numpy.typing import NDArray
+from pymc.distributions.distribution import SymbolicRandomVariable
+from pymc.distributions.shape_utils import rv_size_is_none
+from pymc.pytensorf import normalize_rng_param
+from pytensor.tensor import TensorVariable
+from pytensor.tensor.random.utils import normalize_size_param
+
+from pymc_quantile.distributions.array_op import ArrayOp
+
+
+def batch_shape(parameters: Sequence[TensorVariable], core_ndims: Sequence[int]) -> tuple[Any, ...]:
+    """The shape to which the parameters broadcast, leaving out the last axis of those that have a core one."""
+    batches = [value[..., 0] if ndim else value for value, ndim in zip(parameters, core_ndims, strict=True)]
+    return tuple(pt.broadcast_shape(*batches))
+
+
+def over_batch(vectors: TensorVariable, batch: Sequence[Any]) -> TensorVariable:
+    """Broadcast all axes but the last."""
+    return pt.broadcast_to(vectors, (*batch, vectors.shape[-1]))
+
+
+def generator_from(uniforms: NDArray[Any]) -> Generator:
+    """The generator that a draw's uniform variates stand for."""
+    return np.random.default_rng((uniforms.astype(np.float64) * 2.0**53).astype(np.uint64))
+
+
+class KernelRV(SymbolicRandomVariable):
+    """A variable drawn by ``draw(template, uniforms, *parameters)``; ``template`` has the shape of the result.
+
+    A stock variable supplies the uniforms that seed the kernel, so every backend can draw from it.
+    """
+
+    parameter_names: ClassVar[tuple[str, ...]]
+    draw: ClassVar[ArrayOp]
+
+    @classmethod
+    def template(cls, batch: Sequence[Any], *parameters: TensorVariable) -> TensorVariable:
+        return over_batch(parameters[cls.parameter_names.index("alpha")], batch)
+
+    @classmethod
+    def rv_op(cls, *parameters: Any, size: Any = None, rng: Any = None) -> TensorVariable:
+        outer = [normalize_rng_param(rng), normalize_size_param(size), *map(pt.as_tensor, parameters)]
+        inner_rng, inner_size, *inner = inputs = [value.type() for value in outer]
+        if rv_size_is_none(outer[1]):
+            batch = batch_shape(inner, cls.ndims_params)
+        else:
+            batch = tuple(inner_size[axis] for axis in range(pt.get_vector_length(outer[1])))
+        next_rng, uniforms = pm.Uniform.dist(size=4, rng=inner_rng).owner.outputs
+        draws = cls.draw(cls.template(batch, *inner), uniforms, *inner)
+        if not rv_size_is_none(outer[1]):
+            # A constant size is not visible from inside, yet lengths of 1 must be known to broadcast.
+            known = pt.empty(outer[1]).type.shape
+            draws = pt.specify_shape(draws, (*known, *draws.type.shape[len(known) :]))
+        return cls(inputs=inputs, outputs=[next_rng, draws])(*outer)
+
+
+def parameters_of(variable: TensorVariable) -> dict[str, TensorVariable]:
+    """The parameters of one of our variables, by name."""
+    op = variable.owner.op
+    return dict(zip(op.parameter_names, op.dist_params(variable.owner), strict=True))

@@ -1,0 +1,123 @@
+"""The Dirichlet distribution given the cell that holds its quantile."""
+
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from numpy.typing import NDArray
+from pymc.distributions.dist_math import check_parameters
+from pymc.distributions.distribution import Continuous
+from pymc.distributions.shape_utils import rv_size_is_none
+from pymc.distributions.transforms import _default_transform
+from pytensor.graph import Apply
+from pytensor.tensor import TensorVariable
+
+from pymc_quantile.core.checks import check_alpha, check_index, check_tau
+from pymc_quantile.core.truncated_dirichlet import draw_log_truncated_dirichlet
+from pymc_quantile.distributions.ancestry import mark_quantile
+from pymc_quantile.distributions.array_op import ArrayOp
+from pymc_quantile.distributions.densities import log_truncated_dirichlet, quantile_cell
+from pymc_quantile.distributions.parameters import (
+    as_alpha,
+    as_index,
+    as_tau,
+    check_batches,
+    current_shape,
+    validity,
+)
+from pymc_quantile.distributions.random_variable import KernelRV, generator_from, over_batch
+from pymc_quantile.distributions.transforms import QuantileRegion
+
+
+def draw_theta(alpha: NDArray[Any], k: Any, tau: Any, rng: np.random.Generator) -> NDArray[Any]:
+    """Checked draws, kept off the simplex's faces, where the density is infinite."""
+    logs = draw_log_truncated_dirichlet(
+        check_alpha(alpha), check_index(k, alpha.shape[-1]), check_tau(tau), rng
+    )
+    return np.exp(np.maximum(logs, -700.0))
+
+
+def _truncated_dirichlet_draws(alpha: NDArray[Any], uniforms: Any, _: Any, k: Any, tau: Any) -> NDArray[Any]:
+    return draw_theta(alpha, k, tau, generator_from(uniforms))
+
+
+def inner_point(size: Any, alpha: TensorVariable, k: TensorVariable, tau: TensorVariable) -> TensorVariable:
+    """A point well inside the region of cell k, with the mass on each side spread as α is."""
+    cells, k, tau = pt.arange(alpha.shape[-1]), k[..., None], tau[..., None]
+    own = pt.switch(pt.eq(cells, k), alpha, 0.0).sum(axis=-1, keepdims=True)
+    sides = [(pt.switch(cells < k, alpha, 0.0), tau), (pt.switch(cells > k, alpha, 0.0), 1 - tau)]
+    others = sum(limit * side / (side.sum(axis=-1, keepdims=True) * 1.1 + own) for side, limit in sides)
+    point = pt.switch(pt.eq(cells, k), 1 - pt.sum(others, axis=-1, keepdims=True), others)
+    return point if rv_size_is_none(size) else over_batch(point, tuple(size))
+
+
+class TruncatedDirichletRV(KernelRV):
+    name = "truncated_dirichlet"
+    extended_signature = "[rng],[size],(j),(),()->[rng],(j)"
+    parameter_names = ("alpha", "k", "tau")
+    draw = ArrayOp(_truncated_dirichlet_draws)
+    _print_name = ("TruncatedDirichlet", "\\operatorname{TruncatedDirichlet}")
+
+    def make_node(self, *inputs: Any) -> Apply:
+        node = super().make_node(*inputs)
+        mark_quantile(node.inputs[3])
+        return node
+
+
+class TruncatedDirichlet(Continuous):
+    r"""The Dirichlet distribution, given that its τ-quantile is support point ``k``.
+
+    .. math::
+
+        f(\theta \mid \alpha, k, \tau) = \frac{\mathrm{Dirichlet}(\theta \mid \alpha)}{c_k(\alpha)}
+        \quad \text{where} \quad \sum_{j < k} \theta_j < \tau \le \sum_{j \le k} \theta_j
+
+    With a fixed ``k``, NUTS samples it through a smooth transform. With a random ``k``, ``pm.sample``
+    updates the two together.
+
+    Parameters
+    ----------
+    alpha : tensor_like of float
+        Positive concentrations, with the support on the last axis.
+    k : tensor_like of int
+        The position of the quantile on the support, from 0.
+    tau : tensor_like of float
+        The level, in (0, 1).
+
+    Examples
+    --------
+    >>> import pymc as pm, pymc_quantile as pmq
+    >>> theta = pm.draw(pmq.TruncatedDirichlet.dist(alpha=[1, 1, 1], k=1, tau=0.4), random_seed=1)
+    >>> bool(theta[0] < 0.4 < theta[0] + theta[1])
+    True
+    """
+
+    rv_type = TruncatedDirichletRV
+    rv_op = TruncatedDirichletRV.rv_op
+
+    @classmethod
+    def dist(cls, alpha: Any, k: Any, tau: Any, **kwargs: Any) -> TensorVariable:
+        """The distribution outside a model. It also takes ``shape`` or ``size``."""
+        alpha, tau = as_alpha(alpha), as_tau(tau)
+        shape = current_shape(alpha)
+        k = as_index(k, shape[-1])
+        check_batches(alpha=shape[:-1], k=current_shape(k), tau=current_shape(tau))
+        return super().dist([alpha, k, tau], **kwargs)
+
+    def support_point(rv: TensorVariable, size: Any, alpha: Any, k: Any, tau: Any) -> TensorVariable:
+        return inner_point(size, alpha, k, tau)
+
+    def logp(value: TensorVariable, alpha: Any, k: Any, tau: Any) -> TensorVariable:
+        inside = pt.eq(quantile_cell(value, tau), k)
+        return check_parameters(
+            pt.switch(inside, log_truncated_dirichlet(value, alpha, k, tau), -np.inf),
+            *validity(alpha, tau),
+            k >= 0,
+            k < alpha.shape[-1],
+            msg="alpha > 0, 0 < tau < 1, 0 <= k < J",
+        )
+
+
+@_default_transform.register(TruncatedDirichletRV)
+def _region_transform(op: TruncatedDirichletRV, rv: TensorVariable) -> QuantileRegion:
+    return QuantileRegion()

@@ -1,0 +1,125 @@
+"""Sampling the default model straight from the kernels, on this machine's cores or on a Dask cluster."""
+
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.random import Generator
+
+from pymc_quantile.core.chains import HierarchyDraws, sample_hierarchy
+from pymc_quantile.core.compiled import Floats
+from pymc_quantile.core.likelihood import log_likelihood_table
+from pymc_quantile.core.threads import map_in_threads
+from pymc_quantile.data.tabulation import Censoring
+from pymc_quantile.models.defaults import Mixing
+from pymc_quantile.models.problem import Problem
+from pymc_quantile.progress import progress
+
+# Levels share one pass over the data for as many of them as fit in this many cells.
+CELLS_AT_ONCE = 30_000_000
+_CELLS_PER_BLOCK = 400_000
+
+
+class Run(NamedTuple):
+    """How much to sample."""
+
+    draws: int
+    tune: int
+    chains: int
+    cores: int
+    keep_k: bool
+
+
+def _blocks(problem: Problem, censoring: Censoring, levels: Floats, cores: int) -> list[tuple[Any, ...]]:
+    """The arguments of `log_likelihood_table` for each block of groups."""
+    counts, alpha = problem.data.counts, problem.alpha
+    size = max(1, min(_CELLS_PER_BLOCK // counts.shape[1], -(-len(counts) // (2 * cores))))
+    spans = [slice(start, start + size) for start in range(0, len(counts), size)]
+    shared = alpha.size == counts.shape[1]
+    return [
+        (
+            counts[rows],
+            alpha if shared else alpha[rows],
+            levels,
+            censoring.right[rows],
+            censoring.left[rows],
+            1,
+        )
+        for rows in spans
+    ]
+
+
+def _sample_level(
+    blocks: list[Floats],
+    position: int,
+    mixing: Mixing,
+    run: Run,
+    seed: np.random.SeedSequence,
+    report: Callable[[int], None] | None = None,
+) -> HierarchyDraws:
+    table = blocks[0][position] if len(blocks) == 1 else np.concatenate([block[position] for block in blocks])
+    # The generator is made here, so that a task that is run again draws the same.
+    rng = np.random.default_rng(seed.generate_state(4))
+    return sample_hierarchy(table, *mixing, rng=rng, report=report, **run._asdict())
+
+
+def _locally(
+    blocks: list[tuple[Any, ...]], tasks: list[tuple[Any, ...]], run: Run, show: bool
+) -> list[HierarchyDraws]:
+    table = np.empty((len(tasks), sum(len(block[0]) for block in blocks), blocks[0][0].shape[1]))
+    size = len(blocks[0][0])
+    with progress("Computing likelihoods", len(blocks), show) as advance:
+
+        def fill(index: int) -> None:
+            table[:, index * size : (index + 1) * size] = log_likelihood_table(*blocks[index])
+            advance(1)
+
+        map_in_threads(fill, range(len(blocks)), run.cores)
+    outer = run.cores if len(tasks) >= run.cores else 1
+    inner = run._replace(cores=run.cores // outer)
+    with progress("Sampling", len(tasks) * run.chains * (run.tune + run.draws), show) as advance:
+        return map_in_threads(
+            lambda task: _sample_level([table], task[0], task[1], inner, task[2], advance), tasks, outer
+        )
+
+
+def _on_cluster(
+    client: Any, blocks: list[tuple[Any, ...]], tasks: list[tuple[Any, ...]], run: Run, show: bool
+) -> list[HierarchyDraws]:
+    from distributed import as_completed
+
+    def small(counts: Any) -> Any:
+        return counts.astype(np.min_scalar_type(counts.max(initial=0)))
+
+    # Inputs travel inside the tasks: what is scattered cannot be rebuilt when its worker is lost.
+    tables = [
+        client.submit(
+            log_likelihood_table, small(counts), alpha, levels, small(right), small(left), 1, pure=False
+        )
+        for counts, alpha, levels, right, left, _ in blocks
+    ]
+    levels = [
+        client.submit(_sample_level, tables, at, mixing, run, seed, pure=False) for at, mixing, seed in tasks
+    ]
+    with progress("Sampling on the cluster", len(tables) + len(levels), show) as advance:
+        for _ in as_completed(tables + levels, loop=client.loop):
+            advance(1)
+    return client.gather(levels)
+
+
+def sample_levels(
+    problem: Problem, censoring: Censoring, run: Run, rng: Generator, client: Any, show: bool
+) -> Iterator[HierarchyDraws]:
+    """The draws of each level in turn. They depend on ``rng`` alone, and not on the cores or the cluster."""
+    levels = np.atleast_1d(problem.tau)
+    seeds = np.random.SeedSequence(rng.integers(2**63, size=2).tolist()).spawn(len(levels))
+    at_once = max(1, CELLS_AT_ONCE // problem.data.counts.size)
+    for start in range(0, len(levels), at_once):
+        chosen = range(start, min(start + at_once, len(levels)))
+        blocks = _blocks(problem, censoring, levels[chosen], run.cores)
+        tasks = [(index - start, problem.mixings[index], seeds[index]) for index in chosen]
+        yield from (
+            _locally(blocks, tasks, run, show)
+            if client is None
+            else _on_cluster(client, blocks, tasks, run, show)
+        )

@@ -1,0 +1,144 @@
+"""The likelihood tables that bear on a variable of quantiles, recomputed only where their inputs change."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pytensor.scalar as ps
+from numpy.random import Generator
+from pytensor.tensor import TensorVariable
+
+from pymc_quantile.core.checks import check_alpha, check_counts, check_rows, check_tau
+from pymc_quantile.core.compiled import Floats, Ints, as_ints
+from pymc_quantile.core.likelihood import broadcast_log_likelihood
+from pymc_quantile.core.truncated_dirichlet import draw_log_truncated_dirichlet
+from pymc_quantile.distributions.ancestry import made_by
+from pymc_quantile.distributions.random_variable import parameters_of
+from pymc_quantile.steps.children import Child
+from pymc_quantile.steps.model_graph import ModelGraph, Point, Rearrangement
+from pymc_quantile.steps.simplex import Simplex
+
+
+class Inputs(NamedTuple):
+    """What a table is made from, each with one row for each group, or a single one for all."""
+
+    counts: Ints
+    alpha: Floats
+    tau: Floats
+    right: Ints
+    left: Ints
+
+
+class Evidence:
+    """Groups of values whose θ is integrated out. ``owner`` gives each group's entry of the quantile variable."""
+
+    def __init__(self, graph: ModelGraph, term: TensorVariable, quantiles: TensorVariable | None) -> None:
+        self.term, parameters = term, parameters_of(term)
+        self.k = None if quantiles in (None, term) else Rearrangement(graph, parameters["k"], quantiles)
+        self.alpha, self.tau = graph.reader(parameters["alpha"]), graph.reader(parameters["tau"])
+        self.fixed = self.alpha.fixed and self.tau.fixed
+
+    def refresh(self, point: Point, shape: tuple[int, ...], quantile_shape: tuple[int, ...]) -> None:
+        """Start a chain, given the shapes of the counts and of the quantile variable."""
+        self.shape, self.n_groups = shape, int(np.prod(shape[:-1]))
+        owner = (
+            np.arange(self.n_groups).reshape(shape[:-1])
+            if self.k is None
+            else self.k.entries(point, quantile_shape)
+        )
+        alpha = check_alpha(self.alpha(point), shape[-1])
+        if len(shape) == 2:
+            check_rows(alpha, self.n_groups, "alpha")
+            check_rows(owner[..., None], self.n_groups, "k")
+        check_tau(self.tau(point))
+        self.owner = as_ints(owner, shape[:-1]).ravel()
+        self.last: tuple[Inputs, Floats] | None = None
+
+    def _rows(self, values: Any) -> Any:
+        whole = values.size == self.shape[-1]
+        return (values if whole else np.broadcast_to(values, self.shape)).reshape(-1, self.shape[-1])
+
+    def _inputs(self, point: Point, counts: Any, right: Any, left: Any) -> Inputs:
+        tau = self.tau(point)
+        levels = (tau if tau.size == 1 else np.broadcast_to(tau, self.shape[:-1])).reshape(-1)
+        counts = counts.reshape(self.n_groups, -1)
+        return Inputs(counts, self._rows(self.alpha(point)), levels, self._rows(right), self._rows(left))
+
+    def inputs(self, point: Point) -> Inputs:
+        raise NotImplementedError
+
+    def log_table(self, point: Point) -> Floats:
+        """Groups by cells. The very same array comes back as long as nothing has changed."""
+        if self.last is not None and self.fixed:
+            return self.last[1]
+        inputs = self.inputs(point)
+        if self.last is None or not all(map(np.array_equal, inputs[1:], self.last[0][1:])):
+            self.last = inputs, broadcast_log_likelihood(*inputs)
+        elif (changed := (inputs.counts != self.last[0].counts).any(axis=1)).any():
+            table = self.last[1].copy()
+            table[changed] = broadcast_log_likelihood(
+                *(values[changed] if len(values) == self.n_groups else values for values in inputs)
+            )
+            self.last = inputs, table
+        return self.last[1]
+
+
+class Observations(Evidence):
+    """A `QuantileLikelihood`."""
+
+    def __init__(self, graph: ModelGraph, term: TensorVariable, quantiles: TensorVariable | None) -> None:
+        super().__init__(graph, term, quantiles)
+        observed, parameters = graph.model.rvs_to_values[term], parameters_of(term)
+        # PyMC casts observed data to integers, which would hide fractions set later.
+        self.observed = graph.reader(observed.owner.inputs[0] if made_by(observed, ps.Cast) else observed)
+        self.others = {
+            name: graph.reader(parameters[name]) for name in ("imputed", "right_censored", "left_censored")
+        }
+        self.fixed &= all(reader.fixed for reader in self.others.values())
+
+    def start(self, point: Point, quantile_shape: tuple[int, ...]) -> None:
+        self.exact = check_counts(self.observed(point), "observed")
+        self.refresh(point, self.exact.shape, quantile_shape)
+        for name, reader in self.others.items():
+            check_counts(reader(point), name)
+
+    def inputs(self, point: Point) -> Inputs:
+        imputed, right, left = (reader(point) for reader in self.others.values())
+        return self._inputs(point, self.exact + imputed, right, left)
+
+
+class Distributions(Evidence):
+    """A free θ, truncated or weighted, with the terms that count cells drawn from it."""
+
+    def __init__(self, graph: ModelGraph, term: TensorVariable, quantiles: TensorVariable) -> None:
+        super().__init__(graph, term, quantiles)
+        self.simplex = Simplex(graph, term)
+        shape = self.simplex.shape(graph.initial_point)
+        found = (Child.find(graph, other, term, shape) for other in graph.touching([term]))
+        self.children = [child for child in found if child is not None]
+        self.fixed &= all(child.value.fixed for child in self.children)
+
+    def start(self, point: Point, quantile_shape: tuple[int, ...]) -> None:
+        self.refresh(point, self.simplex.shape(point), quantile_shape)
+        for child in self.children:
+            if not child.locate(point, self.shape):
+                raise ValueError(f"New data changed how {child.term.name!r} is built. Make the step again.")
+
+    def inputs(self, point: Point) -> Inputs:
+        if self.last is not None and self.fixed:
+            return self.last[0]
+        none = np.zeros(self.shape[-1], np.int64)
+        counts = sum(
+            (child.counts(point) for child in self.children), np.zeros((self.n_groups, len(none)), np.int64)
+        )
+        return self._inputs(point, counts, none, none)
+
+    def posterior_mass(self, point: Point, rows: Ints) -> tuple[Floats, Floats]:
+        """α plus the counts, and τ, for some rows."""
+        counts, alpha, tau, *_ = self.inputs(point)
+        return counts[rows] + alpha[rows % len(alpha)], tau[rows % len(tau)]
+
+    def redraw(self, point: Point, cells: Ints, rows: Ints, rng: Generator) -> Point:
+        """Draw some rows of θ given their counts and their owners' cells."""
+        (mass, tau), k = self.posterior_mass(point, rows), cells[self.owner[rows]]
+        logs = draw_log_truncated_dirichlet(mass, k, tau, rng)
+        return self.simplex.write(point, logs, None if len(rows) == self.n_groups else rows, k, tau)

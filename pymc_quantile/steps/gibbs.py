@@ -1,0 +1,270 @@
+"""The step methods. Each only decides what to update, and in which order."""
+
+from collections.abc import Callable, Iterable
+from typing import Any, ClassVar, TypeVar
+
+from pymc import Model, modelcontext
+from pymc.step_methods.compound import BlockedStep, StepMethodState
+from pymc.util import get_random_generator
+from pytensor.tensor import TensorVariable
+
+from pymc_quantile.distributions.ancestry import is_marked
+from pymc_quantile.steps.collapsed import make_pools
+from pymc_quantile.steps.hyperparameters import Hyperparameters
+from pymc_quantile.steps.model_graph import Point
+from pymc_quantile.steps.quantile_moves import check_movable, possible_start, update_quantiles
+from pymc_quantile.steps.quantiles import Quantiles
+from pymc_quantile.steps.structure import Structure
+
+Part = TypeVar("Part")
+
+
+def _variables_of(parts: Iterable[Quantiles]) -> list[TensorVariable]:
+    return [
+        variable for part in parts for variable in (part.variable, *(theta.term for theta in part.thetas))
+    ]
+
+
+class _GibbsStep(BlockedStep):
+    """What PyMC asks of a step. All that changes during a chain is reset when the next one begins."""
+
+    takes: ClassVar[str]
+    default_tune_steps: int | None = 200
+    stats_dtypes_shapes: ClassVar[dict[str, Any]] = {}
+    _state_class = StepMethodState
+
+    def __init__(
+        self,
+        vars: Any = None,
+        *,
+        model: Model | None = None,
+        rng: Any = None,
+        initial_point: Point | None = None,
+        compile_kwargs: dict[str, Any] | None = None,
+        blocked: bool = True,
+        _structure: Structure | None = None,
+    ) -> None:
+        model = modelcontext(model)
+        self.structure = _structure or Structure(model, initial_point, compile_kwargs)
+        self.rng, self.tune, self.begun = get_random_generator(rng), True, False
+        given = None if vars is None else vars if isinstance(vars, list | tuple) else [vars]
+        chosen = (
+            None if given is None else [model.values_to_rvs.get(variable, variable) for variable in given]
+        )
+        for variable in chosen or ():
+            if variable not in model.free_RVs:
+                raise ValueError(f"`vars` must be free variables of the model, but {variable} is not one.")
+        self.vars = [model.rvs_to_values[variable] for variable in dict.fromkeys(self._take(chosen))]
+
+    def _find(
+        self, find: Callable[[TensorVariable], Part | None], chosen: list[TensorVariable] | None
+    ) -> list[Part]:
+        """The parts that the chosen variables belong to; by default, all such parts."""
+        found = {variable: find(variable) for variable in chosen or self._candidates()}
+        parts = list(dict.fromkeys(part for part in found.values() if part is not None))
+        strangers = [variable.name for variable in chosen or () if found[variable] is None]
+        if strangers or not parts:
+            fault = f"{strangers[0]!r} is not one" if strangers else "the model has none"
+            raise ValueError(
+                f"`{type(self).__name__}` takes {self.takes}, but {fault}. Leave it to `pm.sample`."
+            )
+        return parts
+
+    def _candidates(self) -> list[TensorVariable]:
+        free = self.structure.graph.model.free_RVs
+        return [
+            variable
+            for variable in free
+            if is_marked(variable) or hasattr(variable.owner.op, "parameter_names")
+        ]
+
+    def _take(self, chosen: list[TensorVariable] | None) -> list[TensorVariable]:
+        """Prepare to update the chosen variables, and return all that will be updated."""
+        raise NotImplementedError
+
+    def _begin(self, point: Point) -> Point:
+        return point
+
+    def _update(self, point: Point) -> Point:
+        raise NotImplementedError
+
+    def set_rng(self, rng: Any) -> None:
+        """How PyMC 5 begins a chain."""
+        self.rng = get_random_generator(rng, copy=False)
+        self.tune, self.begun, self.structure.started = True, False, False
+
+    def setup_chain(self, rng: Any, tune: int, draws: int) -> None:
+        """How PyMC 6 begins a chain."""
+        self.set_rng(rng)
+
+    def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:
+        """Make one draw."""
+        if not self.begun:
+            self.structure.start(point)
+            point, self.begun = self._begin(point), True
+        return self._update(point), [{}]
+
+
+class QuantileGibbs(_GibbsStep):
+    """Draws the quantiles' positions ``k`` given their prior: the first half of the paper's Algorithm 1.
+
+    A θ that is truncated by ``k``, or is a `QuantileDirichlet`, is drawn with them. Further terms that depend
+    on either enter through Metropolis steps. ``pm.sample`` assigns this step, or a faster one, by itself.
+
+    Parameters
+    ----------
+    vars : list of TensorVariable, optional
+        The variables ``k`` or θ. By default, all in the model.
+    model : Model, optional
+        By default, the model of the ``with`` block.
+    rng : Generator or int, optional
+        For use outside ``pm.sample``, which brings its own.
+
+    Examples
+    --------
+    >>> import pymc as pm, pymc_quantile as pmq
+    >>> with pm.Model():
+    ...     k = pm.Categorical("k", p=[0.2, 0.5, 0.3])
+    ...     y = pmq.QuantileLikelihood("y", k=k, alpha=[1, 1, 1], tau=0.5, observed=[3, 1, 0])
+    ...     pmq.QuantileGibbs([k]).vars
+    [k]
+    """
+
+    name = "quantile_gibbs"
+    takes = "the `k` of a `QuantileLikelihood` or a `TruncatedDirichlet`, or a `QuantileDirichlet`"
+
+    def _take(self, chosen: list[TensorVariable] | None) -> list[TensorVariable]:
+        self.parts = self._find(self.structure.quantiles, chosen)
+        for part in self.parts:
+            if part.entangled:
+                part.start(self.structure.graph.initial_point)
+                check_movable(part)
+        return _variables_of(self.parts)
+
+    def _begin(self, point: Point) -> Point:
+        for part in self.parts:
+            point = possible_start(part, point, self.rng)
+        return point
+
+    def _update(self, point: Point) -> Point:
+        for part in self.parts:
+            point = update_quantiles(part, point, self.rng)
+        return point
+
+
+class MixingGibbs(_GibbsStep):
+    """Draws the mixing distribution π given the quantiles: the second half of the paper's Algorithm 1.
+
+    It also samples the variables on which π's concentration depends, with π integrated out. Further terms that
+    depend on π enter through Metropolis steps. ``pm.sample`` assigns this step, or a faster one, by itself.
+
+    Parameters
+    ----------
+    vars : list of TensorVariable, optional
+        The ``pm.Dirichlet`` variables. By default, all from which quantiles are drawn.
+    model : Model, optional
+        By default, the model of the ``with`` block.
+    rng : Generator or int, optional
+        For use outside ``pm.sample``, which brings its own.
+
+    Examples
+    --------
+    >>> import pymc as pm, pymc_quantile as pmq
+    >>> with pm.Model():
+    ...     pi = pm.Dirichlet("pi", a=[1, 1, 1])
+    ...     k = pm.Categorical("k", p=pi)
+    ...     y = pmq.QuantileLikelihood("y", k=k, alpha=[1, 1, 1], tau=0.5, observed=[3, 1, 0])
+    ...     pmq.MixingGibbs([pi]).vars
+    [pi_simplex__]
+    """
+
+    name = "mixing_gibbs"
+    takes = "a `pm.Dirichlet` that is the `p` of a `pm.Categorical`"
+
+    def _take(self, chosen: list[TensorVariable] | None) -> list[TensorVariable]:
+        return self._take_mixings(chosen, [])
+
+    def _take_mixings(
+        self, chosen: list[TensorVariable] | None, movable: list[Quantiles]
+    ) -> list[TensorVariable]:
+        known = [self.structure.mixing(variable) for variable in chosen or self._candidates()]
+        above = [variable for mixing in known if mixing is not None for variable in mixing.hyperparameters]
+        self.mixings = self._find(
+            self.structure.mixing, chosen and [free for free in chosen if free not in above]
+        )
+        self.mixings = [mixing for mixing in self.mixings if mixing.variable not in above]
+        self.pools = {mixing: make_pools(mixing, movable) for mixing in self.mixings}
+        self.hyperparameters = Hyperparameters(self.structure.graph, self.mixings) if above else None
+        if above:
+            self.default_tune_steps = None
+        return [*above, *(mixing.variable for mixing in self.mixings), *_variables_of(movable)]
+
+    def _begin(self, point: Point) -> Point:
+        for pools in self.pools.values():
+            for pool in pools:
+                pool.start()
+        if self.hyperparameters is not None:
+            self.hyperparameters.start(point)
+        return point
+
+    def _update(self, point: Point) -> Point:
+        counts = {}
+        for mixing, pools in self.pools.items():
+            components = mixing.components(point, self.rng)
+            for pool in pools:
+                point = pool.update(point, components, self.rng)
+            counts[mixing] = mixing.counts(point, components)
+            point = mixing.update(point, counts[mixing], self.rng)
+        if self.hyperparameters is not None:
+            point = self.hyperparameters.update(point, counts, self.tune, self.rng)
+        return point
+
+
+class CollapsedGibbs(MixingGibbs):
+    """Updates the quantiles with π integrated out, and then draws π. It mixes far better than the two halves."""
+
+    name = "collapsed_gibbs"
+
+    def _take(self, chosen: list[TensorVariable] | None) -> list[TensorVariable]:
+        parts = {variable: self.structure.quantiles(variable) for variable in chosen or ()}
+        movable = list(dict.fromkeys(part for part in parts.values() if part is not None))
+        return self._take_mixings([variable for variable, part in parts.items() if part is None], movable)
+
+
+class CensoredGibbs(_GibbsStep):
+    """Samples the latent values U behind intervals and noisy readings: the paper's Algorithm 2, corrected.
+
+    θ is integrated out. Values that bunch on one cell also move as a bunch, and take their group's quantile
+    along, so the step mixes when α is small. ``pm.sample`` assigns it by itself.
+
+    Parameters
+    ----------
+    vars : list of TensorVariable, optional
+        The variables ``<name>_cell`` that `QuantileLikelihood` adds. By default, all in the model.
+    model : Model, optional
+        By default, the model of the ``with`` block.
+    rng : Generator or int, optional
+        For use outside ``pm.sample``, which brings its own.
+
+    Examples
+    --------
+    >>> import numpy as np, pymc as pm, pymc_quantile as pmq
+    >>> data = pmq.tabulate({"from": [1, 2], "to": [2, 3]}, lower="from", upper="to", support=range(5))
+    >>> with pm.Model(coords=data.coords):
+    ...     k = pm.Categorical("k", p=np.full(5, 0.2), dims="group")
+    ...     y = pmq.QuantileLikelihood("y", k=k, alpha=np.full(5, 0.2), tau=0.5, observed=data)
+    ...     pmq.CensoredGibbs().vars
+    [y_cell]
+    """
+
+    name = "censored_gibbs"
+    takes = "the latent cells that `QuantileLikelihood` adds for intervals, noisy readings or `impute=True`"
+
+    def _take(self, chosen: list[TensorVariable] | None) -> list[TensorVariable]:
+        self.parts = self._find(self.structure.latent, chosen)
+        return [part.variable for part in self.parts]
+
+    def _update(self, point: Point) -> Point:
+        for part in self.parts:
+            point = part.update(point, self.rng)
+        return point
