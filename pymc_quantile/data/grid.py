@@ -149,10 +149,13 @@ def _graded(grid: Floats, budget: int) -> Floats:
 def _tail(values: Floats, rows: Floats, size: int, bound: float | None) -> Floats:
     """Points above the greatest value, ever further apart; they reach further for few rows or a high bound."""
     spread = values[-1] - values[0] or abs(values[0]) or 1.0
+    outer = values[-1] - np.interp(0.75, _mid_ranks(rows), values)
+    if len(values) >= 4:
+        # An outlier at the other end must not stretch this one.
+        spread = min(spread, 5 * (values[-1] - values[1 + len(values) // 10]))
     reach = 1 + 8 / math.sqrt(max(rows.sum(), 1.0))
     if bound is not None:
         reach += 8 * rows[values >= bound].sum() / rows.sum()
-    outer = values[-1] - np.interp(0.75, _mid_ranks(rows), values)
     first = max(outer, spread / 20) / (2 * size)
     with np.errstate(over="ignore"):
         offsets = first * np.expm1(np.linspace(0, math.log1p(reach * (spread / first)), size + 1)[1:])

@@ -37,11 +37,20 @@ def bumps(data: Tabulation, tau: float) -> tuple[Floats, Floats]:
     # Wide bumps catch stray groups. None goes to a lone outlier, which would drag every posterior mean.
     cells = _attested_cells(data, tau)
     offsets = np.union1d(np.round(np.clip(centre, scores[cells], scores[cells + 1]) - centre), [-1, 0, 1])
-    weights = np.maximum(np.exp(-0.5 * offsets**2), 0.05)
+    weights = np.maximum(np.exp(-0.5 * offsets**2), 0.2)
     layers.append((offsets, 1.0, _WIDE_SHARE * weights / weights.sum()))
 
     standard = np.concatenate([(scores - centre - at[:, None]) / width for at, width, _ in layers])
-    return np.concatenate([shares for *_, shares in layers]), normal_cells(standard) + _FLOOR
+    basis = normal_cells(standard)
+    # Stretching sets how fast a bump falls off; it must not move mass into the empty stretches.
+    steps, stretched_steps = np.diff(pooled.scores[1:-1]), np.diff(scores[1:-1])
+    basis[:, 1:-1] *= np.divide(
+        steps, stretched_steps, out=np.ones_like(steps), where=stretched_steps > steps
+    )
+    basis += _FLOOR
+    totals = basis.sum(axis=1)
+    shares = np.concatenate([shares for *_, shares in layers]) * totals
+    return shares / shares.sum(), basis / totals[:, None]
 
 
 def _stretched(pooled: Pooled, level: float) -> tuple[Floats, float]:

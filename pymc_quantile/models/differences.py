@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import ndtri
 
 from pymc_quantile.core.compiled import Floats
 from pymc_quantile.data.tabulation import Tabulation
@@ -27,7 +28,9 @@ def measure_differences(data: Tabulation, pooled: Pooled) -> Differences:
     if n_groups < 2:
         return Differences(0.0, 0.0, n_groups)
     edges = np.clip(pooled.scores, -_LARGEST_SCORE, _LARGEST_SCORE)
-    powers = _moments(edges[:-1], edges[1:])[0][:, None] ** np.array([1, 2, 4])
+    # Capped, so that one wild value does not make the groups look different.
+    cap = min(-ndtri(1 / (n_rows.sum() + 1)), 2.5)
+    powers = np.clip(_moments(edges[:-1], edges[1:])[0], -cap, cap)[:, None] ** np.array([1, 2, 4])
     exact = np.concatenate([data.counts[block] @ powers for block in blocks(data)]).T
 
     rows, (first, last) = data.censored, bounds(data)

@@ -13,6 +13,7 @@ from pymc_quantile.data.tabulation import Tabulation
 MOST_ROWS = 10.0
 _KNOT_SPACING = 0.5
 _TAIL_LIGHTNESS = 2.0
+_GROSS = 20.0
 _EM_ROUNDS = 60
 _CELLS_PER_BLOCK = 1_000_000
 
@@ -109,12 +110,23 @@ def _knots(data: Tabulation, edges: Floats) -> tuple[Floats, Floats]:
     top = int(np.concatenate([occupied, first]).max())
     bottom = int(np.concatenate([occupied, last]).min())
     open_top, open_bottom = not seen[top], not seen[bottom]
-    # The most extreme value sets no knot, unless there are hardly any others.
+    lowest, highest = bottom + open_bottom, top - open_top
+    if len(occupied) >= 4:
+        # A single value far beyond all others sets no knot: it may be a gross error.
+        least, second, last_but_one, greatest = data.support[occupied[[0, 1, -2, -1]]].astype(np.float64)
+        far = _GROSS * (last_but_one - second)
+        if seen[top] == 1 and greatest - last_but_one > far:
+            highest = np.concatenate([occupied[:-1], first]).max()
+        if seen[bottom] == 1 and second - least > far:
+            lowest = np.concatenate([occupied[1:], last]).min()
+
     limit = -ndtri(min(1.5 / n, 0.2))
     targets = np.linspace(-limit, limit, 2 * int(np.ceil(limit / _KNOT_SPACING)) + 1)
     marks = ndtri(np.clip(running[1:-1], 0.0, 1.0))
-    cells = np.unique([np.searchsorted(marks, targets + nudge) for nudge in (-1e-9, 1e-9)])
-    cells = cells[(mass[cells] > 0) & (cells >= bottom + open_bottom) & (cells <= top - open_top)]
+    # Looking to both sides of a target keeps symmetric data symmetric.
+    cells = np.concatenate([np.searchsorted(marks, targets + nudge) for nudge in (-1e-9, 1e-9)])
+    cells = np.unique(np.clip(cells, lowest, highest)) if lowest <= highest else cells[:0]
+    cells = _around_gaps(cells[mass[cells] > 0], occupied, data.support)
 
     # A tied value keeps its own mass; a lone one marks the middle of its share.
     tied, lone = cells[seen[cells] >= 3], cells[seen[cells] < 3]
@@ -127,6 +139,16 @@ def _knots(data: Tabulation, edges: Floats) -> tuple[Floats, Floats]:
     places, which = np.unique(places, return_inverse=True)
     shares = np.bincount(which, shares) / np.bincount(which)
     return places, ndtri((n * shares + 0.25) / (n + 0.5))
+
+
+def _around_gaps(knots: Ints, occupied: Ints, support: Floats) -> Ints:
+    """Add knots at both ends of any empty stretch that would take most of the mass between two knots."""
+    for _ in range(4 if len(knots) > 1 else 0):
+        cells = np.union1d(knots, occupied[(occupied > knots[0]) & (occupied < knots[-1])])
+        spans = np.diff(support[knots])[np.searchsorted(knots, cells[1:]) - 1]
+        wide = np.diff(support[cells]) > 0.6 * spans
+        knots = np.unique(np.concatenate([knots, cells[:-1][wide], cells[1:][wide]]))
+    return knots
 
 
 def _tail_scores(edges: Floats, places: Floats, levels: Floats, width: float) -> Floats:
