@@ -52,7 +52,7 @@ def choose_support(
         rows = np.ones_like(values)
     if not len(values) or np.abs(values).max() > _LARGEST_VALUE:
         raise ValueError(
-            f"A support can be chosen only from one or more values smaller than {_LARGEST_VALUE:.0e} in size. "
+            f"A support is chosen from one or more values, each smaller than {_LARGEST_VALUE:.0e} in size. "
             "Rescale the values, or pass `support`."
         )
     size, most_own = (size, size) if size else _default_sizes(rows.sum(), n_groups)
@@ -115,7 +115,7 @@ def _mid_ranks(rows: Floats) -> Floats:
 
 
 def _spread_over(values: Floats, rows: Floats, size: int) -> Floats:
-    """Points from the least value to the greatest: even in rank, with more in the tails and in thin stretches."""
+    """Points from the least value to the greatest: even in rank, with more in tails and thin stretches."""
     if len(values) == 1:
         return values
     # A heavily tied value needs one point, not its share of them.
@@ -147,7 +147,7 @@ def _graded(grid: Floats, budget: int) -> Floats:
 
 
 def _tail(values: Floats, rows: Floats, size: int, bound: float | None) -> Floats:
-    """Points above the greatest value, ever further apart; they reach further for few rows or a high bound."""
+    """Points above the greatest value, ever wider apart; few rows or a high bound take them further."""
     spread = values[-1] - values[0] or abs(values[0]) or 1.0
     outer = values[-1] - np.interp(0.75, _mid_ranks(rows), values)
     if len(values) >= 4:

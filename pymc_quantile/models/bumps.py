@@ -17,8 +17,11 @@ _SCORE_PER_LOG = 0.7
 _FLOOR = 1e-200
 
 
-def bumps(data: Tabulation, tau: float) -> tuple[Floats, Floats]:
-    """Each bump's prior share, and the bumps, one to a row, set where the groups' quantiles should lie."""
+def bumps(data: Tabulation, tau: float, *, alone: bool = False) -> tuple[Floats, Floats]:
+    """Each bump's prior share, and the bumps, one to a row, set where the groups' quantiles should lie.
+
+    ``alone`` spreads them as widely as for one group, however many agree.
+    """
     if len(data.support) == 1:
         return np.ones(1), np.ones((1, 1))
     pooled, level = pool(data), ndtri(tau)
@@ -26,7 +29,8 @@ def bumps(data: Tabulation, tau: float) -> tuple[Floats, Floats]:
     # The more of the variance lies between groups, the nearer their quantiles are to the pooled median.
     scores, centre = _stretched(pooled, level * (1 - location) ** 0.6)
     # They differ through location and, in the tails, through spread; a few groups leave more in doubt.
-    scale = np.sqrt(0.01 + 1.25 * location + (0.015 + spread) * level**2 + 1.2 / max(n_groups, 1) ** 1.5)
+    doubt = 1.2 / (1 if alone else max(n_groups, 1)) ** 1.5
+    scale = np.sqrt(0.01 + 1.25 * location + (0.015 + spread) * level**2 + doubt)
 
     layers = []
     for width, spacing, side, share in _LAYERS:

@@ -34,7 +34,7 @@ def default_alpha(data: Tabulation) -> Floats:
         + _HEAVY_SHARE * normal_cells(pooled.scores / 2)
         + _FLAT_SHARE / len(data.support)
     )
-    return _alpha_mass(measure_differences(data, pooled), data.n_rows.sum()) * shape
+    return _alpha_mass(measure_differences(data, pooled), int(data.n_rows.sum())) * shape
 
 
 def _alpha_mass(differences: Differences, n_rows: int) -> float:
@@ -49,8 +49,8 @@ def _alpha_mass(differences: Differences, n_rows: int) -> float:
 
 
 def default_prior(data: Tabulation, tau: float) -> Floats:
-    """The prior on one group's quantile: the mean of π under `default_mixing`. Shape (J,)."""
-    shares, basis = bumps(data, tau)
+    """A wide prior on an unpooled quantile. With one group it is the mean of π under `default_mixing`."""
+    shares, basis = bumps(data, tau, alone=True)
     return shares @ basis
 
 
@@ -69,9 +69,9 @@ def default_mixing(
             f"`prior` has shape {mean.shape}, but pooled groups share one prior. Give one probability for "
             "each support point."
         )
-    if kind == "dirichlet":
-        return Mixing(_DIRICHLET_MASS * (default_prior(data, tau) if mean is None else mean), None)
     shares, basis = bumps(data, tau)
+    if kind == "dirichlet":
+        return Mixing(_DIRICHLET_MASS * (shares @ basis if mean is None else mean), None)
     if mean is not None:
         # Each cell's prior mass is dealt to the bumps in the proportions in which they cover it.
         joint = shares[:, None] * basis / (shares @ basis) * mean

@@ -76,5 +76,5 @@ def _variances(n_rows: Floats, sums: Floats, squares: Floats) -> tuple[float, fl
     for _ in range(6):
         precision = 1 / (between + within / n)
         middle = precision @ means / precision.sum()
-        between = max(precision**2 @ ((means - middle) ** 2 - within / n) / (precision @ precision), 0.005)
-    return float(between), float(within), float(middle)
+        between = max(float(np.average((means - middle) ** 2 - within / n, weights=precision**2)), 0.005)
+    return between, float(within), float(middle)

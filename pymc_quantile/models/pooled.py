@@ -61,7 +61,7 @@ def blocks(data: Tabulation) -> Iterator[slice]:
 
 
 def bounds(data: Tabulation) -> tuple[Ints, Ints]:
-    """The first and last cell of each censored row; for a noisy reading, the middle half of its likelihood."""
+    """Each censored row's first and last cell; for a noisy reading, the middle half of its likelihood."""
     rows = data.censored
     if rows.likelihood is None:
         return rows.first, rows.last
@@ -152,7 +152,7 @@ def _around_gaps(knots: Ints, occupied: Ints, support: Floats) -> Ints:
 
 
 def _tail_scores(edges: Floats, places: Floats, levels: Floats, width: float) -> Floats:
-    """Scores above the last knot: a lognormal-like tail that starts as steep as the data, cut at the last edge."""
+    """Scores above the last knot: a lognormal tail that starts as steep as the data and ends at the top."""
     if not len(edges):
         return edges
     inner = max(levels[-1] - 1.0, levels[0])

@@ -1,0 +1,130 @@
+"""Simulated tables. A family draws each group's parameters and returns its quantile function."""
+
+import zlib
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special, stats
+
+N_GROUPS = 60
+# From 1 to 1,000 rows, with a median of 10.
+SIZES = np.exp(np.log(10) + 1.3 * special.ndtri((np.arange(N_GROUPS) + 0.5) / N_GROUPS)).round().astype(int)
+SIZES[0], SIZES[-1] = 1, 1000
+
+
+def lognormal(rng):
+    centre, spread = rng.normal(0, 0.5), rng.uniform(0.4, 1.0)
+    return lambda u: np.exp(centre + spread * special.ndtri(u))
+
+
+def student(rng):
+    centre, scale, freedom = rng.normal(0, 1), rng.lognormal(0, 0.3), rng.uniform(2.5, 5)
+    return lambda u: centre + scale * special.stdtrit(freedom, u)
+
+
+def two_humps(rng):
+    centre, gap, share, scale = (
+        rng.normal(0, 1),
+        rng.uniform(3, 6),
+        rng.uniform(0.2, 0.5),
+        rng.lognormal(0, 0.2),
+    )
+    x = np.linspace(-7, gap + 7, 4000)
+    cdf = (1 - share) * special.ndtr(x) + share * special.ndtr(x - gap)
+    return lambda u: centre + scale * np.interp(u, cdf, x)
+
+
+def negative(rng):
+    top, shape, scale = rng.normal(-20, 2), rng.uniform(1.5, 4), rng.lognormal(0.7, 0.3)
+    return lambda u: top - scale * special.gammainccinv(shape, u)
+
+
+def many_zeros(rng):
+    zeros, mean, shape = rng.uniform(0.2, 0.6), rng.lognormal(1.5, 0.5), rng.uniform(1, 3)
+    cdf = zeros + (1 - zeros) * stats.nbinom.cdf(np.arange(2000), shape, shape / (shape + mean))
+    return lambda u: np.searchsorted(cdf, u).astype(float)
+
+
+def far_apart(rng):
+    centre, scale = rng.normal(50, 3), rng.lognormal(0, 0.3)
+    return lambda u: centre + scale * special.ndtri(u)
+
+
+def alike(rng):
+    scale, shape = rng.lognormal(0, 0.15), rng.uniform(1.6, 2.4)
+    return lambda u: scale * special.gammaincinv(shape, u)
+
+
+def skewed_apart(rng):
+    centre, spread = rng.normal(0, 0.8), rng.uniform(0.3, 0.8)
+    return lambda u: np.exp(centre + spread * special.ndtri(u))
+
+
+def mixed_scales(rng):
+    centre, scale = rng.normal(0, 0.5), rng.lognormal(0, 0.8)
+    return lambda u: centre + scale * special.logit(u)
+
+
+def weibull(rng):
+    scale, shape = rng.lognormal(5, 0.4), rng.uniform(0.8, 2)
+    return lambda u: scale * (-np.log1p(-u)) ** (1 / shape)
+
+
+def pareto(rng):
+    scale, index = rng.lognormal(0, 0.4), rng.uniform(2, 4)
+    return lambda u: scale * ((1 - u) ** (-1 / index) - 1)
+
+
+def bounded(rng):
+    a, b = rng.lognormal(0.7, 0.4, 2)
+    return lambda u: special.betaincinv(a, b, u)
+
+
+def two_kinds(rng):
+    centre, scale = rng.normal(3 * (rng.random() < 0.3), 0.4), rng.lognormal(0, 0.25)
+    return lambda u: centre - scale * np.log(-np.log(u))
+
+
+def uniform(rng):
+    start, width = rng.normal(0, 0.3), rng.lognormal(0, 0.3)
+    return lambda u: start + width * u
+
+
+def poisson(rng):
+    cdf = stats.poisson.cdf(np.arange(300), rng.lognormal(1.2, 0.5))
+    return lambda u: np.searchsorted(cdf, u).astype(float)
+
+
+TUNING = (lognormal, student, two_humps, negative, many_zeros, far_apart, alike, skewed_apart, mixed_scales)
+# The defaults were fixed before these were first fitted.
+HELD_OUT = (weibull, pareto, bounded, two_kinds, uniform, poisson)
+FAMILIES = {family.__name__: family for family in TUNING + HELD_OUT}
+COUNTS = ("many_zeros", "poisson")
+
+
+class Table(NamedTuple):
+    """Rows of one replicate, and each group's true quantile function."""
+
+    value: np.ndarray
+    group: np.ndarray
+    censored: np.ndarray
+    quantile_functions: list
+
+    def truth(self, tau):
+        return np.array([quantile(tau) for quantile in self.quantile_functions])
+
+
+def simulate(family, replicate, censoring, sizes=SIZES):
+    """One table, which depends on nothing but the arguments."""
+    rng = np.random.default_rng([zlib.crc32(family.encode()), replicate])
+    functions = [FAMILIES[family](rng) for _ in sizes]
+    values, limits = [], []
+    for quantile, size in zip(functions, sizes, strict=True):
+        values.append(quantile(rng.random(size)))
+        # An independent limit that a continuous value passes with probability 0.3.
+        limits.append(quantile(rng.random(size) ** (3 / 7)) + (family in COUNTS))
+    value, limit = np.concatenate(values), np.concatenate(limits)
+    censored = (value >= limit) & censoring
+    return Table(
+        np.where(censored, limit, value), np.repeat(np.arange(len(sizes)), sizes), censored, functions
+    )

@@ -1,0 +1,116 @@
+"""The fits of the study. Each is a pure function of its `Job`, so they may run anywhere in any order."""
+
+import functools
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+import pymc_quantile as pmq
+from benchmarks.calibration.families import COUNTS, FAMILIES, SIZES, simulate
+from benchmarks.calibration.held_out import REAL, pinball, split
+from benchmarks.calibration.rivals import laplace, sample_quantile
+
+LEVELS = (0.1, 0.5, 0.9, 0.99)
+MAIN_LEVELS = (0.5, 0.9)
+LONE_SIZES = (10, 60, 200)
+
+
+class Job(NamedTuple):
+    """One method on one table. ``lone_size`` asks for a single group of that many rows."""
+
+    method: str
+    table: str
+    levels: tuple[float, ...]
+    censoring: bool
+    replicate: int
+    lone_size: int = 0
+
+
+def plan(quick=False, with_laplace=True, real=tuple(REAL)):
+    """Every job. The Laplace model is slow, so it gets only the first few replicates."""
+    families = ("lognormal", "many_zeros") if quick else tuple(FAMILIES)
+    jobs = []
+    for table in families:
+        for censoring in (False, True):
+            for method in ("ours", "sample"):
+                jobs += [Job(method, table, LEVELS, censoring, r) for r in range(3 if quick else 40)]
+            for tau in LEVELS if with_laplace else ():
+                main, other = (2, 1) if censoring else (6, 2)
+                count = int(not censoring) if quick else main if tau in MAIN_LEVELS else other
+                jobs += [Job("laplace", table, (tau,), censoring, r) for r in range(count)]
+        for size in () if table in COUNTS else LONE_SIZES:
+            jobs += [Job("ours", table, LEVELS, False, r, size) for r in range(3 if quick else 40)]
+    for table in () if quick else real:
+        for method in ("ours", "sample", "laplace")[: 2 + with_laplace]:
+            jobs += [Job(method, table, (tau,), False, r) for tau in MAIN_LEVELS for r in range(2)]
+    return jobs
+
+
+def _ours(value, group, censored, n_groups, levels, seed):
+    idata = pmq.fit(
+        {"value": value, "group": group, "censored": censored},
+        value="value",
+        group="group",
+        right_censored="censored",
+        groups=np.arange(n_groups),
+        tau=list(levels),
+        draws=500,
+        chains=1,
+        cores=1,
+        keep_draws=False,
+        random_seed=seed,
+        progressbar=False,
+        compute_convergence_checks=False,
+    )
+    table = pmq.summary(idata, ci_prob=0.9)[["mean", "lower", "upper"]]
+    return [table.xs(tau, level="tau").to_numpy().T for tau in levels]
+
+
+def _answers(job, rows, cache):
+    """For each level: the groups' estimates, lower ends and upper ends."""
+    if job.method == "ours":
+        return _ours(*rows, job.levels, job.replicate)
+    if job.method == "sample":
+        return [sample_quantile(*rows, tau) for tau in job.levels]
+    (tau,) = job.levels
+    path = cache and Path(cache) / f"{job.table}-{tau}-{job.censoring:d}-{job.replicate}.npy"
+    if path and path.exists():
+        return [np.load(path)]
+    answer = laplace(*rows, tau, seed=job.replicate)
+    if path:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        np.save(path, answer)
+    return [answer]
+
+
+def run_job(job, cache=None):
+    """A row for each level and simulated group, or for each level of a real table."""
+    labels = {name: field for name, field in job._asdict().items() if name != "levels"}
+    if job.table in REAL:
+        (value, group), scored, n_groups = split(job.table, job.replicate)
+        answers = _answers(job, (value, group, np.zeros(len(value), bool), n_groups), cache)
+        losses = [pinball(answer[0], *scored, tau) for tau, answer in zip(job.levels, answers, strict=True)]
+        return pd.DataFrame({**labels, "tau": job.levels, "loss": losses})
+    sizes = np.array([job.lone_size]) if job.lone_size else SIZES
+    table = simulate(job.table, job.replicate, job.censoring, sizes)
+    answers = _answers(job, (table.value, table.group, table.censored, len(sizes)), cache)
+    frames = []
+    for tau, (estimate, lower, upper) in zip(job.levels, answers, strict=True):
+        truth = table.truth(tau)
+        scores = {
+            "squared_error": (estimate - truth) ** 2,
+            "covered": 1.0 * ((lower <= truth) & (truth <= upper)),
+        }
+        frames.append(
+            pd.DataFrame({**labels, "tau": tau, "group": range(len(sizes)), "size": sizes, **scores})
+        )
+    return pd.concat(frames)
+
+
+def run(jobs, *, client=None, cache=None):
+    """Run the jobs here, or on a ``dask.distributed`` client with the same answer."""
+    task = functools.partial(run_job, cache=cache)
+    frames = map(task, jobs) if client is None else client.gather(client.map(task, jobs))
+    return pd.concat(frames, ignore_index=True)
