@@ -92,6 +92,13 @@ class Tabulation:
         What the values are called.
     n_dropped : int
         Rows left out on request.
+
+    Examples
+    --------
+    >>> import pymc_quantile as pmq
+    >>> data = pmq.tabulate([1, 2, 2], group=["a", "a", "b"], support=range(4))
+    >>> data.groups.tolist(), data.counts.tolist()
+    (['a', 'b'], [[0, 1, 1, 0], [0, 0, 1, 0]])
     """
 
     support: NDArray[Any]

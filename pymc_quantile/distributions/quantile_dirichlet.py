@@ -66,12 +66,16 @@ class QuantileDirichlet(Continuous):
 
     Parameters
     ----------
+    name : str
+        The variable's name. ``.dist`` takes none.
     alpha : tensor_like of float
         Positive concentrations, with the support on the last axis.
     prior : tensor_like of float
         The probability that the quantile is each support point, on the last axis.
     tau : tensor_like of float
         The level, in (0, 1).
+    **kwargs
+        ``dims``, ``shape`` and the like, as for any PyMC distribution.
 
     Examples
     --------

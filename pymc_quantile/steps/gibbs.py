@@ -119,6 +119,8 @@ class QuantileGibbs(_GibbsStep):
         By default, the model of the ``with`` block.
     rng : Generator or int, optional
         For use outside ``pm.sample``, which brings its own.
+    initial_point, compile_kwargs, blocked : optional
+        As for PyMC's own step methods.
 
     Examples
     --------
@@ -166,6 +168,8 @@ class MixingGibbs(_GibbsStep):
         By default, the model of the ``with`` block.
     rng : Generator or int, optional
         For use outside ``pm.sample``, which brings its own.
+    initial_point, compile_kwargs, blocked : optional
+        As for PyMC's own step methods.
 
     Examples
     --------
@@ -245,6 +249,8 @@ class CensoredGibbs(_GibbsStep):
         By default, the model of the ``with`` block.
     rng : Generator or int, optional
         For use outside ``pm.sample``, which brings its own.
+    initial_point, compile_kwargs, blocked : optional
+        As for PyMC's own step methods.
 
     Examples
     --------

@@ -1,0 +1,116 @@
+"""The manual's code runs, its links lead somewhere, and the API reference refuses a faulty docstring."""
+
+import re
+from functools import cache
+from pathlib import Path
+from urllib.parse import unquote, urlsplit
+
+import nbformat
+import pytest
+from markdown_it import MarkdownIt
+
+from docs.build_api import faults_of
+
+ROOT = Path(__file__).parent.parent
+PAGES = sorted(ROOT.glob("docs/*.md"))
+LINKED = [ROOT / "README.md", *PAGES, *sorted(ROOT.glob("notebooks/*.ipynb"))]
+
+
+def parse(path):
+    text = path.read_text(encoding="utf-8")
+    if path.suffix == ".ipynb":
+        cells = nbformat.reads(text, as_version=4).cells
+        text = "\n\n".join(cell.source for cell in cells if cell.cell_type == "markdown")
+    return MarkdownIt().enable("table").parse(text)
+
+
+def python_blocks(path):
+    """Each block's code, padded so that a traceback gives the line of the page."""
+    fences = [token for token in parse(path) if token.type == "fence" and token.info.strip() == "python"]
+    return ["\n" * (fence.map[0] + 1) + fence.content for fence in fences]
+
+
+@cache
+def anchors(path):
+    """The anchors that GitHub gives the page's headings."""
+    tokens = parse(path)
+    titles = [tokens[at + 1].content for at, token in enumerate(tokens) if token.type == "heading_open"]
+    return {re.sub(r"[^\w\- ]", "", title.lower()).replace(" ", "-") for title in titles}
+
+
+def broken_links(path):
+    inline = [child for token in parse(path) for child in token.children or ()]
+    links = [child.attrs.get("href") or child.attrs.get("src") for child in inline]
+    broken = []
+    for link in filter(None, links):
+        parts = urlsplit(link)
+        target = path.parent / unquote(parts.path) if parts.path else path
+        if not parts.scheme and not resolves(target, unquote(parts.fragment)):
+            broken.append(link)
+    return broken
+
+
+def resolves(target, anchor):
+    return target.exists() and (not anchor or target.suffix != ".md" or anchor in anchors(target))
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if python_blocks(page)], ids=lambda page: page.name)
+def test_a_pages_code_runs(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    namespace = {"__name__": "__main__"}
+    for block in python_blocks(page):
+        exec(compile(block, str(page), "exec"), namespace)
+
+
+@pytest.mark.parametrize("page", LINKED, ids=lambda page: page.name)
+def test_relative_links_resolve(page):
+    assert broken_links(page) == []
+
+
+def test_broken_links_are_found(tmp_path):
+    page = tmp_path / "page.md"
+    page.write_text(
+        "# The `top`, again\n[a](page.md) [b](#the-top-again) [c](https://example.org) `[d](code.md)`\n\n"
+        "| [e](gone.md) | ![f](gone.png) | [g](page.md#bottom) |\n|-|-|-|\n"
+    )
+    assert broken_links(page) == ["gone.md", "gone.png", "page.md#bottom"]
+
+
+SOUND = """Add one.
+
+Parameters
+----------
+x : int
+    A number.
+
+Returns
+-------
+int
+
+Examples
+--------
+>>> 1 + 1
+2
+"""
+
+
+@pytest.mark.parametrize(
+    ("docstring", "expected"),
+    [
+        (SOUND, []),
+        (None, ["no docstring"]),
+        (SOUND.removeprefix("Add one."), ["no summary"]),
+        (SOUND.replace(">>> ", ""), ["no example"]),
+        (SOUND.replace("x :", "y :"), ["parameter x is not documented", "y is not a parameter"]),
+        (SOUND.replace("    A number.\n", ""), ["parameter x is not documented"]),
+        (SOUND.replace("Returns\n-------\nint\n", ""), ["no Returns section"]),
+        (SOUND + "\nSee Also\n--------\nfitt\n", ["See Also names fitt, which is not public"]),
+        (SOUND + "\nExtras\n------\nMore.\n", ["Unknown section Extras"]),
+    ],
+)
+def test_the_api_reference_finds_faults(docstring, expected):
+    def function(x):
+        return x + 1
+
+    function.__doc__ = docstring
+    assert faults_of(function) == expected
