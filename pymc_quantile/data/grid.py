@@ -59,9 +59,10 @@ def choose_support(
     step = _lattice_step(values, rows)
 
     n_tail = max(1, round(_TAIL_SHARE * size))
-    body = _graded(_spread_over(values, rows, max(size - 2 * n_tail, 2)), size // 4)
+    body = _spread_over(values, rows, max(size - 2 * n_tail, 2))
     below = -_tail(-values[::-1], rows[::-1], n_tail, None if censored_below is None else -censored_below)
-    grid = np.concatenate([below[::-1], body, _tail(values, rows, n_tail, censored_above)])
+    above = _tail(values, rows, n_tail, censored_above)
+    grid = _graded(np.unique(np.concatenate([below, body, above])), size // 2)
 
     tied = rows.sum() >= 4 * len(values) or len(values) == 1
     keeps_points = len(values) <= most_own and (step is not None or tied)
@@ -72,7 +73,7 @@ def choose_support(
     elif keeps_points:
         grid = np.delete(grid, _nearest(grid, values))
     else:
-        grid = _onto_data(np.unique(grid), values, rows)
+        grid = _onto_data(grid, values, rows)
     if keeps_points:
         grid = np.concatenate([grid, values])
     if values[0] >= 0 and (censored_below is None or censored_below > 0):
@@ -156,7 +157,7 @@ def _tail(values: Floats, rows: Floats, size: int, bound: float | None) -> Float
     reach = 1 + 8 / math.sqrt(max(rows.sum(), 1.0))
     if bound is not None:
         reach += 8 * rows[values >= bound].sum() / rows.sum()
-    first = max(outer, spread / 20) / (2 * size)
+    first = max(outer, spread / 20, 1e-300) / (2 * size)
     with np.errstate(over="ignore"):
         offsets = first * np.expm1(np.linspace(0, math.log1p(reach * (spread / first)), size + 1)[1:])
     return values[-1] + np.minimum(offsets, _LARGEST_VALUE)
@@ -168,10 +169,13 @@ def _nearest(points: Floats, targets: Floats) -> NDArray[np.intp]:
 
 def _onto_lattice(grid: Floats, values: Floats, step: float) -> Floats:
     """Round to the lattice, counting from the nearest value so that errors in the step do not add up."""
-    anchors = values[_nearest(values, grid)]
-    # The nudge settles halves the same way in every unit.
-    moves = np.round((grid - anchors) / step + 1e-6)
-    moved = anchors + moves * step
+    moved = grid
+    # The second round gives a point midway between two values one anchor, and so one rounding error.
+    for lean in (0.0, step / 4):
+        anchors = values[_nearest(values, moved + lean)]
+        # The nudge settles halves the same way in every unit.
+        moves = np.round((moved - anchors) / step + 1e-6)
+        moved = anchors + moves * step
     digits = 9 - math.floor(math.log10(step))
     if 0 < digits < 20 and np.abs(moved).max() < 1e6 * step:
         moved = np.round(moved, digits)

@@ -61,7 +61,8 @@ def _stretched(pooled: Pooled, level: float) -> tuple[Floats, float]:
     """Scores that also grow across empty stretches, so that no bump spans one; and ``level`` among them."""
     places, scores = pooled.edges[1:-1], pooled.scores[1:-1]
     low, middle, high = np.interp([-0.7, 0.0, 0.7], scores, places)
-    scale = high - low or pooled.edges[-1] - pooled.edges[0]
+    span = pooled.edges[-1] - pooled.edges[0]
+    scale = max(high - low or span, 1e-300 * span)
     steps = np.maximum(np.diff(scores), _SCORE_PER_LOG * np.diff(np.arcsinh((places - middle) / scale)))
     stretched = scores[0] + np.concatenate([[0.0], np.cumsum(steps)])
     centre = level + np.interp(level, scores, stretched - scores)

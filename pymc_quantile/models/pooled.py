@@ -14,6 +14,7 @@ MOST_ROWS = 10.0
 _KNOT_SPACING = 0.5
 _TAIL_LIGHTNESS = 2.0
 _GROSS = 20.0
+_LARGEST_SCORE = 1e3
 _EM_ROUNDS = 60
 _CELLS_PER_BLOCK = 1_000_000
 
@@ -38,6 +39,8 @@ def pool(data: Tabulation) -> Pooled:
     width = (edges[-1] - edges[0]) / 20
     scores[above] = _tail_scores(edges[above], places, levels, width)
     scores[below] = -_tail_scores(-edges[below][::-1], -places[::-1], -levels[::-1], width)[::-1]
+    # Points a rounding error apart can share an edge with the end of the support.
+    scores = np.clip(scores, -_LARGEST_SCORE, _LARGEST_SCORE)
     scores[0], scores[-1] = -np.inf, np.inf
     return Pooled(edges, np.maximum.accumulate(scores))
 
@@ -158,7 +161,9 @@ def _tail_scores(edges: Floats, places: Floats, levels: Floats, width: float) ->
     inner = max(levels[-1] - 1.0, levels[0])
     if levels[-1] - inner > 1e-6:
         width = (places[-1] - np.interp(inner, levels, places)) / (levels[-1] - inner)
-    scores = levels[-1] + _TAIL_LIGHTNESS * np.log1p((edges - places[-1]) / (_TAIL_LIGHTNESS * width))
+    distances = edges - places[-1]
+    scale = max(_TAIL_LIGHTNESS * width, 1e-300 * distances[-1])
+    scores = levels[-1] + _TAIL_LIGHTNESS * np.log1p(distances / scale)
     start, left = log_ndtr(-levels[-1]), log_ndtr(-scores)
     with np.errstate(divide="ignore", invalid="ignore"):
         cut = left + np.log(np.expm1(left[-1] - left) / np.expm1(left[-1] - start))

@@ -1,0 +1,50 @@
+"""Run the calibration study. A full run rewrites results.csv and the tables in docs/calibration.md."""
+
+import argparse
+import contextlib
+import importlib.util
+import os
+from pathlib import Path
+
+import pandas as pd
+
+from benchmarks.calibration import report, study
+from benchmarks.calibration.held_out import REAL
+
+HERE = Path(__file__).parent
+
+
+def main():
+    parser = argparse.ArgumentParser(prog="python -m benchmarks.calibration", description=__doc__)
+    parser.add_argument("--quick", action="store_true", help="two families and few replicates; only print")
+    parser.add_argument("--scheduler", help="the address of a dask.distributed scheduler to run on")
+    parser.add_argument("--cache", help="a folder that keeps the Laplace model's answers between runs")
+    options = parser.parse_args()
+
+    has_nutpie, has_cricket = importlib.util.find_spec("nutpie"), os.environ.get("PYMC_QUANTILE_DATA")
+    if not has_nutpie:
+        print("Leaving out the Laplace model: install nutpie.")
+    if not has_cricket and not options.quick:
+        print("Leaving out cricket: set PYMC_QUANTILE_DATA to the folder that holds it.")
+    jobs = study.plan(
+        options.quick, bool(has_nutpie), [name for name in REAL if has_cricket or name != "cricket"]
+    )
+    with contextlib.ExitStack() as stack:
+        client = None
+        if options.scheduler:
+            from distributed import Client
+
+            client = stack.enter_context(Client(options.scheduler))
+        rows = study.run(jobs, client=client, cache=options.cache)
+
+    scores = pd.concat([report.score(rows), report.score_by_size(rows)])
+    tables = report.tables(scores)
+    for name, table in tables.items():
+        print(f"\n{name}\n{table}")
+    if has_nutpie and has_cricket and not options.quick:
+        scores.to_csv(HERE / "results.csv", index=False, float_format="%.4g")
+        report.rewrite(HERE.parents[1] / "docs" / "calibration.md", tables)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,133 @@
+"""From the study's rows to its scores, and from the scores to the tables of docs/calibration.md."""
+
+import re
+
+import numpy as np
+import pandas as pd
+
+from benchmarks.calibration.families import COUNTS, FAMILIES, HELD_OUT, TUNING
+from benchmarks.calibration.study import LEVELS, LONE_SIZES, MAIN_LEVELS
+
+SETS = {
+    "all tuning": [family.__name__ for family in TUNING if family.__name__ not in COUNTS],
+    "all held out": [family.__name__ for family in HELD_OUT if family.__name__ not in COUNTS],
+}
+SIZE_CLASSES = {"1 to 3": (1, 3), "4 to 10": (4, 10), "11 to 30": (11, 30), "31 to 1,000": (31, 1000)}
+METHODS = {"ours": "`fit`", "sample": "sample quantile", "laplace": "Laplace"}
+_KEYS = ["table", "censoring", "tau"]
+
+
+def _coverage(rows):
+    """Groups fitted together are not independent, so the error comes from whole replicates."""
+    replicates = rows.groupby(["table", "replicate"])["covered"].mean()
+    return {"coverage": replicates.mean(), "coverage_error": replicates.sem()}
+
+
+def _ratio(ours, rival):
+    """Our RMSE over the rival's on the tables that both fitted, and its error by the delta method."""
+    pairs = ours.merge(rival, on=["replicate", "group"])[["squared_error_x", "squared_error_y"]].to_numpy()
+    means = pairs.mean(axis=0) if len(pairs) else np.zeros(2)
+    if not means.all():
+        return np.nan, np.nan
+    ratio = np.sqrt(means[0] / means[1])
+    return ratio, ratio * np.std(pairs @ ([1, -1] / means)) / (2 * np.sqrt(len(pairs)))
+
+
+def score(rows):
+    """One row for each method, table, censoring and level."""
+    real = rows[~rows["table"].isin(FAMILIES)]
+    scores = [
+        {**dict(zip(["method", *_KEYS], key, strict=True)), "loss": part["loss"].mean()}
+        for key, part in real.groupby(["method", *_KEYS])
+    ]
+    simulated = rows[rows["table"].isin(FAMILIES)]
+    grouped = simulated[simulated["lone_size"] == 0]
+    for key, part in grouped.groupby(_KEYS):
+        methods = dict(list(part.groupby("method")))
+        for method, own in methods.items():
+            row = {"method": method, **dict(zip(_KEYS, key, strict=True)), **_coverage(own)}
+            row |= {"replicates": own["replicate"].nunique(), "rmse": np.sqrt(own["squared_error"].mean())}
+            for rival in sorted(methods.keys() - {"ours"}) if method == "ours" else ():
+                row[f"rmse_over_{rival}"], row[f"rmse_over_{rival}_error"] = _ratio(own, methods[rival])
+            scores.append(row)
+    return pd.DataFrame(scores)
+
+
+def score_by_size(rows):
+    """Coverage over all continuous families, by the size of the group."""
+    rows = rows[rows["table"].isin(FAMILIES) & ~rows["table"].isin(COUNTS)]
+    grouped = rows[rows["lone_size"] == 0]
+    classes = {name: grouped[grouped["size"].between(*ends)] for name, ends in SIZE_CLASSES.items()}
+    classes |= {f"{size}, alone": rows[rows["lone_size"] == size] for size in LONE_SIZES}
+    return pd.DataFrame(
+        {"method": method, "table": name, "censoring": censoring, "tau": tau, **_coverage(part)}
+        for name, own in classes.items()
+        for (method, censoring, tau), part in own.groupby(["method", "censoring", "tau"])
+    )
+
+
+def _markdown(header, lines):
+    return "\n".join("| " + " | ".join(line) + " |" for line in [header, ["---"] * len(header), *lines])
+
+
+def tables(scores):
+    """Markdown tables by name."""
+    indexed = scores.set_index(["method", *_KEYS])
+    by_key, present = indexed.to_dict("index"), set(scores["table"])
+
+    def cell(column, names, censoring, tau, method="ours"):
+        """A mean over the named tables (of ratios, the geometric one) and its Monte Carlo error."""
+        found = [by_key.get((method, name, censoring, tau), {}) for name in names]
+        values, errors = (
+            np.array([row.get(c, np.nan) for row in found]) for c in (column, f"{column}_error")
+        )
+        if np.isnan(values).all():
+            return "–"
+        if column == "coverage":
+            error = np.linalg.norm(errors) / len(names)
+            return f"{100 * np.nanmean(values):.1f}" + ("" if np.isnan(error) else f" ± {100 * error:.1f}")
+        ratio = np.exp(np.nanmean(np.log(values)))
+        return f"{ratio:.2f} ± {ratio * np.linalg.norm(errors / values) / len(names):.2f}"
+
+    def by_level(column, lines, cases):
+        header = ["", *(f"τ = {tau}" + ", censored" * censoring for censoring, tau in cases)]
+        return _markdown(
+            header,
+            [
+                [label, *(cell(column, names, *case, method) for case in cases)]
+                for label, names, method in lines
+                if present & set(names)
+            ],
+        )
+
+    every_case = [(censoring, tau) for censoring in (False, True) for tau in LEVELS]
+    families = [(name + " (held out)" * (FAMILIES[name] in HELD_OUT), [name], "ours") for name in FAMILIES]
+    sets = [(f"**{label}**", names, "ours") for label, names in SETS.items()]
+    continuous = [name for names in SETS.values() for name in names]
+    sizes = [*SIZE_CLASSES, *(f"{size}, alone" for size in LONE_SIZES)]
+    losses = indexed["loss"].dropna().droplevel("censoring").unstack("method") if "loss" in indexed else None
+    return {
+        "coverage": by_level("coverage", families + sets, every_case),
+        "sizes": by_level("coverage", [(size, [size], "ours") for size in sizes], every_case),
+        "rivals": by_level("coverage", [(METHODS[name], continuous, name) for name in METHODS], every_case),
+        "laplace": by_level(
+            "rmse_over_laplace", families + sets, [c for c in every_case if c[1] in MAIN_LEVELS]
+        ),
+        "tails": by_level("rmse_over_laplace", sets, [c for c in every_case if c[1] not in MAIN_LEVELS]),
+        "sample": by_level("rmse_over_sample", sets, every_case),
+        "pinball": _markdown(
+            ["data", "τ", *METHODS.values()],
+            [
+                [name, str(tau), *(f"{row.get(method, np.nan):.3f}" for method in METHODS)]
+                for (name, tau), row in (() if losses is None else losses.iterrows())
+            ],
+        ),
+    }
+
+
+def rewrite(page, tables):
+    """Put each table between its pair of comments in the page."""
+    text = page.read_text(encoding="utf-8")
+    for name, table in tables.items():
+        text = re.sub(rf"(<!-- {name} -->\n).*?(<!-- end -->)", rf"\1\n{table}\n\n\2", text, flags=re.S)
+    page.write_text(text, encoding="utf-8")
