@@ -1,9 +1,12 @@
 """A progress bar that appears only once the work proves long, and leaves nothing behind."""
 
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from threading import Lock
+from typing import TypeVar
+
+Item = TypeVar("Item")
 
 _QUIET_SECONDS = 2.0
 
@@ -31,3 +34,11 @@ def progress(description: str, total: int, show: bool) -> Iterator[Callable[[int
     finally:
         if bar is not None:
             bar.stop()
+
+
+def with_progress(items: Iterable[Item], total: int, description: str, show: bool) -> Iterator[Item]:
+    """The items, unchanged, each counted as one unit of work."""
+    with progress(description, total, show) as advance:
+        for item in items:
+            yield item
+            advance(1)

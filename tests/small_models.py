@@ -50,6 +50,6 @@ def assigned(model, step=None):
     given, selected = pm.sampling.mcmc.assign_step_methods(model, step)
     steps = pm.sampling.mcmc.instantiate_steppers(model, given, selected)
     steps = pm.step_methods.compound.flatten_steps(
-        pm.CompoundStep(steps) if isinstance(steps, list) else steps
+        pm.step_methods.CompoundStep(steps) if isinstance(steps, list) else steps
     )
     return {model.values_to_rvs[value].name: type(step).__name__ for step in steps for value in step.vars}

@@ -1,7 +1,7 @@
 """Whole chains for the hierarchy with fixed α, τ and concentration, run without returning to Python."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.random import Generator
@@ -62,7 +62,7 @@ def _run(
                 k[draw, group] = chosen[group]
 
 
-def _average_cells(tables: Tables, basis: Floats | None, visits: NDArray[np.uint32]) -> Floats:
+def _average_cells(tables: Tables, basis: Floats | None, visits: NDArray[Any]) -> Floats:
     """Average each group's distribution given its component: less noisy than counting its draws."""
     out = np.empty_like(tables.cells)
     for start in range(0, len(out), 4096):
@@ -85,7 +85,7 @@ def sample_hierarchy(
     rng: Generator,
     chains: int = 1,
     cores: int = 1,
-    sweeps: int = 2,
+    sweeps: int | None = None,
     keep_k: bool = True,
     report: Callable[[int], None] | None = None,
 ) -> HierarchyDraws:
@@ -101,7 +101,9 @@ def sample_hierarchy(
     k = np.empty((chains, draws if keep_k else 0, n_groups), np.int64)
     weights = np.empty((chains, draws, n_components))
     streams = rng.spawn(chains)
-    batch = max(1, _UPDATES_PER_BATCH // n_groups)
+    # Overlapping components mix at once, whereas bunches on single cells drift slowly.
+    sweeps = sweeps or (6 if basis is None else 1)
+    batch = max(1, _UPDATES_PER_BATCH // (sweeps * n_groups))
 
     def run_chains(numbers: range) -> NDArray[np.uint32]:
         visits = np.zeros((n_groups, n_components), np.uint32)
@@ -127,8 +129,34 @@ def sample_hierarchy(
     )
     while others:
         visits += others.pop()
+    # A lone group's posterior is known exactly.
+    shares = visits if n_groups > 1 else tables.components * concentration
     # Weights below exp(−300) would only slow later products down.
     weights = np.exp(weights, out=np.zeros_like(weights), where=weights > -300)
     return HierarchyDraws(
-        k.reshape(-1, n_groups), weights.reshape(-1, n_components), _average_cells(tables, basis, visits)
+        k.reshape(-1, n_groups), weights.reshape(-1, n_components), _average_cells(tables, basis, shares)
     )
+
+
+@kernel
+def largest_r_hat(draws: NDArray[Any]) -> float:
+    """The largest split R-hat; the axes are chain, draw and series. Differences under 0.01 count for little."""
+    n_chains, half, n_series = draws.shape[0], draws.shape[1] // 2, draws.shape[2]
+    sums, squares = np.zeros((2 * n_chains, n_series)), np.zeros(n_series)
+    for part in range(2 * n_chains):
+        total = sums[part]
+        for draw in range(part % 2 * half, part % 2 * half + half):
+            values = draws[part // 2, draw]
+            for series in range(n_series):
+                total[series] += values[series]
+                squares[series] += values[series] * values[series]
+    largest = 1.0
+    for series in range(n_series):
+        mean = mean_square = 0.0
+        for part in range(2 * n_chains):
+            mean += sums[part, series] / (2 * n_chains * half)
+            mean_square += (sums[part, series] / half) ** 2 / (2 * n_chains)
+        within = squares[series] / (2 * n_chains * half) - mean_square
+        between = (mean_square - mean * mean) * 2 * n_chains / (2 * n_chains - 1)
+        largest = max(largest, 1.0 + between / (within + 1e-4))
+    return largest**0.5

@@ -22,15 +22,18 @@ def vector_kernel(function: Function) -> Function:
     return numba.njit(cache=True, nogil=True, error_model="numpy", fastmath={"reassoc", "contract"})(function)
 
 
+def _as_plain(values: Any, dtype: type, shape: tuple[int, ...] | None) -> NDArray[Any]:
+    array: NDArray[Any] = np.asarray(values, dtype=dtype)
+    if shape is not None and array.shape != shape:
+        array = np.broadcast_to(array, shape)
+    return array if array.flags.carray else array.copy()
+
+
 def as_floats(values: Any, shape: tuple[int, ...] | None = None) -> Floats:
     """A writable C-ordered array: any other layout would make numba compile each kernel again."""
-    array = np.asarray(values, dtype=np.float64)
-    return np.require(array if shape is None else np.broadcast_to(array, shape), requirements="CW")
+    return _as_plain(values, np.float64, shape)
 
 
 def as_ints(values: Any, shape: tuple[int, ...] | None = None) -> Ints:
     """The integer counterpart of `as_floats`."""
-    array = np.asarray(values, dtype=np.int64)
-    if shape is not None and array.shape != shape:
-        array = np.broadcast_to(array, shape)
-    return np.require(array, requirements="CW")
+    return _as_plain(values, np.int64, shape)

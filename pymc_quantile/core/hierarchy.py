@@ -14,6 +14,8 @@ from pymc_quantile.core.variates import fill_log_dirichlet, pick, pick_by_logs
 
 # Keeps products clear of subnormal numbers, which are slow, and logs finite.
 _NEGLIGIBLE = 1e-290
+_WINDOW = 32
+_ONE, _TWO, _THREE = np.uint64(1), np.uint64(2), np.uint64(3)
 
 
 class Tables(NamedTuple):
@@ -76,37 +78,49 @@ def _sweep(
     first part, so only the occupied components are visited.
     """
     n_components = len(concentration)
-    slot_of = np.full(n_components, -1)
-    occupied, sizes = np.empty(n_components, np.uint64), np.zeros(n_components)
-    running = np.empty(n_components)
+    slot_of = np.full(n_components, n_components, np.uint64)
+    # Slots are read four at a time, so there are spare ones, of size 0. Unsigned indices need no wrapping.
+    occupied, sizes = np.zeros(n_components + 4, np.uint64), np.zeros(n_components + 4)
+    running = np.empty(n_components + 4)
     n_slots = 0
     for component in chosen:
-        if slot_of[component] < 0:
+        if slot_of[component] == n_components:
             slot_of[component], occupied[n_slots] = n_slots, component
             n_slots += 1
         sizes[slot_of[component]] += 1.0
     for _ in range(sweeps):
-        for group in range(len(chosen)):
-            slot = slot_of[chosen[group]]
+        for group in range(np.uint64(len(chosen))):
+            slot = slot_of[np.uint64(chosen[group])]
             sizes[slot] -= 1.0
             if sizes[slot] == 0.0:
                 n_slots -= 1
                 occupied[slot], sizes[slot] = occupied[n_slots], sizes[n_slots]
                 slot_of[occupied[slot]] = slot
-                slot_of[chosen[group]], sizes[n_slots] = -1, 0.0
-            total = 0.0
-            for other in range(n_slots):
-                total += sizes[other] * table[group, occupied[other]]
-                running[other] = total
+                slot_of[chosen[group]], sizes[n_slots] = n_components, 0.0
+            # Four running sums side by side: a single one would wait for each addition.
+            first = second = third = fourth = 0.0
+            for block in range((n_slots + 3) >> 2):
+                at = np.uint64(4 * block)
+                first += sizes[at] * table[group, occupied[at]]
+                second += sizes[at + _ONE] * table[group, occupied[at + _ONE]]
+                third += sizes[at + _TWO] * table[group, occupied[at + _TWO]]
+                fourth += sizes[at + _THREE] * table[group, occupied[at + _THREE]]
+                running[at], running[at + _ONE] = first, second
+                running[at + _TWO], running[at + _THREE] = third, fourth
+            half = first + second
+            most = half + third
+            total = most + fourth
             target = rng.random() * (total + fresh[group])
             if target < total:
-                slot = 0
-                for other in range(n_slots):
-                    slot += running[other] <= target
+                lane = np.uint64((first <= target) + (half <= target) + (most <= target))
+                passed = max(first * (first <= target), half * (half <= target), most * (most <= target))
+                slot = lane
+                for block in range((n_slots + 3) >> 2):
+                    slot += np.uint64(4 * (passed + running[np.uint64(4 * block) + lane] <= target))
                 chosen[group] = occupied[slot]
             else:
                 component = _pick_product(concentration, table[group], target - total)
-                if slot_of[component] < 0:
+                if slot_of[component] == n_components:
                     slot_of[component], occupied[n_slots] = n_slots, component
                     n_slots += 1
                 slot, chosen[group] = slot_of[component], component
@@ -140,17 +154,23 @@ def _relabel(
             table, n_tables = n_tables, n_tables + 1
         seats[starts[component] + earlier], seated[component] = table, earlier + 1
         next_member[group], first_member[table] = first_member[table], group
-    logs = np.empty(n_components)
+    # A bunch seldom goes far, so most moves stay inside windows, which are laid without regard to the state.
+    width = _WINDOW if n_components > 2 * _WINDOW and rng.random() < 0.9 else n_components
+    offset = int(rng.random() * width) if width < n_components else 0
+    work = np.empty(width)
     for table in range(n_tables):
-        for component in range(n_components):
-            logs[component] = log_concentration[component]
         group = first_member[table]
+        start = (chosen[group] + offset) // width * width - offset
+        start, end = max(start, 0), min(start + width, n_components)
+        logs = work[: end - start]
+        for component in range(len(logs)):
+            logs[component] = log_concentration[start + component]
         while group >= 0:
-            row = log_table[group]
-            for component in range(n_components):
+            row = log_table[group, start:end]
+            for component in range(len(logs)):
                 logs[component] += row[component]
             group = next_member[group]
-        dish = pick_by_logs(logs, rng)
+        dish = start + pick_by_logs(logs, rng)
         group = first_member[table]
         while group >= 0:
             chosen[group], group = dish, next_member[group]

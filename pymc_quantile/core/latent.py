@@ -101,9 +101,9 @@ def _swap(
                 weights[mover, source + target - cells[mover]] / weights[mover, cells[mover]]
             )
             flow += 1 if cells[mover] == source else -1
-    carried = (
-        source + target - k if (k == source or k == target) and len(log_prior) and rng.random() < 0.8 else k
-    )
+    carried = k
+    if len(log_prior) and (k - source) * (k - target) == 0 and rng.random() < 0.8:
+        carried = source + target - k
     if carried != k:
         log_ratio += log_prior[carried] - log_prior[k]
     if not log_ratio > -math.inf:

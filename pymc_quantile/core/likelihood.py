@@ -99,7 +99,7 @@ def _log_joint(
     out = np.empty((len(levels), n_groups, n_cells if k is None else 1))
     only = np.full(n_groups, -1) if k is None else k
     has_right, has_left = (
-        np.zeros(n_groups, bool) if side is None else side.any(axis=1) for side in (right, left)
+        np.zeros(n_groups, bool) if side is None else np.asarray(side.any(axis=1)) for side in (right, left)
     )
     if (has_right & has_left).any():
         raise ValueError(

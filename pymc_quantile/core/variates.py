@@ -83,9 +83,18 @@ def normalised(logs: Floats) -> Floats:
     return shifted - np.log(np.exp(shifted).sum(axis=-1, keepdims=True))
 
 
+@kernel
+def _draw_log_dirichlet_rows(concentration: Floats, rng: Generator) -> Floats:
+    out = np.empty(concentration.shape)
+    for row in range(len(out)):
+        fill_log_dirichlet(concentration[row], rng, out[row])
+    return out
+
+
 def draw_log_dirichlet(concentration: Floats, rng: Generator) -> Floats:
     """The logs of Dirichlet draws, one for each row."""
-    return normalised(draw_log_gammas(concentration, rng))
+    rows = as_floats(concentration).reshape(-1, concentration.shape[-1])
+    return _draw_log_dirichlet_rows(rows, rng).reshape(concentration.shape)
 
 
 def draw_cells(log_weights: Floats, rng: Generator) -> np.ndarray:

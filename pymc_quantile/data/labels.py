@@ -24,6 +24,7 @@ ONLY_GROUP = "all"
 # Dimensions and variables of the models and their results.
 _TAKEN = {
     *("support", "chain", "draw", "sample", "tau", "component", "row", "value", "new", "mcse"),
+    *("weights", "y_cell", "y_imputed", "y_row"),
     *("beta", "k", "pi", "y", "alpha", "theta", "imputed", "probability", "beyond_data", "log_implied_prior"),
 }
 # What pandas and spreadsheets write for a missing entry or a failed formula.

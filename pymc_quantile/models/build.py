@@ -9,11 +9,9 @@ from pytensor.tensor import TensorVariable
 
 from pymc_quantile.data.memory import DEFAULT_MEMORY_LIMIT, MemoryLimit, check_memory
 from pymc_quantile.distributions.quantile_likelihood import QuantileLikelihood
+from pymc_quantile.models.planning import TABLES_IN_A_MODEL
 from pymc_quantile.models.problem import Problem, as_tabulation, make_problem
 from pymc_quantile.models.record import add_record_to_model
-
-# The likelihood table and the copies of it that a step keeps.
-TABLES_IN_A_MODEL = 10
 
 
 def _add_level(

@@ -1,7 +1,7 @@
 """Sampling the default model straight from the kernels, on this machine's cores or on a Dask cluster."""
 
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.random import Generator
@@ -12,22 +12,11 @@ from pymc_quantile.core.likelihood import log_likelihood_table
 from pymc_quantile.core.threads import map_in_threads
 from pymc_quantile.data.tabulation import Censoring
 from pymc_quantile.models.defaults import Mixing
+from pymc_quantile.models.planning import CELLS_AT_ONCE, Run
 from pymc_quantile.models.problem import Problem
 from pymc_quantile.progress import progress
 
-# Levels share one pass over the data for as many of them as fit in this many cells.
-CELLS_AT_ONCE = 30_000_000
 _CELLS_PER_BLOCK = 400_000
-
-
-class Run(NamedTuple):
-    """How much to sample."""
-
-    draws: int
-    tune: int
-    chains: int
-    cores: int
-    keep_k: bool
 
 
 def _blocks(problem: Problem, censoring: Censoring, levels: Floats, cores: int) -> list[tuple[Any, ...]]:

@@ -3,33 +3,24 @@
 import difflib
 import inspect
 import logging
-import time
-import warnings
 from typing import Any, Literal
 
 import numpy as np
 import pymc as pm
-import xarray as xr
 from numpy.typing import ArrayLike
 
-from pymc_quantile.compat import Result, set_group
-from pymc_quantile.core.chains import HierarchyDraws
-from pymc_quantile.core.checks import check_levels, check_whole
-from pymc_quantile.core.threads import available_cores
-from pymc_quantile.data.memory import DEFAULT_MEMORY_LIMIT, MemoryLimit, check_memory, limit_in_bytes
-from pymc_quantile.data.tabulation import Tabulation
-from pymc_quantile.models.build import TABLES_IN_A_MODEL, write_model
-from pymc_quantile.models.direct import CELLS_AT_ONCE, Run, sample_levels
+from pymc_quantile.compat import Result
+from pymc_quantile.core.checks import check_levels
+from pymc_quantile.data.memory import DEFAULT_MEMORY_LIMIT, MemoryLimit
+from pymc_quantile.models.assembly import assemble, warn_if_chains_disagree
+from pymc_quantile.models.build import write_model
+from pymc_quantile.models.direct import sample_levels
 from pymc_quantile.models.leave_one_out import add_log_likelihood
-from pymc_quantile.models.problem import TABLE_KEYWORDS, Problem, as_tabulation, make_problem
-from pymc_quantile.models.record import build_result, write_record
+from pymc_quantile.models.planning import plan_direct_run, plan_pymc_run
+from pymc_quantile.models.problem import TABLE_KEYWORDS, as_tabulation, make_problem
 
 _log = logging.getLogger("pymc")
 
-# By default a chain has as many draws as make this many values of beta, within the two bounds.
-_VALUES_PER_CHAIN, _FEWEST_DRAWS, _MOST_DRAWS = 3_000_000, 250, 1000
-_DRAWS_ARE_LARGE = 1e9
-_R_HAT_LIMIT = 1.05
 # Keywords of `pm.sample` that do not call for it.
 _NEUTRAL = {"return_inferencedata": True, "discard_tuned_samples": True, "idata_kwargs": {}}
 
@@ -41,112 +32,6 @@ def _check_keywords(options: dict[str, Any]) -> None:
         close = difflib.get_close_matches(name, known, 1)
         hint = f"Did you mean `{close[0]}`?" if close else "It takes those of `tabulate` and `pm.sample`."
         raise TypeError(f"`fit` has no keyword `{name}`. {hint}")
-
-
-def _plan(
-    data: Tabulation,
-    n_levels: int,
-    sizes: dict[str, Any],
-    keep_draws: bool | None,
-    n_latent: int,
-    limit: MemoryLimit,
-) -> Run:
-    """Fill in the sizes of the run, and refuse one that would not fit. ``n_latent`` is −1 without ``pm.sample``."""
-    n_groups, n_cells = data.counts.shape
-    usual = min(max(_VALUES_PER_CHAIN // (n_groups * n_levels), _FEWEST_DRAWS), _MOST_DRAWS)
-    defaults = {"draws": usual, "tune": 100 if n_latent < 0 else 300, "chains": 4, "cores": available_cores()}
-    draws, tune, chains, cores = (
-        default if sizes[name] is None else check_whole(sizes[name], name, int(name != "tune"))
-        for name, default in defaults.items()
-    )
-    each = 8.0 * chains * draws * n_levels
-    if n_latent >= 0:
-        if keep_draws is False:
-            raise ValueError(
-                "`keep_draws=False` cannot go with latent values or with keywords for `pm.sample`."
-            )
-        tables, each, keep_draws = (
-            8 * TABLES_IN_A_MODEL * data.counts.size * n_levels,
-            each * (2 + tune / draws),
-            True,
-        )
-    else:
-        tables = 8 * (data.counts.size * (6 + 2 * n_levels) + min(data.counts.size * n_levels, CELLS_AT_ONCE))
-    of_groups = 2 * each * (n_groups + max(n_latent, 0))
-    if keep_draws is None:
-        keep_draws = (
-            of_groups <= min(_DRAWS_ARE_LARGE, limit_in_bytes(limit) / 2) or sizes["draws"] is not None
-        )
-    remedy = "use fewer draws, chains, levels or support points" + ", or `keep_draws=False`" * (
-        keep_draws and n_latent < 0
-    )
-    check_memory(
-        tables + 1.5 * each * n_cells + of_groups * keep_draws, limit, "the tables and draws", remedy
-    )
-    return Run(draws, tune, chains, cores, keep_draws)
-
-
-def _split_r_hat(draws: np.ndarray) -> float:
-    """The largest over all series; the first axes are chain and draw."""
-    half = draws.shape[1] // 2
-    halves = [chain[start : start + half] for chain in draws for start in (0, half)]
-    means = np.array([part.mean(axis=0) for part in halves])
-    within = np.mean(
-        [np.square(part - mean).mean(axis=0) for part, mean in zip(halves, means, strict=True)], axis=0
-    )
-    return float(np.sqrt(1 + means.var(axis=0, ddof=1) / (within + 1e-4)).max())
-
-
-def _assemble(problem: Problem, run: Run, levels: Any, check: bool) -> Result:
-    start, data, shape = time.monotonic(), problem.data, (run.chains, run.draws)
-    pi = np.empty((*shape, problem.tau.size, len(data.support)))
-    k = np.empty((*shape, problem.tau.size, len(data.groups) * run.keep_k), np.int64)
-    probabilities, weights, r_hat = [], {}, 1.0
-    draws: HierarchyDraws
-    for index, (draws, (_, basis), name) in enumerate(
-        zip(levels, problem.mixings, problem.weight_names, strict=True)
-    ):
-        shares = draws.weights.reshape(*shape, -1)
-        pi[:, :, index] = shares if basis is None else (draws.weights @ basis).reshape(*shape, -1)
-        k[:, :, index] = draws.k.reshape(*shape, k.shape[-1])
-        probabilities.append(draws.cell_probability)
-        if not problem.tau.ndim and basis is not None:
-            weights[name] = shares
-        if check and run.draws >= 100 and run.keep_k:
-            r_hat = max(r_hat, _split_r_hat(k[:, :, index]))
-        elif check and run.draws >= 100:
-            # Only a difference in π that could move a group's posterior counts; the floor on variance sees to that.
-            r_hat = max(r_hat, _split_r_hat(pi[:, :, index].cumsum(axis=-1)))
-    if r_hat > _R_HAT_LIMIT:
-        warnings.warn(
-            f"The chains disagree: R-hat reaches {r_hat:.2f}. Raise `tune` and `draws`.", stacklevel=3
-        )
-
-    level = slice(None) if problem.tau.ndim else 0
-    posterior = {"beta": data.support.take(k[:, :, level]), "k": k[:, :, level]} if run.keep_k else {}
-    groups = (*problem.level_dims, data.group_dim)
-    idata = build_result(
-        posterior | {"pi": pi[:, :, level]} | weights,
-        coords={**data.coords, "tau": problem.tau},
-        dims={"beta": groups, "k": groups, "pi": (*problem.level_dims, "support")},
-        attrs={
-            "inference_library": "pymc_quantile",
-            "sampling_time": time.monotonic() - start,
-            "tuning_steps": run.tune,
-        },
-    )
-    cell_probability = np.stack(probabilities) if problem.tau.ndim else probabilities[0]
-    write_record(
-        idata,
-        data,
-        tau=problem.tau,
-        alpha=problem.alpha,
-        cell_probability=cell_probability,
-        prior=problem.prior,
-    )
-    if run.keep_k and not problem.tau.ndim:
-        set_group(idata, "observed_data", xr.Dataset({"y": (tuple(data.coords), data.counts)}, data.coords))
-    return idata
 
 
 def fit(
@@ -239,36 +124,27 @@ def fit(
 
     data = as_tabulation(frame, value, group, memory_limit, table_options)
     censoring = data.censoring(impute)
-    through_pymc = bool(options) or len(censoring.latent) > 0
-    if through_pymc and client is not None:
-        raise ValueError(
-            "`client` cannot go with latent values or with keywords for `pm.sample`. Leave it out."
-        )
     sizes = {"draws": draws, "tune": tune, "chains": chains, "cores": cores}
-    run = _plan(
-        data, n_levels, sizes, keep_draws, len(censoring.latent) if through_pymc else -1, memory_limit
-    )
-    problem = make_problem(data, tau, alpha, prior, mixing, concentration)
-    if through_pymc:
-        # Sending a draw between processes costs more than making it, unless values are latent.
-        cores = run.cores if cores or len(censoring.latent) else 1
-        idata = pm.sample(
-            run.draws,
-            tune=run.tune,
-            chains=run.chains,
-            cores=cores,
-            random_seed=random_seed,
-            progressbar=progressbar,
-            quiet=quiet,
-            compute_convergence_checks=check,
-            model=write_model(problem, impute),
-            **options,
-        )
+    if options or len(censoring.latent):
+        if client is not None or keep_draws is False:
+            raise ValueError(
+                "Intervals, noisy readings, imputing and further keywords of `pm.sample` are sampled by PyMC, which "
+                "can use neither `client` nor `keep_draws=False`. Leave that out."
+            )
+        run = plan_pymc_run(data, n_levels, sizes, len(censoring.latent), memory_limit)
+        model = write_model(make_problem(data, tau, alpha, prior, mixing, concentration), impute)
+        options |= {name: getattr(run, name) for name in sizes}
+        options |= {"random_seed": random_seed, "progressbar": progressbar, "quiet": quiet}
+        idata = pm.sample(model=model, compute_convergence_checks=False, **options)
     else:
+        run = plan_direct_run(data, n_levels, sizes, keep_draws, memory_limit)
+        problem = make_problem(data, tau, alpha, prior, mixing, concentration)
         if not run.keep_k and keep_draws is None and not quiet:
             _log.info("Keeping each group's posterior and not its draws, to save memory. See `keep_draws`.")
         rng, show = np.random.default_rng(random_seed), bool(progressbar) and not quiet
-        idata = _assemble(problem, run, sample_levels(problem, censoring, run, rng, client, show), check)
+        idata = assemble(problem, run, sample_levels(problem, censoring, run, rng, client, show))
+    if check and options.get("return_inferencedata", True):
+        warn_if_chains_disagree(idata)
     if wants_log_likelihood:
         add_log_likelihood(idata, memory_limit=memory_limit)
     return idata

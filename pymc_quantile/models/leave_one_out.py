@@ -1,5 +1,6 @@
 """Each group's log likelihood with its quantile integrated out, which is what leaving a group out needs."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -63,7 +64,7 @@ def _check_separable(view: LikelihoodView) -> None:
 def _from_view(view: LikelihoodView, limit: MemoryLimit) -> xr.DataArray:
     _check_separable(view)
     n_groups = len(view.counts)
-    check_memory(24 * np.prod(view.sample_shape) * n_groups, limit, "the log likelihood", "thin the draws")
+    check_memory(24 * math.prod(view.sample_shape) * n_groups, limit, "the log likelihood", "thin the draws")
     values = np.array([logsumexp(log_joint, axis=-1) for log_joint in view.log_joints()])
     sides = (current_value(view.parameters[name]) for name in ("right_censored", "left_censored"))
     dim = view.model.named_vars_to_dims.get(view.term.name, [None])[0] if view.term.ndim == 2 else None

@@ -79,7 +79,9 @@ def likelihood_views(idata: Result, model: Model) -> list[LikelihoodView]:
     if posterior is None:
         raise ValueError("`idata` has no posterior group. Pass what `pm.sample` returned.")
     kinds = (QuantileLikelihoodRV, MarginalQuantileLikelihoodRV)
-    views = [LikelihoodView(model, term, posterior) for term in model.observed_RVs if made_by(term, kinds)]
+    # Posterior predictive sampling in PyMC 5 leaves repeats in this list.
+    terms = dict.fromkeys(model.observed_RVs)
+    views = [LikelihoodView(model, term, posterior) for term in terms if made_by(term, kinds)]
     if not views:
         raise ValueError("`model` has no observed `QuantileLikelihood` or `MarginalQuantileLikelihood`.")
     return views

@@ -61,6 +61,7 @@ def labelled(data: Tabulation, levels: Floats, values: Floats, name: str) -> xr.
     """Label an array of levels by groups by cells. A single level becomes a scalar coordinate."""
     coords = {"tau": np.atleast_1d(levels), **data.coords}
     array = xr.DataArray(values, coords, ("tau", data.group_dim, "support"), name)
+    array.attrs = {"binned": int(data.binned), "value_name": str(data.value_name)}
     if data.unit:
         array["support"].attrs["units"] = data.unit
     return array if levels.ndim else array.squeeze("tau")

@@ -121,7 +121,7 @@ class Posterior:
         if self.data is None:
             raise ValueError(
                 f"{purpose} needs the data that were fitted, and this result does not hold them. Use "
-                "`pmq.fit`, or after sampling your own model call `pmq.attach(idata, model)`."
+                "`pmq.fit`, or after sampling your own model call `pmq.attach(idata, model, data)`."
             )
         return self.data
 
@@ -131,7 +131,7 @@ class Posterior:
             raise ValueError(
                 f"{purpose} needs draws of `pi`, the distribution that all groups' quantiles share, and "
                 "this result has none. If your model has one under another name, or its support is "
-                "not a coordinate, call `pmq.attach(idata, model)`."
+                "not a coordinate, call `pmq.attach(idata, model, data)`."
             )
         return self.support, self.mixing
 

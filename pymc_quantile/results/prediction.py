@@ -10,17 +10,17 @@ import xarray as xr
 from numpy.random import Generator
 
 from pymc_quantile.compat import Result
+from pymc_quantile.core.checks import check_whole
 from pymc_quantile.core.compiled import Floats, Ints
 from pymc_quantile.core.truncated_dirichlet import draw_log_truncated_dirichlet
 from pymc_quantile.data.memory import DEFAULT_MEMORY_LIMIT, MemoryLimit, check_memory
+from pymc_quantile.progress import with_progress
 from pymc_quantile.results.posterior import Posterior
-from pymc_quantile.results.progress import with_progress
 from pymc_quantile.results.reading import read_posterior
 from pymc_quantile.results.selection import as_labels, find_groups, label_index, locate
 from pymc_quantile.results.theta import (
     WORKING_COPIES,
     alpha_of,
-    check_number,
     draw_from_rows,
     pick_samples,
     theta_by_group,
@@ -121,7 +121,7 @@ def predict(
         fitted = whole.take(find_groups(whole.groups, groups, remedy))
     else:
         fitted = whole.take(np.empty(0, np.int64)) if new else whole
-    draws, n_values = check_number(draws, "draws"), 1 if size is None else check_number(size, "size")
+    draws, n_values = check_whole(draws, "draws"), 1 if size is None else check_whole(size, "size")
     n_levels, n_fitted = len(whole.levels), len(fitted.groups)
     n_groups, dim = n_fitted + len(new), whole.groups.name
     check_memory(
@@ -191,7 +191,7 @@ def predict_quantile(
     """
     posterior = read_posterior(idata).select(tau=tau)
     support, mixing = posterior.require_mixing("`predict_quantile`")
-    draws, n_levels = check_number(draws, "draws"), len(posterior.levels)
+    draws, n_levels = check_whole(draws, "draws"), len(posterior.levels)
     check_memory(
         8 * draws * (n_levels + WORKING_COPIES * len(support)),
         memory_limit,

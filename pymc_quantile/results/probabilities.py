@@ -139,7 +139,7 @@ def group_posterior(
     posterior = read_posterior(idata, var_name).select(groups, tau)
     if posterior.support is None:
         raise ValueError(
-            "The draws lie on no `support` coordinate of this result. Call `pmq.attach(idata, model)` first."
+            "The draws lie on no `support` coordinate of this result. Call `pmq.attach(idata, model, data)` first."
         )
     if posterior.table is None:
         table = np.concatenate([block.probability for block in posterior.blocks()], axis=1)

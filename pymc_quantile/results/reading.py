@@ -107,7 +107,7 @@ def _find_draws(
     raise ValueError(
         f"The posterior holds {list(posterior.data_vars)}, but no `beta` with the groups' quantiles, and "
         "no `k` with a `support` coordinate. Name the quantiles with `var_name=`, or call "
-        "`pmq.attach(idata, model)`."
+        "`pmq.attach(idata, model, data)`."
     )
 
 
@@ -133,7 +133,7 @@ def _check_observed(idata: Result, data: Tabulation) -> None:
     if tables and not any(t.shape[-2:] == data.counts.shape and (t == data.counts).all() for t in tables):
         raise ValueError(
             "The model was sampled with other data than it was built with, so the record in this result is "
-            "out of date. Call `pmq.attach(idata, model)` with the model that was sampled."
+            "out of date. Call `pmq.attach(idata, model, data)` with the model that was sampled."
         )
 
 
@@ -147,7 +147,7 @@ def _with_record(found: Posterior, record: Record, posterior: xr.Dataset) -> Pos
     if len(recorded[at]) != len(found.groups) or (not isinstance(at, slice) and (at < 0).any()):
         raise ValueError(
             f"The draws are for other groups than the {len(recorded)} in this result's record. "
-            "Call `pmq.attach(idata, model)` with the model that was sampled."
+            "Call `pmq.attach(idata, model, data)` with the model that was sampled."
         )
     table = prior = alpha = None
     # An average over all the draws no longer holds once the user has dropped some.

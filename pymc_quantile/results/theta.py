@@ -1,7 +1,6 @@
 """Draws of each group's whole distribution θ: the paper's Remark 1."""
 
 from collections.abc import Iterator
-from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -9,23 +8,17 @@ import xarray as xr
 from numpy.random import Generator
 
 from pymc_quantile.compat import Result
+from pymc_quantile.core.checks import check_whole
 from pymc_quantile.core.compiled import Floats, Ints
 from pymc_quantile.core.posterior_theta import draw_posterior_log_theta
 from pymc_quantile.data.memory import DEFAULT_MEMORY_LIMIT, MemoryLimit, check_memory
+from pymc_quantile.progress import with_progress
 from pymc_quantile.results.posterior import Posterior, blocks_of
-from pymc_quantile.results.progress import with_progress
 from pymc_quantile.results.reading import read_posterior
 from pymc_quantile.results.selection import take_groups
 
 # Arrays of draws by support that are alive at once while one group is drawn.
 WORKING_COPIES = 6
-
-
-def check_number(number: Any, name: str) -> int:
-    """A positive whole number."""
-    if not isinstance(number, Integral) or isinstance(number, bool) or number < 1:
-        raise ValueError(f"`{name}` must be a whole number, at least 1, got {number!r}.")
-    return int(number)
 
 
 def pick_samples(posterior: Posterior, draws: int, rng: Generator) -> Ints:
@@ -48,7 +41,7 @@ def alpha_of(posterior: Posterior, level: int, group: int, samples: Ints) -> Flo
         raise ValueError(
             "Drawing θ needs `alpha`, which is random in this model, and its draws are not in the result "
             "beside those of `k`. Name it with `pm.Deterministic`, sample, and call "
-            "`pmq.attach(idata, model)`."
+            "`pmq.attach(idata, model, data)`."
         )
     _, n_levels, n_groups, _ = posterior.alpha.shape
     alpha = posterior.alpha[:, level % n_levels, group % n_groups]
@@ -133,7 +126,7 @@ def draw_theta(
     """
     posterior = read_posterior(idata).select(groups, tau)
     n_groups, n_cells = posterior.require_data("`draw_theta`").counts.shape
-    draws, n_levels = check_number(draws, "draws"), len(posterior.levels)
+    draws, n_levels = check_whole(draws, "draws"), len(posterior.levels)
     check_memory(
         8 * draws * n_cells * (n_levels * n_groups + WORKING_COPIES),
         memory_limit,

@@ -67,7 +67,7 @@ class Child:
             self.matrix = as_floats(basis.reshape(basis.shape[-2:]))
             if (self.matrix < 0).any() or not np.allclose(self.matrix.sum(axis=1), 1, rtol=0, atol=1e-5):
                 return False
-            batch = np.broadcast_shapes(inner.shape, basis.shape[:-2] + (1,))
+            batch = np.broadcast_shapes(inner.shape, (*basis.shape[:-2], 1))
             rows = self.outer.rows(point, (*batch, basis.shape[-1]))
             rows = None if rows is None else inner.ravel()[rows]
         if rows is None:

@@ -13,9 +13,9 @@ from pymc_quantile.steps.model_graph import Point, accepts
 from pymc_quantile.steps.quantiles import Quantiles
 
 # PyMC spends as long on recording and checking a draw as this many group updates take, so they come nearly free.
-_UPDATES_PER_DRAW = 2400
+_UPDATES_PER_DRAW = 2000
+_MOST_SWEEPS = 6
 _MOST_ROUNDS = 4
-_SWEEPS = 2
 
 
 class Pool:
@@ -28,7 +28,11 @@ class Pool:
     def start(self) -> None:
         rows = np.concatenate([child.rows for child in self.members])
         self.groups_of = {int(row): np.flatnonzero(rows == row) for row in np.unique(rows)}
-        self.rounds = min(_MOST_ROUNDS, max(1, _UPDATES_PER_DRAW // (_SWEEPS * max(1, len(rows)))))
+        sweeps = max(1, _UPDATES_PER_DRAW // max(1, len(rows)))
+        self.rounds, self.sweeps = (
+            min(max(1, sweeps // _MOST_SWEEPS), _MOST_ROUNDS),
+            min(sweeps, _MOST_SWEEPS),
+        )
         self.tables: list[Tables] = []
         self.concentration: Floats | None = None
 
@@ -55,21 +59,22 @@ class Pool:
         self._prepare(tables, concentration)
 
         # Moving the bunches once is reversible, as a Metropolis proposal must be; sweeps are not.
-        rounds, sweeps = (self.rounds, _SWEEPS) if self.extra is None else (1, 0)
+        rounds, sweeps = (self.rounds, self.sweeps) if self.extra is None else (1, 0)
         chosen = np.concatenate([components[child] for child in self.members])
         for row, groups in self.groups_of.items():
             part = chosen[groups]
-            collapsed_update(*self.arguments[row], part, rounds, sweeps, rng)
+            table, logs, mass, log_mass, fresh = self.arguments[row]
+            collapsed_update(table, logs, mass, log_mass, fresh, part, rounds, sweeps, rng)
             chosen[groups] = part
 
         moved: dict[Child, Ints] = {}
         candidate, start = point, 0
-        for (child, quantiles), table in zip(self.members.items(), tables, strict=True):
+        for (child, quantiles), scaled in zip(self.members.items(), tables, strict=True):
             moved[child] = cells = chosen[start : start + quantiles.size]
             start += quantiles.size
             if child.matrix is not None:
                 cells = np.empty_like(cells)
-                fill_cells(table.cells, table.components, child.matrix, moved[child], rng, cells)
+                fill_cells(scaled.cells, scaled.components, child.matrix, moved[child], rng, cells)
             candidate = quantiles.write(candidate, cells, rng)
         if self.extra is not None and not accepts(
             float(self.extra(candidate)), float(self.extra(point)), rng

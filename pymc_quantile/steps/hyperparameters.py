@@ -4,6 +4,7 @@ The point holds log π only down to a floor, so a step that took π as given wou
 """
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 from numpy.random import Generator
@@ -39,7 +40,9 @@ class Hyperparameters:
         self.keys = [graph.key(variable) for variable in self.variables]
         extra_terms = list(dict.fromkeys(term for mixing in self.mixings for term in mixing.extra_terms))
         apart = [*extra_terms, *(mixing.variable for mixing in self.mixings)]
-        self.density = graph.density([term for term in graph.touching(self.variables) if term not in apart])
+        self.prior = graph.density([free for free in self.variables if free not in extra_terms])
+        others = [term for term in graph.touching(self.variables) if term not in [*apart, *self.variables]]
+        self.others = graph.density(others)
         self.extra = graph.density(extra_terms) if extra_terms else None
 
     def start(self, point: Point) -> None:
@@ -48,7 +51,7 @@ class Hyperparameters:
         )
         self.widths = np.where(self.whole, _INTEGER_WIDTH, 1.0)
         self.left_at: Floats | None = None
-        if self.density(point) < IMPOSSIBLE / 2:
+        if self.prior(point) + self.others(point) < IMPOSSIBLE / 2:
             raise ValueError(
                 f"The logp of {self.variables[0].name!r} is not finite at the start. Pass `initvals`."
             )
@@ -68,8 +71,11 @@ class Hyperparameters:
     ) -> Point:
         def log_density(position: Floats) -> float:
             trial = self._placed(point, position)
-            total = float(self.density(trial)) + (
-                float(self.extra(trial)) if self.extra and with_extra else 0.0
+            total = float(self.prior(trial))
+            if total < IMPOSSIBLE / 2:
+                return -np.inf  # other terms may not even be defined here
+            total += float(self.others(trial)) + (
+                float(self.extra(trial)) if self.extra and with_extra else 0
             )
             for mixing, term in zip(self.mixings, terms, strict=True):
                 concentration = mixing.concentration(trial)
@@ -90,7 +96,7 @@ class Hyperparameters:
                 "Its posterior would be biased. Leave it out of `step`, and `MixingGibbs` will sample it."
             )
         tallies = [as_ints(counts[mixing]) for mixing in self.mixings]
-        candidate = self._slice(point, [lambda a, n=n: _log_collapsed(a, n) for n in tallies], False, rng)  # type: ignore[misc]
+        candidate = self._slice(point, [partial(_log_collapsed, counts=n) for n in tallies], False, rng)
         if tune:
             jumps = 3 * np.abs(self._flat(candidate) - before)
             self.widths = np.where(self.whole, self.widths, self.widths + _ADAPTATION * (jumps - self.widths))
@@ -111,6 +117,4 @@ class Hyperparameters:
             logs, concentration = mixing.simplex.read(point), mixing.concentration(point)
             depths = rng.standard_exponential(logs.shape) / concentration
             restored.append(np.where(logs < LOG_FLOOR + 1e-6, LOG_FLOOR - depths, logs))
-        return self._slice(
-            point, [lambda a, logs=logs: _log_dirichlet(a, logs) for logs in restored], True, rng
-        )  # type: ignore[misc]
+        return self._slice(point, [partial(_log_dirichlet, logs=logs) for logs in restored], True, rng)

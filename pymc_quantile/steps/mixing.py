@@ -33,7 +33,8 @@ class Mixing:
 
     def start(self, point: Point) -> None:
         """Begin a chain, with the data as they are now."""
-        self.shape, self._fixed = self.simplex.shape(point), None
+        self.shape = self.simplex.shape(point)
+        self._fixed: Floats | None = None
         check_alpha(self.a(point), self.shape[-1], "a")
         for child in self.children:
             if not child.locate(point, self.shape):

@@ -25,7 +25,8 @@ class Reader:
     def __init__(self, graph: "ModelGraph", expression: TensorVariable) -> None:
         inputs = list(explicit_graph_inputs(expression))
         self.expression, self.names = expression, [variable.name for variable in inputs]
-        self.fixed, self.value, self.function = not inputs, None, None
+        self.fixed, self.function = not inputs, None
+        self.value: NDArray[Any] | None = None
         if inputs and expression is not inputs[0]:
             with graph.model:
                 self.function = compile_function(inputs, expression, **graph.compile_kwargs)

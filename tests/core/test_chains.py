@@ -1,7 +1,8 @@
+import arviz as az
 import numpy as np
 import pytest
 
-from pymc_quantile.core.chains import sample_hierarchy
+from pymc_quantile.core.chains import largest_r_hat, sample_hierarchy
 from tests import enumeration
 from tests.monte_carlo import assert_frequencies, assert_mean
 
@@ -43,3 +44,24 @@ def test_cores_do_not_change_the_draws():
     one, two = (run([0.4, 0.1, 0.7], BASIS, chains=3, cores=cores) for cores in (1, 2))
     for first, second in zip(one, two, strict=True):
         np.testing.assert_array_equal(first, second)
+
+
+def test_many_cells_against_enumeration():
+    """Enough cells for bunches to move inside windows, and enough groups to fill several blocks of slots."""
+    rng = np.random.default_rng(2)
+    table, concentration = rng.gamma(0.3, size=(2, 80)), rng.gamma(0.5, size=80) / 80
+    draws = sample_hierarchy(np.log(table), concentration, None, draws=20_000, tune=20, rng=rng, sweeps=1)
+    assert_frequencies(
+        draws.k, enumeration.pooled_posterior(table, enumeration.dirichlet_prior(concentration))
+    )
+
+    # Groups that are each sure of one cell just add to the concentration.
+    sure = np.where(np.eye(80, dtype=bool)[rng.integers(80, size=11)], 1.0, 1e-200)
+    draws = sample_hierarchy(np.log([*table, *sure]), concentration, None, draws=20_000, tune=20, rng=rng)
+    prior = enumeration.dirichlet_prior(concentration + sure.sum(axis=0))
+    assert_frequencies(draws.k[:, :2], enumeration.pooled_posterior(table, prior))
+
+
+def test_r_hat_against_arviz():
+    draws = np.random.default_rng(3).normal(size=(4, 2000, 3)) + np.arange(4)[:, None, None] * [0, 0.3, 0.1]
+    assert largest_r_hat(draws) == pytest.approx(float(az.rhat(draws[..., 1], method="split")), abs=1e-3)

@@ -80,7 +80,7 @@ def test_it_is_a_real_observed_variable():
         pm.compute_log_likelihood(idata, progressbar=False)
         predictive = pm.sample_posterior_predictive(idata, progressbar=False).posterior_predictive["y"]
         prior = pm.sample_prior_predictive(5).prior_predictive["y"]
-    assert model.observed_RVs == [y] and not model.potentials
+    assert set(model.observed_RVs) == {y} and not model.potentials
     assert predictive.dims == prior.dims == ("chain", "draw", "g", "support")
     assert (predictive.sum("support") == data.n_rows).all()
     table = np.array([enumeration.likelihood(row, ALPHA, TAU, [[0, 0, 1, 1]]) for row in COUNTS])

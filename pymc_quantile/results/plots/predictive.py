@@ -6,6 +6,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from pymc_quantile.compat import Result
+from pymc_quantile.core.checks import check_whole
+from pymc_quantile.progress import with_progress
 from pymc_quantile.results.empirical import cdf_bounds, without_noise
 from pymc_quantile.results.estimates import tail_probability
 from pymc_quantile.results.plots.canvas import (
@@ -17,9 +19,8 @@ from pymc_quantile.results.plots.canvas import (
     spread_out,
     value_label,
 )
-from pymc_quantile.results.progress import with_progress
 from pymc_quantile.results.reading import read_posterior
-from pymc_quantile.results.theta import check_number, pick_samples, theta_by_group
+from pymc_quantile.results.theta import pick_samples, theta_by_group
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -70,7 +71,7 @@ def plot_predictive(
     >>> idata = pmq.fit({"days": [3, 5, 8, 8, 8, 13, 21]}, value="days", tau=0.5, random_seed=1)
     >>> ax = pmq.plot_predictive(idata, random_seed=1)
     """
-    tail, draws = tail_probability(ci_prob), check_number(draws, "draws")
+    tail, draws = tail_probability(ci_prob), check_whole(draws, "draws")
     posterior = read_posterior(idata).one_level(tau).select(groups)
     sizes = posterior.require_data("`plot_predictive`").n_rows
     order = np.argsort(sizes, kind="stable")[(sizes == 0).sum() :]

@@ -1,0 +1,37 @@
+PYTHON ?= python3
+VENV ?= .venv
+WORKERS ?= auto
+BIN = $(VENV)/bin
+
+.PHONY: demo test lint docs notebooks benchmark
+
+demo: $(VENV)/package
+	$(BIN)/python examples/demo.py
+
+test: $(VENV)/tools
+	$(BIN)/python -m pytest -n $(WORKERS) $(TEST_OPTIONS)
+
+lint: $(VENV)/tools
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+docs: $(VENV)/tools
+	$(BIN)/python -m docs.build_api $(DOCS_OPTIONS)
+
+notebooks: $(VENV)/tools
+	$(BIN)/python -m notebooks.run $(NOTEBOOK_OPTIONS)
+
+benchmark: $(VENV)/tools
+	$(BIN)/python -m benchmarks.speed
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/package: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable .
+	touch $@
+
+$(VENV)/tools: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable ".[dev]"
+	touch $@ $(VENV)/package

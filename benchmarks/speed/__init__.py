@@ -1,0 +1,1 @@
+"""Our speed beside that of the alternatives, and how it grows."""
