@@ -1,6 +1,7 @@
 """The fits of the study. Each is a pure function of its `Job`, so they may run anywhere in any order."""
 
 import functools
+import warnings
 from pathlib import Path
 from typing import NamedTuple
 
@@ -64,7 +65,9 @@ def _ours(value, group, censored, n_groups, levels, seed):
         progressbar=False,
         compute_convergence_checks=False,
     )
-    table = pmq.summary(idata, ci_prob=0.9)[["mean", "lower", "upper"]]
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The data only place")
+        table = pmq.summary(idata, ci_prob=0.9)[["mean", "lower", "upper"]]
     return [table.xs(tau, level="tau").to_numpy().T for tau in levels]
 
 
