@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtri
 
-from pymc_quantile.core.compiled import Floats
+from pymc_quantile.core.compiled import Floats, Ints
 from pymc_quantile.data.tabulation import Tabulation
 from pymc_quantile.models.pooled import MOST_ROWS, Pooled, blocks, bounds, normal_mass
 
@@ -61,12 +61,12 @@ def _moments(start: Floats, end: Floats) -> tuple[Floats, Floats]:
     return mean, np.where(usable, np.clip(1 + start * low - end * high - mean**2, 0.0, 1.0), 0.0)
 
 
-def _share(n_rows: Floats, sums: Floats, squares: Floats) -> float:
+def _share(n_rows: Ints, sums: Floats, squares: Floats) -> float:
     between, within, _ = _variances(n_rows, sums, squares)
     return between / (between + within)
 
 
-def _variances(n_rows: Floats, sums: Floats, squares: Floats) -> tuple[float, float, float]:
+def _variances(n_rows: Ints, sums: Floats, squares: Floats) -> tuple[float, float, float]:
     """Moment estimates of the variances between and within groups, and of the overall mean."""
     n, squares, means = n_rows[n_rows > 0], squares[n_rows > 0], sums[n_rows > 0] / n_rows[n_rows > 0]
     weight = 1 / (1 + n / MOST_ROWS)

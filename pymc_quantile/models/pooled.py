@@ -119,9 +119,9 @@ def _knots(data: Tabulation, edges: Floats) -> tuple[Floats, Floats]:
         least, second, last_but_one, greatest = data.support[occupied[[0, 1, -2, -1]]].astype(np.float64)
         far = _GROSS * (last_but_one - second)
         if seen[top] == 1 and greatest - last_but_one > far:
-            highest = np.concatenate([occupied[:-1], first]).max()
+            highest = int(np.concatenate([occupied[:-1], first]).max())
         if seen[bottom] == 1 and second - least > far:
-            lowest = np.concatenate([occupied[1:], last]).min()
+            lowest = int(np.concatenate([occupied[1:], last]).min())
 
     limit = -ndtri(min(1.5 / n, 0.2))
     targets = np.linspace(-limit, limit, 2 * int(np.ceil(limit / _KNOT_SPACING)) + 1)
