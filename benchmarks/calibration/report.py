@@ -77,6 +77,7 @@ def tables(scores):
 
     def cell(column, names, censoring, tau, method="ours"):
         """A mean over the named tables (of ratios, the geometric one) and its Monte Carlo error."""
+        names = [name for name in names if name in present]
         found = [by_key.get((method, name, censoring, tau), {}) for name in names]
         values, errors = (
             np.array([row.get(c, np.nan) for row in found]) for c in (column, f"{column}_error")
