@@ -15,6 +15,7 @@ from pymc_quantile.core.variates import fill_log_dirichlet, pick, pick_by_logs
 # Keeps products clear of subnormal numbers, which are slow, and logs finite.
 _NEGLIGIBLE = 1e-290
 _WINDOW = 32
+_MOST_RELABELLED = 2000
 _ONE, _TWO, _THREE = np.uint64(1), np.uint64(2), np.uint64(3)
 
 
@@ -191,7 +192,9 @@ def collapsed_update(
     """Update ``chosen`` in place; each round is some sweeps over the groups and one move of every bunch."""
     for _ in range(rounds):
         _sweep(table, concentration, fresh, chosen, sweeps, rng)
-        _relabel(log_table, concentration, log_concentration, chosen, rng)
+        # Among very many groups bunches are too large to move, and visiting their members is slow.
+        if rng.random() * len(chosen) < _MOST_RELABELLED:
+            _relabel(log_table, concentration, log_concentration, chosen, rng)
 
 
 @kernel

@@ -6,15 +6,22 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from numpy.typing import ArrayLike
+from pymc.distributions.dist_math import check_parameters
+from pymc.distributions.shape_utils import rv_size_is_none
 from pymc.util import check_dist_not_registered
 from pytensor.gradient import disconnected_grad
 from pytensor.tensor import TensorVariable
+from pytensor.tensor.random.basic import LogNormalRV, NormalRV
 from pytensor.tensor.special import log_softmax
+
+from pymc_quantile.core.compiled import Floats
+from pymc_quantile.distributions.ancestry import made_by
+from pymc_quantile.distributions.random_variable import over_batch
 
 # Below this difference of two log CDFs, rounding starts to show in it.
 _LEAST_DIFFERENCE = 1e-11
 # These log CDFs keep their relative accuracy as they near 0. The others are the log of a rounded CDF.
-_ACCURATE_NEAR_ZERO = ("normal", "lognormal", "exponential", "weibull", "gumbel", "logistic")
+_ACCURATE_NEAR_ZERO = ("exponential", "weibull", "gumbel", "logistic")
 
 
 def _where_finite(function: Any, dist: TensorVariable, points: TensorVariable, middle: Any) -> TensorVariable:
@@ -25,11 +32,69 @@ def _where_finite(function: Any, dist: TensorVariable, points: TensorVariable, m
     return pt.switch(usable, values, pt.switch(pt.isnan(trial), -np.inf, trial))
 
 
+def _log_normal_cdf(z: TensorVariable) -> TensorVariable:
+    z = pt.minimum(z, 9.0)
+    return pt.log(pt.erfcx(-z / np.sqrt(2)) / 2) - z**2 / 2
+
+
+def _normal_cells(dist: TensorVariable, edges: Floats) -> TensorVariable:
+    """Each cell from its own tail, by symmetry: exact everywhere, and a far smaller graph than the general one."""
+    mu, sigma = (parameter[..., None] for parameter in dist.owner.op.dist_params(dist.owner))
+    if made_by(dist, LogNormalRV):
+        edges = np.log(edges, out=np.full_like(edges, -np.inf), where=edges > 0)
+    starts, ends = np.append(-np.inf, edges), np.append(edges, np.inf)
+    open_below, open_above = np.isinf(starts), ends == np.inf
+    start, end = ((np.where(np.isinf(side), 0.0, side) - mu) / sigma for side in (starts, ends))
+    mirrored = open_above | (~open_below & (start + end > 0))
+    near, far = (
+        _log_normal_cdf(pt.switch(mirrored, -start, end)),
+        _log_normal_cdf(pt.switch(mirrored, -end, start)),
+    )
+    is_tail = open_below | open_above
+    logs = near + pt.switch(is_tail, 0.0, pt.log1mexp(pt.switch(is_tail, -1.0, far - near)))
+    logs = pt.switch(ends == -np.inf, -np.inf, pt.switch(open_below & open_above, 0.0, logs))
+    logs = check_parameters(logs, sigma > 0, msg="sigma > 0")
+    size = dist.owner.op.size_param(dist.owner)
+    return logs if rv_size_is_none(size) else over_batch(logs, tuple(size))
+
+
+def _any_cells(dist: TensorVariable, points: Floats, edges: Floats) -> TensorVariable:
+    """Differences of the CDF, or where it has no digits left, the density times the width."""
+    widths = np.gradient(points)
+    if np.issubdtype(dist.dtype, np.integer):
+        edges, points = np.floor(edges), np.round(points)
+        widths = np.diff(edges, prepend=edges[0] - 1, append=edges[-1] + 1)
+
+    def column(values: Any) -> TensorVariable:
+        return pt.as_tensor(values.reshape(-1, *(1,) * dist.ndim))
+
+    try:
+        trial = disconnected_grad(pm.logcdf(dist, column(edges), warn_rvs=False))
+    except NotImplementedError:
+        raise TypeError(f"`dist` needs a `logcdf`, and PyMC has none for {dist.owner.op.name}.") from None
+    nearness = pt.switch(pt.isnan(trial), np.inf, pt.abs(pt.log(pt.maximum(-trial, 1e-320))))
+    middle = pt.as_tensor(edges)[pt.argmin(nearness, axis=0)]
+    log_cdf = _where_finite(pm.logcdf, dist, column(edges), middle)
+
+    upper = pt.concatenate([log_cdf, pt.zeros_like(log_cdf[:1])])
+    lower = pt.concatenate([pt.full_like(log_cdf[:1], -np.inf), log_cdf])
+    empty, whole = pt.isneginf(upper), pt.isneginf(lower)
+    difference = pt.switch(whole, 0.0, upper) - pt.switch(whole, 0.0, lower)
+    accurate = getattr(dist.owner.op, "name", None) in _ACCURATE_NEAR_ZERO
+    resolved = difference > (_LEAST_DIFFERENCE * pt.abs(lower) + 1e-280 if accurate else _LEAST_DIFFERENCE)
+    by_cdf = upper + pt.switch(whole, 0.0, pt.log1mexp(-pt.switch(resolved, difference, 1.0)))
+    with np.errstate(divide="ignore"):
+        by_density = _where_finite(pm.logp, dist, column(points), middle) + column(np.log(widths))
+    logs = pt.switch(~empty & (whole | resolved), by_cdf, by_density)
+    return log_softmax(pt.moveaxis(logs, 0, -1), axis=-1)
+
+
 def discretize(dist: TensorVariable, support: ArrayLike) -> TensorVariable:
     """Log probabilities that a draw from a distribution is nearest to each support point.
 
-    The first and last points take the tails. Far in the upper tail, where the CDF has no digits left, a cell
-    gets its density times its width, so the result and its gradient stay finite wherever the density is.
+    The first and last points take the tails. The normal and the lognormal are exact in both tails, and the
+    quickest to compile. For the others, a cell so far in the upper tail that the CDF has no digits left gets its
+    density times its width, so that the result and its gradient stay finite.
 
     Parameters
     ----------
@@ -59,30 +124,7 @@ def discretize(dist: TensorVariable, support: ArrayLike) -> TensorVariable:
     points = np.asarray(support, dtype=np.float64)
     if points.ndim != 1 or len(points) < 2 or not np.isfinite(points).all() or (np.diff(points) <= 0).any():
         raise ValueError("`support` must be two or more finite points in increasing order, with no repeats.")
-    edges, widths = points[:-1] + np.diff(points) / 2, np.gradient(points)
-    if np.issubdtype(dist.dtype, np.integer):
-        edges, points = np.floor(edges), np.round(points)
-        widths = np.diff(edges, prepend=edges[0] - 1, append=edges[-1] + 1)
-
-    def column(values: Any) -> TensorVariable:
-        return pt.as_tensor(values.reshape(-1, *(1,) * dist.ndim))
-
-    try:
-        trial = disconnected_grad(pm.logcdf(dist, column(edges), warn_rvs=False))
-    except NotImplementedError:
-        raise TypeError(f"`dist` needs a `logcdf`, and PyMC has none for {dist.owner.op.name}.") from None
-    nearness = pt.switch(pt.isnan(trial), np.inf, pt.abs(pt.log(pt.maximum(-trial, 1e-320))))
-    middle = pt.as_tensor(edges)[pt.argmin(nearness, axis=0)]
-    log_cdf = _where_finite(pm.logcdf, dist, column(edges), middle)
-
-    upper = pt.concatenate([log_cdf, pt.zeros_like(log_cdf[:1])])
-    lower = pt.concatenate([pt.full_like(log_cdf[:1], -np.inf), log_cdf])
-    empty, whole = pt.isneginf(upper), pt.isneginf(lower)
-    difference = pt.switch(whole, 0.0, upper) - pt.switch(whole, 0.0, lower)
-    accurate = getattr(dist.owner.op, "name", None) in _ACCURATE_NEAR_ZERO
-    resolved = difference > (_LEAST_DIFFERENCE * pt.abs(lower) + 1e-280 if accurate else _LEAST_DIFFERENCE)
-    by_cdf = upper + pt.switch(whole, 0.0, pt.log1mexp(-pt.switch(resolved, difference, 1.0)))
-    with np.errstate(divide="ignore"):
-        by_density = _where_finite(pm.logp, dist, column(points), middle) + column(np.log(widths))
-    logs = pt.switch(~empty & (whole | resolved), by_cdf, by_density)
-    return log_softmax(pt.moveaxis(logs, 0, -1), axis=-1)
+    edges = points[:-1] + np.diff(points) / 2
+    if made_by(dist, (NormalRV, LogNormalRV)):
+        return _normal_cells(dist, edges)
+    return _any_cells(dist, points, edges)

@@ -10,9 +10,10 @@ from pytensor.compile import Mode, SharedVariable
 from pytensor.graph import Constant, Variable
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.basic import CategoricalRV
+from pytensor.tensor.special import Softmax
 
 from pymc_quantile.core.checks import PRIOR_SUM_TOLERANCE, check_alpha, check_index, check_prior, check_tau
-from pymc_quantile.distributions.ancestry import is_fixed, made_by, rearranged_source
+from pymc_quantile.distributions.ancestry import is_fixed, made_by, rearranged_source, without_copies
 
 UNCOMPILED = Mode(linker="py", optimizer=None)
 
@@ -118,4 +119,6 @@ def validity(alpha: TensorVariable, tau: TensorVariable) -> list[TensorVariable]
 
 def prior_validity(prior: TensorVariable) -> list[TensorVariable]:
     """Conditions for ``check_parameters``."""
+    if made_by(without_copies(prior), Softmax):
+        return []
     return [prior >= 0, pt.abs(prior.sum(axis=-1) - 1) <= PRIOR_SUM_TOLERANCE]

@@ -37,6 +37,12 @@ class Hyperparameters:
     def __init__(self, graph: ModelGraph, mixings: list[Mixing]) -> None:
         self.mixings = [mixing for mixing in mixings if mixing.hyperparameters]
         self.variables = list(dict.fromkeys(free for mixing in mixings for free in mixing.hyperparameters))
+        for mixing in self.mixings:
+            if shared := [child.term.name for child in mixing.children if child.term in self.variables]:
+                raise NotImplementedError(
+                    f"{shared[0]!r} is drawn from {mixing.variable.name!r} and also sets a concentration, while "
+                    f"that of {mixing.variable.name!r} is random too. Fix one of the two concentrations."
+                )
         self.keys = [graph.key(variable) for variable in self.variables]
         extra_terms = list(dict.fromkeys(term for mixing in self.mixings for term in mixing.extra_terms))
         apart = [*extra_terms, *(mixing.variable for mixing in self.mixings)]

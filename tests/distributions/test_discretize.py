@@ -48,10 +48,16 @@ def test_against_scipy(make, frozen, down_to):
 def test_far_tails_have_finite_values_and_true_gradients(family):
     mu, at = pt.vector(), np.array([-1.0, 1.0, 3.0])
     logs = pmq.discretize(family(mu), SUPPORT)[:, SUPPORT > 0]
-    evaluate = pytensor.function([mu], [logs.sum(axis=1), pt.grad(logs.sum(), mu)])
+    evaluate = pytensor.function([mu], [logs.sum(axis=1), pt.grad(logs.sum(), mu)], mode="FAST_COMPILE")
     totals, slopes = evaluate(at)
     assert np.isfinite(totals).all()
     np.testing.assert_allclose(slopes, (evaluate(at + 1e-4)[0] - evaluate(at - 1e-4)[0]) / 2e-4, rtol=1e-3)
+
+
+def test_the_shape_of_the_distribution_comes_first():
+    for dist in (pm.Normal.dist([0, 1], 1, shape=(3, 2)), pm.Logistic.dist([0, 1], 1, shape=(3, 2))):
+        logs = pmq.discretize(dist, [-1, 0, 1, 2]).eval(mode="FAST_COMPILE")
+        np.testing.assert_allclose(logs[:, 0], np.tile(logs[0, 1, ::-1], (3, 1)))
 
 
 def test_bad_input_is_named():
