@@ -50,6 +50,8 @@ def execute(notebook: NotebookNode, quick: bool) -> None:
     environment = os.environ | {
         "MPLBACKEND": "module://matplotlib_inline.backend_inline",
         "PYMC_QUANTILE_QUICK": "1" if quick else "",
+        # Installed by pip, PyTensor 2 looks for a BLAS to link and warns. These models need none.
+        "PYTENSOR_FLAGS": f"blas__ldflags=,{os.environ.get('PYTENSOR_FLAGS', '')}",
     }
     if data := os.environ.get("PYMC_QUANTILE_DATA"):
         environment["PYMC_QUANTILE_DATA"] = str(Path(data).resolve())

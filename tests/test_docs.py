@@ -1,4 +1,4 @@
-"""The manual's code runs, its links lead somewhere, and the API reference refuses a faulty docstring."""
+"""The manual's code runs, its links lead somewhere, and its two builders refuse what they should."""
 
 import re
 from functools import cache
@@ -10,10 +10,11 @@ import pytest
 from markdown_it import MarkdownIt
 
 from docs.build_api import faults_of
+from notebooks.run import faults_in
 
 ROOT = Path(__file__).parent.parent
 PAGES = sorted(ROOT.glob("docs/*.md"))
-LINKED = [ROOT / "README.md", *PAGES, *sorted(ROOT.glob("notebooks/*.ipynb"))]
+NOTEBOOKS = sorted(ROOT.glob("notebooks/*.ipynb"))
 
 
 def parse(path):
@@ -62,7 +63,7 @@ def test_a_pages_code_runs(page, tmp_path, monkeypatch):
         exec(compile(block, str(page), "exec"), namespace)
 
 
-@pytest.mark.parametrize("page", LINKED, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", [ROOT / "README.md", *PAGES, *NOTEBOOKS], ids=lambda page: page.name)
 def test_relative_links_resolve(page):
     assert broken_links(page) == []
 
@@ -74,6 +75,32 @@ def test_broken_links_are_found(tmp_path):
         "| [e](gone.md) | ![f](gone.png) | [g](page.md#bottom) |\n|-|-|-|\n"
     )
     assert broken_links(page) == ["gone.md", "gone.png", "page.md#bottom"]
+
+
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.name)
+def test_a_notebook_is_saved_from_one_clean_run(path):
+    notebook = nbformat.read(path, as_version=4)
+    counts = [cell.execution_count for cell in notebook.cells if cell.cell_type == "code"]
+    assert counts == list(range(1, len(counts) + 1))
+    assert list(faults_in(notebook)) == []
+
+
+@pytest.mark.parametrize(
+    ("stream", "text", "expected"),
+    [
+        ("stdout", "4.1 pCi/L in 3/4/5 of <td>homes</td></tr>, see https://example.org/a/b", None),
+        ("stderr", "Sampling 4 chains", "stderr"),
+        ("stdout", "UserWarning: careful", "a warning"),
+        ("stdout", "Sampling ━━━━ 50%", "a progress bar"),
+        ("stdout", "10%\r20%", "a progress bar"),
+        ("stdout", "PosixPath('/data/lung.csv')", "a local path"),
+        ("stdout", r"saved in C:\data", "a local path"),
+    ],
+)
+def test_debris_in_a_notebook_is_found(stream, text, expected):
+    cell = nbformat.v4.new_code_cell(outputs=[nbformat.v4.new_output("stream", name=stream, text=text)])
+    faults = list(faults_in(nbformat.v4.new_notebook(cells=[cell])))
+    assert [expected in fault for fault in faults] == ([] if expected is None else [True])
 
 
 SOUND = """Add one.
