@@ -85,7 +85,6 @@ def sample_hierarchy(
     rng: Generator,
     chains: int = 1,
     cores: int = 1,
-    sweeps: int | None = None,
     keep_k: bool = True,
     report: Callable[[int], None] | None = None,
 ) -> HierarchyDraws:
@@ -102,7 +101,7 @@ def sample_hierarchy(
     weights = np.empty((chains, draws, n_components))
     streams = rng.spawn(chains)
     # Overlapping components mix at once, whereas bunches on single cells drift slowly.
-    sweeps = sweeps or (6 if basis is None else 1)
+    sweeps = 6 if basis is None else 1
     batch = max(1, _UPDATES_PER_BATCH // (sweeps * n_groups))
 
     def run_chains(numbers: range) -> NDArray[np.uint32]:

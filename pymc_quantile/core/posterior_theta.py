@@ -5,7 +5,7 @@ import math
 import numpy as np
 from numpy.random import Generator
 from numpy.typing import ArrayLike
-from scipy.special import gammaln, logsumexp
+from scipy.special import gammaln
 
 from pymc_quantile.core.bootstrap import draw_log_theta_by_hazards
 from pymc_quantile.core.cells import log_cell, masses_above
@@ -63,7 +63,7 @@ class _Placements:
             region = np.logaddexp.accumulate(np.concatenate([[own_part], units[m - band[0] :]]))
             return region + self.log_step(k, m, np.arange(m, self.entered[k] + 1))
 
-        marginal = log_chances + [logsumexp(log_ends(m)) for m in band]
+        marginal = log_chances + [np.logaddexp.reduce(log_ends(m)) for m in band]
         starts = rng.choice(band, n_draws, p=np.exp(normalised(marginal)))
         ends = np.empty_like(starts)
         for m in np.unique(starts):

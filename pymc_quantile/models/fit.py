@@ -29,6 +29,10 @@ def _check_keywords(options: dict[str, Any]) -> None:
     known = {*inspect.signature(pm.sample).parameters, *inspect.signature(fit).parameters, *TABLE_KEYWORDS}
     known -= {"model", "kwargs", "options"}
     for name in options.keys() - known:
+        if name in ("target_accept", "nuts"):
+            raise TypeError(
+                f"`{name}` tunes NUTS, and `fit` uses Gibbs steps, which need no tuning. Leave it out."
+            )
         close = difflib.get_close_matches(name, known, 1)
         hint = f"Did you mean `{close[0]}`?" if close else "It takes those of `tabulate` and `pm.sample`."
         raise TypeError(f"`fit` has no keyword `{name}`. {hint}")
@@ -86,7 +90,7 @@ def fit(
         levels passes 3,000.
     keep_draws : bool, optional
         Whether to keep every draw of every group, and not just π and each group's posterior over the support.
-        By default they are kept, unless ``draws`` is left unset and they would pass 1 GB.
+        By default they are kept, unless they would pass 1 GB or half of ``memory_limit``.
     client : distributed.Client, optional
         A Dask cluster for the likelihood table and the levels. The answer is the same.
     memory_limit : int or str, default "4 GB"

@@ -42,10 +42,10 @@ def plan_direct_run(
     per_series = 8.0 * run.chains * run.draws * n_levels
     of_groups = 2 * per_series * n_groups
     if keep_draws is None:
-        keep_draws = sizes["draws"] is not None or of_groups <= min(_LARGE_DRAWS_BYTES, limit_in_bytes(limit) / 2)
+        keep_draws = of_groups <= min(_LARGE_DRAWS_BYTES, limit_in_bytes(limit) / 2)
     tables = 8 * (data.counts.size * (6 + n_levels) + min(data.counts.size * n_levels, CELLS_AT_ONCE))
     remedy = f"{_REMEDY}, or `keep_draws=False`" if keep_draws else _REMEDY
-    check_memory(tables + 1.5 * per_series * n_cells + of_groups * keep_draws, limit, "the tables and draws", remedy)
+    check_memory(tables + 1.5 * (per_series * n_cells + of_groups * keep_draws), limit, "the tables and draws", remedy)
     return run._replace(keep_k=keep_draws)
 
 

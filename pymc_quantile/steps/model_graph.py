@@ -36,7 +36,7 @@ class Reader:
         if self.function is not None:
             return self.function(*[point[name] for name in self.names])
         if not self.fixed:
-            return point[self.names[0]]
+            return point[self.names[0]].copy()  # in a worker process, PyMC reuses the point's arrays
         if self.value is None:
             self.value = np.asarray(current_value(self.expression))
         return self.value

@@ -50,7 +50,7 @@ def test_many_cells_against_enumeration():
     """Enough cells for bunches to move inside windows, and enough groups to fill several blocks of slots."""
     rng = np.random.default_rng(2)
     table, concentration = rng.gamma(0.3, size=(2, 80)), rng.gamma(0.5, size=80) / 80
-    draws = sample_hierarchy(np.log(table), concentration, None, draws=20_000, tune=20, rng=rng, sweeps=1)
+    draws = sample_hierarchy(np.log(table), concentration, None, draws=20_000, tune=20, rng=rng)
     assert_frequencies(
         draws.k, enumeration.pooled_posterior(table, enumeration.dirichlet_prior(concentration))
     )

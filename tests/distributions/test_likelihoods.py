@@ -12,7 +12,7 @@ from tests.monte_carlo import assert_mean
 from tests.shared_data import EXACT
 from tests.small_models import ALPHA, COUNTS, PRIOR, TABLE, TAU, hierarchy, sample, tabulate_cases
 
-pytestmark = pytest.mark.filterwarnings("error")
+pytestmark = pytest.mark.filterwarnings("error", "ignore:PyTensor could not link to a BLAS")
 
 
 @pytest.mark.parametrize("case", EXACT["single"], ids=lambda case: case["name"])

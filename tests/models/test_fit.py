@@ -71,6 +71,7 @@ def test_a_seed_gives_one_answer_on_any_number_of_cores():
 def test_without_draws_the_answer_is_the_same():
     kept, dropped = (pmq.fit(grouped(), "x", "g", keep_draws=keep, random_seed=1) for keep in (True, False))
     assert "beta" not in dropped.posterior
+    assert "beta" not in pmq.fit(grouped(300, 1), "x", "g", support=20, memory_limit="20 MB").posterior
     first, second = pmq.summary(kept), pmq.summary(dropped)
     assert (abs(first["mean"] - second["mean"]) < 4.5 * first["sd"] * np.sqrt(2 / first["ess"])).all()
     assert len(pmq.ranks(dropped)) == 12

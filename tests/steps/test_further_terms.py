@@ -6,7 +6,7 @@ from scipy import special, stats
 
 import pymc_quantile as pmq
 from tests import enumeration
-from tests.monte_carlo import assert_frequencies, flat
+from tests.monte_carlo import assert_frequencies, assert_mean, flat
 from tests.small_models import ALPHA, COUNTS, LAMBDA, POOLED, TABLE, TAU, hierarchy, sample
 
 SUPPORT = np.array([0.0, 1.0, 2.5, 4.0])
@@ -74,15 +74,23 @@ def test_alpha_that_depends_on_k():
     assert_frequencies(flat(sample(model), "k"), expected / expected.sum())
 
 
-def test_covariates_under_nuts_beside_the_gibbs_step():
-    x = np.array([-1.0, 1.0, 0.5])
+@pytest.mark.parametrize("summed_out", [False, True])
+def test_covariates_against_quadrature(summed_out):
+    x, data = np.array([-1.0, 1.0, 0.5]), pmq.Tabulation(SUPPORT, COUNTS, np.arange(3))
     with pm.Model() as model:
         slope = pm.Normal("slope")
-        k = pm.Categorical("k", logit_p=pmq.discretize(pm.Normal.dist(1.5 + slope * x, 1.0), SUPPORT))
-        pmq.QuantileLikelihood("y", k, ALPHA, TAU, observed=COUNTS)
+        logs = pmq.discretize(pm.Normal.dist(1.5 + slope * x, 1.0), SUPPORT)
+        if summed_out:
+            pmq.MarginalQuantileLikelihood("y", logit_p=logs, alpha=ALPHA, tau=TAU, observed=data)
+        else:
+            pmq.QuantileLikelihood("y", pm.Categorical("k", logit_p=logs), ALPHA, TAU, observed=data)
+    idata = sample(model, 2000)
+    if summed_out:
+        pmq.recover_quantiles(idata, model, data, random_seed=1)
     grid = np.linspace(-6, 6, 601)
     edges = np.array([-np.inf, 0.5, 1.75, 3.25, np.inf])
     joint = np.diff(special.ndtr(edges - 1.5 - grid[:, None, None] * x[:, None])) * TABLE
     weights = stats.norm.pdf(grid) * joint.sum(axis=2).prod(axis=1)
     expected = np.average(joint / joint.sum(axis=2, keepdims=True), axis=0, weights=weights)
-    assert_frequencies(flat(sample(model, 2000), "k"), expected, 0.04)
+    assert_frequencies(flat(idata, "k"), expected, 0.04)
+    assert_mean(flat(idata, "slope"), np.average(grid, weights=weights))

@@ -88,3 +88,16 @@ def test_a_random_total_mass_of_alpha():
     idata = sample(model, 1500)
     assert_mean(flat(idata, "mass"), mean)
     assert_frequencies(flat(idata, "k"), expected, 0.04)
+
+
+def test_a_random_level_is_followed_in_worker_processes():
+    with pm.Model() as model:
+        tau = pm.Uniform("tau", 0.2, 0.8, default_transform=None)
+        pmq.QuantileLikelihood("y", pm.Categorical("k", np.full(4, 0.25)), ALPHA, tau, observed=COUNTS[1] * 3)
+    levels = np.linspace(0.2, 0.8, 201)[1::2]
+    mean, expected = by_quadrature(
+        levels, np.zeros(100), lambda at: enumeration.likelihood(COUNTS[1] * 3, ALPHA, at)
+    )
+    idata = sample(model, 2000, cores=2)
+    assert_mean(flat(idata, "tau"), mean)
+    assert_frequencies(flat(idata, "k"), expected[0], 0.05)
