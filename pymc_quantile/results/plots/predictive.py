@@ -36,6 +36,7 @@ def plot_predictive(
     tau: float | None = None,
     draws: int = 200,
     random_seed: Any = None,
+    progressbar: bool = True,
     ax: "Axes | None" = None,
 ) -> "Axes":
     """A predictive check: the CDF of the groups' pooled rows, within a band of replicated data sets.
@@ -58,6 +59,8 @@ def plot_predictive(
         How many data sets to replicate.
     random_seed : int or Generator, optional
         The same seed gives the same band.
+    progressbar : bool
+        Whether to show progress once the work has taken a few seconds.
     ax : Axes, optional
         Where to draw. By default, a new figure.
 
@@ -84,7 +87,7 @@ def plot_predictive(
     rng = np.random.default_rng(random_seed)
     counts = np.zeros((draws, len(points)))
     thetas = theta_by_group(shown, pick_samples(shown, draws, rng), rng)
-    for _, group, theta in with_progress(thetas, len(sizes), "Replicating", show=True):
+    for _, group, theta in with_progress(thetas, len(sizes), "Replicating", progressbar):
         counts += rng.multinomial(sizes[group], theta / theta.sum(axis=1, keepdims=True))
     low, middle, high = np.quantile(counts.cumsum(axis=1) / sizes.sum(), [tail, 0.5, 1 - tail], axis=0)
     pooled = replace(
