@@ -13,6 +13,7 @@ from pymc_quantile.models.approximations import approximate_posterior
 from pymc_quantile.models.attachment import attach, recover_quantiles
 from pymc_quantile.models.bootstrap import bayesian_bootstrap, bootstrap_weights
 from pymc_quantile.models.build import build_model
+from pymc_quantile.models.defaults import default_alpha
 from pymc_quantile.models.exact import quantile_posterior
 from pymc_quantile.models.fit import fit
 from pymc_quantile.models.leave_one_out import add_log_likelihood
@@ -53,6 +54,7 @@ __all__ = [
     "bayesian_bootstrap",
     "bootstrap_weights",
     "build_model",
+    "default_alpha",
     "discretize",
     "draw_theta",
     "fit",

@@ -1,39 +1,35 @@
 """A progress bar that appears only once the work proves long, and leaves nothing behind."""
 
-import time
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from threading import Lock
 from typing import TypeVar
+
+from tqdm import tqdm
 
 Item = TypeVar("Item")
 
 _QUIET_SECONDS = 2.0
 
 
+class _Bar(tqdm):
+    monitor_interval = 0  # a thread left running would make a later fork unsafe
+
+
 @contextmanager
 def progress(description: str, total: int, show: bool) -> Iterator[Callable[[int], None]]:
     """Yields the function to call with each amount of finished work, from any thread."""
-    start, lock, done, bar = time.monotonic(), Lock(), 0, None
+    lock = Lock()
+    layout = "{desc}: {percentage:3.0f}% |{bar}| {elapsed}, {remaining} left"
+    with _Bar(
+        desc=description, total=total, disable=not show, delay=_QUIET_SECONDS, leave=False, bar_format=layout
+    ) as bar:
 
-    def advance(amount: int) -> None:
-        nonlocal done, bar
-        with lock:
-            done += amount
-            if bar is None and show and done < total and time.monotonic() - start > _QUIET_SECONDS:
-                from rich.progress import Progress
+        def advance(amount: int) -> None:
+            with lock:
+                bar.update(amount)
 
-                bar = Progress(transient=True)
-                bar.add_task(description, total=total)
-                bar.start()
-            if bar is not None:
-                bar.update(bar.task_ids[0], completed=done)
-
-    try:
         yield advance
-    finally:
-        if bar is not None:
-            bar.stop()
 
 
 def with_progress(items: Iterable[Item], total: int, description: str, show: bool) -> Iterator[Item]:

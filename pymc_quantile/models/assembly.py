@@ -43,10 +43,16 @@ def assemble(problem: Problem, run: Run, levels: Iterable[HierarchyDraws]) -> Re
         posterior | {"pi": laid_out(pi)} | weights,
         coords={**data.coords, "tau": problem.tau},
         dims={"beta": groups, "k": groups, "pi": (*problem.level_dims, "support")},
-        attrs={"inference_library": "pymc_quantile", "sampling_time": time.monotonic() - start, "tuning_steps": run.tune},
+        attrs={
+            "inference_library": "pymc_quantile",
+            "sampling_time": time.monotonic() - start,
+            "tuning_steps": run.tune,
+        },
     )
     probability = probability.reshape(*problem.tau.shape, *data.counts.shape)
-    write_record(idata, data, tau=problem.tau, alpha=problem.alpha, cell_probability=probability, prior=problem.prior)
+    write_record(
+        idata, data, tau=problem.tau, alpha=problem.alpha, cell_probability=probability, prior=problem.prior
+    )
     if run.keep_k and not problem.tau.ndim:
         set_group(idata, "observed_data", xr.Dataset({"y": (tuple(data.coords), data.counts)}, data.coords))
     return idata
@@ -59,6 +65,8 @@ def warn_if_chains_disagree(idata: Result) -> None:
         return
     draws = posterior["k"] if "k" in posterior else posterior["pi"].cumsum("support")
     by_level = draws.transpose("tau", ...).to_numpy() if "tau" in draws.dims else [draws.to_numpy()]
-    r_hat = max(largest_r_hat(np.ascontiguousarray(level)) for level in by_level)
-    if r_hat > _R_HAT_LIMIT:
-        warnings.warn(f"The chains disagree: R-hat reaches {r_hat:.2f}. Raise `tune` and `draws`.", stacklevel=3)
+    r_hats = [largest_r_hat(np.ascontiguousarray(level)) for level in by_level]
+    if max(r_hats) > _R_HAT_LIMIT:
+        where = f" at tau={draws['tau'].to_numpy()[np.argmax(r_hats)]:g}" if "tau" in draws.dims else ""
+        message = f"The chains disagree: R-hat reaches {max(r_hats):.2f}{where}. Raise `tune` and `draws`."
+        warnings.warn(message, stacklevel=3)

@@ -11,6 +11,7 @@ from pymc_quantile.data.tabulation import Tabulation
 from pymc_quantile.models.bumps import bumps
 from pymc_quantile.models.differences import Differences, measure_differences
 from pymc_quantile.models.pooled import normal_cells, pool
+from pymc_quantile.models.unpooled import check_tabulation
 
 # The numbers in this file were chosen on the tuning families of benchmarks/calibration.
 _LEAST_MASS, _MOST_MASS, _MASS_PER_ODDS = 0.8, 60.0, 2.1
@@ -27,7 +28,28 @@ class Mixing(NamedTuple):
 
 
 def default_alpha(data: Tabulation) -> Floats:
-    """The smoothed pooled distribution with heavier tails, worth more rows the more alike the groups are."""
+    """The α that `fit` uses, for models of your own.
+
+    It is the smoothed distribution of all groups together, with heavier tails. It is worth more rows the more
+    alike the groups are, so it looks at the data.
+
+    Parameters
+    ----------
+    data : Tabulation
+        The result of `tabulate`.
+
+    Returns
+    -------
+    ndarray
+        One positive concentration for each support point.
+
+    Examples
+    --------
+    >>> import pymc_quantile as pmq
+    >>> pmq.default_alpha(pmq.tabulate([1, 2, 2, 4], support=range(6))).argmax().item()
+    2
+    """
+    check_tabulation(data)
     pooled = pool(data)
     shape = (
         (1 - _HEAVY_SHARE - _FLAT_SHARE) * normal_cells(pooled.scores)

@@ -3,6 +3,7 @@
 import difflib
 import inspect
 import logging
+import warnings
 from typing import Any, Literal
 
 import numpy as np
@@ -139,7 +140,10 @@ def fit(
         model = write_model(make_problem(data, tau, alpha, prior, mixing, concentration), impute)
         options |= {name: getattr(run, name) for name in sizes}
         options |= {"random_seed": random_seed, "progressbar": progressbar, "quiet": quiet}
-        idata = pm.sample(model=model, compute_convergence_checks=False, **options)
+        with warnings.catch_warnings():
+            # The model's one small product has no use for BLAS.
+            warnings.filterwarnings("ignore", "PyTensor could not link to a BLAS")
+            idata = pm.sample(model=model, compute_convergence_checks=False, **options)
     else:
         run = plan_direct_run(data, n_levels, sizes, keep_draws, memory_limit)
         problem = make_problem(data, tau, alpha, prior, mixing, concentration)

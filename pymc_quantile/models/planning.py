@@ -29,7 +29,9 @@ class Run(NamedTuple):
 
 def _filled_in(sizes: dict[str, Any], n_series: int, tune: int, cores: int) -> Run:
     draws = min(max(_VALUES_PER_CHAIN // n_series, _FEWEST_DRAWS), _MOST_DRAWS)
-    given = {name: check_whole(size, name, int(name != "tune")) for name, size in sizes.items() if size is not None}
+    given = {
+        name: check_whole(size, name, int(name != "tune")) for name, size in sizes.items() if size is not None
+    }
     return Run(draws, tune, 4, cores)._replace(**given)  # type: ignore[arg-type]
 
 
@@ -45,11 +47,15 @@ def plan_direct_run(
         keep_draws = of_groups <= min(_LARGE_DRAWS_BYTES, limit_in_bytes(limit) / 2)
     tables = 8 * (data.counts.size * (6 + n_levels) + min(data.counts.size * n_levels, CELLS_AT_ONCE))
     remedy = f"{_REMEDY}, or `keep_draws=False`" if keep_draws else _REMEDY
-    check_memory(tables + 1.5 * (per_series * n_cells + of_groups * keep_draws), limit, "the tables and draws", remedy)
+    check_memory(
+        tables + 1.5 * (per_series * n_cells + of_groups * keep_draws), limit, "the tables and draws", remedy
+    )
     return run._replace(keep_k=keep_draws)
 
 
-def plan_pymc_run(data: Tabulation, n_levels: int, sizes: dict[str, Any], n_latent: int, limit: MemoryLimit) -> Run:
+def plan_pymc_run(
+    data: Tabulation, n_levels: int, sizes: dict[str, Any], n_latent: int, limit: MemoryLimit
+) -> Run:
     """A run of ``pm.sample``, which holds the tuning draws too, and copies the rest once."""
     n_groups, n_cells = data.counts.shape
     # Sending a draw between processes costs more than making it, unless values are latent.

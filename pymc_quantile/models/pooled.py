@@ -80,7 +80,8 @@ def _turnbull(exact: Floats, first: Ints, last: Ints, weight: Floats) -> Floats:
     """Cell probabilities by self-consistency, which for one-sided censoring tends to Kaplan-Meier."""
     n_cells = len(exact)
     pairs, which = np.unique(first * n_cells + last, return_inverse=True)
-    start, stop, weight = pairs // n_cells, pairs % n_cells + 1, np.bincount(which, weight)
+    start, stop = pairs // n_cells, pairs % n_cells + 1
+    weight = np.bincount(which, weight).astype(np.float64)
     mass = exact + (exact.sum() + weight.sum()) * 1e-3 / n_cells
     running = np.zeros(n_cells + 1)
     for _ in range(_EM_ROUNDS if len(pairs) else 0):

@@ -122,6 +122,9 @@ def test_a_new_group_has_no_alpha_of_its_own(result):
         predict(idata, new_groups="x")
 
 
-def test_the_progress_bar_passes_every_item_once(monkeypatch):
-    monkeypatch.setattr(progress, "_QUIET_SECONDS", -1)
+def test_the_progress_bar_passes_every_item_once_and_shows_only_for_long_work(monkeypatch, capsys):
     assert list(progress.with_progress(range(5), 5, "Counting", show=True)) == list(range(5))
+    assert not capsys.readouterr().err
+    monkeypatch.setattr(progress, "_QUIET_SECONDS", 0)
+    list(progress.with_progress(range(5), 5, "Counting", show=True))
+    assert "Counting" in capsys.readouterr().err
