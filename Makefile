@@ -33,5 +33,5 @@ $(VENV)/package: pyproject.toml | $(BIN)/python
 	touch $@
 
 $(VENV)/tools: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable ".[dev]"
+	$(BIN)/python -m pip install --quiet --no-compile --editable ".[dev]"
 	touch $@ $(VENV)/package

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pymc as pm
+import pytensor
 
 import pymc_quantile as pmq
 from tests import enumeration
@@ -48,7 +49,8 @@ def tabulate_cases(groups):
 def assigned(model, step=None):
     """Each variable's step, by name, as ``pm.sample`` would choose."""
     given, selected = pm.sampling.mcmc.assign_step_methods(model, step)
-    steps = pm.sampling.mcmc.instantiate_steppers(model, given, selected)
+    with pytensor.config.change_flags(mode="FAST_COMPILE"), np.errstate(all="ignore"):
+        steps = pm.sampling.mcmc.instantiate_steppers(model, given, selected)
     steps = pm.step_methods.compound.flatten_steps(
         pm.step_methods.CompoundStep(steps) if isinstance(steps, list) else steps
     )

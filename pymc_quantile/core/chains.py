@@ -32,7 +32,7 @@ class HierarchyDraws(NamedTuple):
 
 
 @kernel
-def _run(
+def fill_draws(
     tables: tuple[Floats, ...],
     concentration: Floats,
     basis: Floats,
@@ -44,16 +44,20 @@ def _run(
     weights: Floats,
     visits: NDArray[np.uint32],
 ) -> None:
+    """Advance ``chosen`` once for each row of ``weights``, which gets their logs.
+
+    ``basis``, ``k`` and ``visits``, which counts each group's components, are left out by passing empty arrays.
+    """
     cells, components, log_components = tables
     log_concentration = np.log(concentration)
     for draw in range(len(weights)):
         collapsed_update(
             components, log_components, concentration, log_concentration, fresh, chosen, 1, sweeps, rng
         )
-        if not len(visits):
+        if not len(visits) and not len(k):
             continue
         fill_log_weights(concentration, chosen, rng, weights[draw])
-        for group in range(len(chosen)):
+        for group in range(len(visits)):
             visits[group, chosen[group]] += 1
         if len(k) and len(basis):
             fill_cells(cells, components, basis, chosen, rng, k[draw])
@@ -112,12 +116,12 @@ def sample_hierarchy(
             state = (tuple(tables), concentration, rows, fresh, chosen, sweeps, stream)
             for start in range(0, tune, batch):
                 scratch = np.empty((min(batch, tune - start), n_components))
-                _run(*state, k[chain, :0], scratch, visits[:0])
+                fill_draws(*state, k[chain, :0], scratch, visits[:0])
                 if report:
                     report(len(scratch))
             for start in range(0, draws, batch):
                 kept = slice(start, start + batch)
-                _run(*state, k[chain, kept], weights[chain, kept], visits)
+                fill_draws(*state, k[chain, kept], weights[chain, kept], visits)
                 if report:
                     report(len(weights[chain, kept]))
         return visits

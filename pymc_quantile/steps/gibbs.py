@@ -11,6 +11,8 @@ from pytensor.tensor import TensorVariable
 from pymc_quantile.distributions.ancestry import is_marked
 from pymc_quantile.steps.collapsed import make_pools
 from pymc_quantile.steps.hyperparameters import Hyperparameters
+from pymc_quantile.steps.lookahead import Lookahead
+from pymc_quantile.steps.mixing import Mixing
 from pymc_quantile.steps.model_graph import Point
 from pymc_quantile.steps.quantile_moves import check_movable, possible_start, update_quantiles
 from pymc_quantile.steps.quantiles import Quantiles
@@ -204,9 +206,12 @@ class MixingGibbs(_GibbsStep):
         return [*above, *(mixing.variable for mixing in self.mixings), *_variables_of(movable)]
 
     def _begin(self, point: Point) -> Point:
-        for pools in self.pools.values():
+        self.lookaheads: dict[Mixing, Lookahead] = {}
+        for mixing, pools in self.pools.items():
             for pool in pools:
                 pool.start()
+                if Lookahead.suits(pool):
+                    self.lookaheads[mixing] = Lookahead(pool)
         if self.hyperparameters is not None:
             self.hyperparameters.start(point)
         return point
@@ -214,6 +219,9 @@ class MixingGibbs(_GibbsStep):
     def _update(self, point: Point) -> Point:
         counts = {}
         for mixing, pools in self.pools.items():
+            if mixing in self.lookaheads:
+                point = self.lookaheads[mixing].update(point, self.rng)
+                continue
             components = mixing.components(point, self.rng)
             for pool in pools:
                 point = pool.update(point, components, self.rng)

@@ -22,6 +22,7 @@ class Mixing:
 
     def __init__(self, graph: ModelGraph, variable: TensorVariable) -> None:
         self.variable, self.simplex = variable, Simplex(graph, variable)
+        self.simplex.prepare_reading(graph, variable)
         shape = self.simplex.shape(graph.initial_point)
         found = {term: Child.find(graph, term, variable, shape) for term in graph.touching([variable])}
         self.children = [child for child in found.values() if child is not None]

@@ -68,6 +68,8 @@ class Quantiles:
         self.entangled = [
             theta for theta in self.thetas if set(graph.touching([theta.term])) & set(self.extra_terms)
         ]
+        for theta in self.entangled:
+            theta.simplex.prepare_reading(graph, theta.term)
 
     def start(self, point: Point) -> None:
         """Begin a chain, with the data as they are now."""

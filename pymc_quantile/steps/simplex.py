@@ -29,6 +29,9 @@ class Simplex:
     def __init__(self, graph: ModelGraph, variable: TensorVariable) -> None:
         self.key, self.transform = graph.key(variable), graph.model.rvs_to_transforms[variable]
         self.logs: Reader | None = None
+
+    def prepare_reading(self, graph: ModelGraph, variable: TensorVariable) -> None:
+        """Needed before `read` with one of our transforms. It compiles, so it waits until it is asked for."""
         if isinstance(self.transform, StickBreaking | QuantileRegion):
             self.logs = graph.reader(log_of(*graph.model.replace_rvs_by_values([variable])))
 
@@ -36,7 +39,7 @@ class Simplex:
         *batch, length = point[self.key].shape
         return (*batch, length + (self.transform is not None))
 
-    def read(self, point: Point, rows: Any = slice(None)) -> Floats:
+    def read(self, point: Point) -> Floats:
         values = point[self.key]
         if self.logs is not None:
             logs = self.logs(point)
@@ -44,19 +47,22 @@ class Simplex:
             logs = np.log(np.maximum(values, np.exp(LOG_FLOOR)))
         else:
             logs = normalised(np.concatenate([values, -values.sum(axis=-1, keepdims=True)], axis=-1))
-        return logs.reshape(-1, logs.shape[-1])[rows]
+        return logs.reshape(-1, logs.shape[-1])
+
+    def coordinates(self, logs: Floats, k: Any = None, tau: Any = None) -> Floats:
+        """Rows as the point holds them. A region's coordinates depend on each row's ``k`` and ``tau``."""
+        if isinstance(self.transform, QuantileRegion):
+            return region_coordinates(as_floats(logs), as_ints(k), as_floats(tau))
+        if isinstance(self.transform, StickBreaking):
+            return stick_coordinates(as_floats(logs))
+        floored = np.maximum(logs, LOG_FLOOR)
+        if self.transform is None:
+            return np.exp(floored)
+        return floored[:, :-1] - floored.sum(axis=1, keepdims=True) / logs.shape[1]
 
     def write(self, point: Point, logs: Floats, rows: Any = None, k: Any = None, tau: Any = None) -> Point:
-        """Replace all rows, or the given ones. A region's coordinates depend on each row's ``k`` and ``tau``."""
-        if isinstance(self.transform, QuantileRegion):
-            values = region_coordinates(as_floats(logs), as_ints(k), as_floats(tau))
-        elif isinstance(self.transform, StickBreaking):
-            values = stick_coordinates(as_floats(logs))
-        elif self.transform is None:
-            values = np.exp(np.maximum(logs, LOG_FLOOR))
-        else:
-            floored = np.maximum(logs, LOG_FLOOR)
-            values = floored[:, :-1] - floored.sum(axis=1, keepdims=True) / logs.shape[1]
+        """Replace all rows, or the given ones."""
+        values = self.coordinates(logs, k, tau)
         if rows is not None:
             values, changed = point[self.key].reshape(-1, values.shape[1]).copy(), values
             values[rows] = changed

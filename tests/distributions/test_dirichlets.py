@@ -78,6 +78,7 @@ def test_batched_draws(mode):
     assert_frequencies(quantile_cell(theta, 0.4), priors, 0.05)
 
 
+@pytest.mark.usefixtures("uncompiled")
 def test_support_points_lie_in_their_regions():
     alpha = np.array([[1e-12, 1e9, 1e-3], [1e9, 1e-12, 1e9], [1, 1, 1]])
     with pm.Model(coords={"case": range(3), "row": range(3), "support": range(3)}) as model:
@@ -114,6 +115,7 @@ def test_transforms_invert_and_have_the_stated_jacobian(k):
     assert log_jacobian == pytest.approx(np.linalg.slogdet(slopes[:, :-1])[1], abs=1e-6)
 
 
+@pytest.mark.usefixtures("uncompiled")
 def test_logp_is_finite_where_theta_underflows():
     with pm.Model() as model:
         pmq.TruncatedDirichlet("theta", np.full(4, 1e-4), 1, 0.5)

@@ -54,7 +54,7 @@ def test_build_model_is_the_same_model():
     idata = sample(model)
     assert_frequencies(flat(idata, "k"), pmq.group_posterior(direct).values)
     assert list(pmq.summary(idata)) == list(pmq.summary(direct))
-    few = direct.isel(draw=slice(3))
+    few = direct.isel(draw=slice(5))
     predictive = pm.sample_posterior_predictive(few, model=model, progressbar=False).posterior_predictive
     assert (predictive["y"].sum("support") == 8).all()
 

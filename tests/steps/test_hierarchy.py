@@ -135,6 +135,15 @@ def test_beside_nuts_with_tiny_concentrations():
     assert_frequencies(flat(idata, "k"), expected)
 
 
+def test_draws_made_ahead_do_not_leak_between_chains_or_survive_another_step():
+    with pm.Model() as model:
+        _, k = hierarchy()
+        joint = pm.sampling.mcmc.instantiate_steppers(model, *pm.sampling.mcmc.assign_step_methods(model))
+        assert_frequencies(flat(sample(step=[joint, pmq.QuantileGibbs([k])], draws=1500), "k"), EXPECTED)
+    one, two = sample(model, 250), sample(model, 250, cores=2)
+    np.testing.assert_array_equal(one.posterior["pi"], two.posterior["pi"])
+
+
 @pytest.mark.parametrize("start_method", ["fork", "spawn"])
 def test_one_seed_gives_one_result(start_method):
     data = tabulate_cases([{"counts": row, "intervals": [[1, 2]]} for row in COUNTS])

@@ -54,13 +54,13 @@ def test_a_term_on_k_with_untransformed_rows_that_share_it():
     assert_frequencies(flat(sample(model, 2000), "k"), expected / expected.sum())
 
 
-@pytest.mark.parametrize("sampler", ["pymc", "nutpie"])
-def test_nuts_with_a_fixed_k(sampler):
+def test_nuts_with_a_fixed_k():
+    """Plain ``pm.sample`` uses its own NUTS in PyMC 5, and nutpie in PyMC 6."""
     k = np.array([0, 3, 2])
     with pm.Model() as model:
         observe(pmq.TruncatedDirichlet("theta", ALPHA + 0.5, k, TAU), "not conjugate")
     assert assigned(model) == {"theta": "NUTS"}
-    idata = sample(model, 2000, tune=1000, nuts_sampler=sampler)
+    idata = sample(model, 2000, tune=1000)
     assert not idata.sample_stats["diverging"].any()
     means = [
         enumeration.theta_mean_given_cell(ALPHA + 0.5 + n, TAU)[cell]
@@ -69,6 +69,7 @@ def test_nuts_with_a_fixed_k(sampler):
     assert_mean(flat(idata, "theta"), means)
 
 
+@pytest.mark.usefixtures("uncompiled")
 def test_combinations_that_would_stick_are_refused():
     with pm.Model(), pytest.raises(NotImplementedError, match=r"pm\.Categorical"):
         pmq.TruncatedDirichlet("theta", ALPHA, pm.Bernoulli("a", 0.5) + pm.Bernoulli("b", 0.5), TAU)
