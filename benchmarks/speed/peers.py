@@ -24,12 +24,12 @@ def _paper_data(**options: Any) -> pmq.Tabulation:
     return pmq.tabulate(innings, "runs", "player", support=SUPPORT, groups=players, **options)
 
 
-def _sample_paper_model(data: pmq.Tabulation, draws: int, **options: Any) -> Any:
+def _sample_paper_model(data: pmq.Tabulation, draws: int) -> Any:
     with pm.Model(coords=data.coords):
         k = pm.Categorical("k", pm.Dirichlet("pi", paper_concentration(0.5), dims="support"), dims="player")
         pm.Deterministic("beta", pt.take(data.support, k), dims="player")
         pmq.QuantileLikelihood("y", k=k, alpha=paper_alpha(), tau=0.5, observed=data)
-        return pm.sample(draws, chains=1, random_seed=1, progressbar=False, **options).posterior["beta"]
+        return pm.sample(draws, chains=1, random_seed=1, progressbar=False).posterior["beta"]
 
 
 def through_pm_sample() -> Iterator[Row]:
@@ -38,13 +38,11 @@ def through_pm_sample() -> Iterator[Row]:
     theirs = timed(
         lambda: algorithm1(exact.counts, paper_alpha(), paper_concentration(0.5), 0.5, 20_000, 1)[None]
     )
-    ours = timed(partial(_sample_paper_model, exact, 20_000))
+    ours = timed(partial(_sample_paper_model, exact, 20_000), 3)
     yield rate_row(
         "Cricket medians, 20,000 draws of plain `pm.sample`", "Algorithm 1 in NumPy", ours, theirs, 25
     )
-    unchecked = timed(partial(_sample_paper_model, exact, 20_000, compute_convergence_checks=False))
-    yield rate_row("The same without PyMC's convergence checks", "Algorithm 1 in NumPy", unchecked, theirs)
-    with_not_outs, _ = timed(partial(_sample_paper_model, censored, 20_000))
+    with_not_outs, _ = timed(partial(_sample_paper_model, censored, 20_000), 3)
     yield time_row("Cricket with not-outs, `pm.sample`", "without", with_not_outs, ours[0], 1.5)
 
 

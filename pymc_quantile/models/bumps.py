@@ -1,11 +1,13 @@
 """The components of a smooth π: normal bumps on the scale of the pooled scores."""
 
+from functools import cached_property
+
 import numpy as np
 from scipy.special import ndtri
 
 from pymc_quantile.core.compiled import Floats, Ints
 from pymc_quantile.data.tabulation import Tabulation
-from pymc_quantile.models.differences import measure_differences
+from pymc_quantile.models.differences import Differences, measure_differences
 from pymc_quantile.models.pooled import Pooled, blocks, bounds, normal_cells, pool
 
 # The numbers in this file were chosen on the tuning families of benchmarks/calibration.
@@ -17,15 +19,31 @@ _SCORE_PER_LOG = 0.7
 _FLOOR = 1e-200
 
 
-def bumps(data: Tabulation, tau: float, *, alone: bool = False) -> tuple[Floats, Floats]:
+class Overview:
+    """What the bumps need to know of the data at every level, worked out when it is first needed."""
+
+    def __init__(self, data: Tabulation) -> None:
+        self.data = data
+
+    @cached_property
+    def pooled(self) -> Pooled:
+        return pool(self.data)
+
+    @cached_property
+    def differences(self) -> Differences:
+        return measure_differences(self.data, self.pooled)
+
+
+def bumps(overview: Overview, tau: float, *, alone: bool = False) -> tuple[Floats, Floats]:
     """Each bump's prior share, and the bumps, one to a row, set where the groups' quantiles should lie.
 
     ``alone`` spreads them as widely as for one group, however many agree.
     """
+    data = overview.data
     if len(data.support) == 1:
         return np.ones(1), np.ones((1, 1))
-    pooled, level = pool(data), ndtri(tau)
-    location, spread, n_groups = measure_differences(data, pooled)
+    pooled, level = overview.pooled, ndtri(tau)
+    location, spread, n_groups = overview.differences
     # The more of the variance lies between groups, the nearer their quantiles are to the pooled median.
     scores, centre = _stretched(pooled, level * (1 - location) ** 0.6)
     # They differ through location and, in the tails, through spread; a few groups leave more in doubt.

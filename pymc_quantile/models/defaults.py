@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from pymc_quantile.core.checks import check_prior
 from pymc_quantile.core.compiled import Floats
 from pymc_quantile.data.tabulation import Tabulation
-from pymc_quantile.models.bumps import bumps
+from pymc_quantile.models.bumps import Overview, bumps
 from pymc_quantile.models.differences import Differences, measure_differences
 from pymc_quantile.models.pooled import normal_cells, pool
 from pymc_quantile.models.unpooled import check_tabulation
@@ -72,16 +72,21 @@ def _alpha_mass(differences: Differences, n_rows: int) -> float:
 
 def default_prior(data: Tabulation, tau: float) -> Floats:
     """A wide prior on an unpooled quantile. With one group it is the mean of π under `default_mixing`."""
-    shares, basis = bumps(data, tau, alone=True)
+    shares, basis = bumps(Overview(data), tau, alone=True)
     return shares @ basis
 
 
 def default_mixing(
-    data: Tabulation, tau: float, prior: ArrayLike | None = None, kind: str = "smooth"
+    data: Tabulation,
+    tau: float,
+    prior: ArrayLike | None = None,
+    kind: str = "smooth",
+    overview: Overview | None = None,
 ) -> Mixing:
     """The prior on π, the distribution of the groups' quantiles; its mean is ``prior`` if that is given.
 
-    ``kind="smooth"`` mixes bumps of several widths, and ``kind="dirichlet"`` is the paper's form.
+    ``kind="smooth"`` mixes bumps of several widths, and ``kind="dirichlet"`` is the paper's form. Levels
+    can share one ``overview``.
     """
     if kind not in ("smooth", "dirichlet"):
         raise ValueError(f"The kind of mixing must be 'smooth' or 'dirichlet', got {kind!r}.")
@@ -91,7 +96,7 @@ def default_mixing(
             f"`prior` has shape {mean.shape}, but pooled groups share one prior. Give one probability for "
             "each support point."
         )
-    shares, basis = bumps(data, tau)
+    shares, basis = bumps(overview or Overview(data), tau)
     if kind == "dirichlet":
         return Mixing(_DIRICHLET_MASS * (shares @ basis if mean is None else mean), None)
     if mean is not None:

@@ -1,22 +1,33 @@
 """Sampling the default model straight from the kernels, on this machine's cores or on a Dask cluster."""
 
-from collections.abc import Callable, Iterator
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.random import Generator
 
+from pymc_quantile.compat import Result
 from pymc_quantile.core.chains import HierarchyDraws, sample_hierarchy
 from pymc_quantile.core.compiled import Floats
 from pymc_quantile.core.likelihood import log_likelihood_table
 from pymc_quantile.core.threads import map_in_threads
 from pymc_quantile.data.tabulation import Censoring
+from pymc_quantile.models.assembly import Assembly
 from pymc_quantile.models.defaults import Mixing
 from pymc_quantile.models.planning import CELLS_AT_ONCE, Run
 from pymc_quantile.models.problem import Problem
 from pymc_quantile.progress import progress
 
 _CELLS_PER_BLOCK = 400_000
+
+
+class _Task(NamedTuple):
+    """One level, with its position among those that share a table."""
+
+    level: int
+    position: int
+    mixing: Mixing
+    seed: np.random.SeedSequence
 
 
 def _blocks(problem: Problem, censoring: Censoring, levels: Floats, cores: int) -> list[tuple[Any, ...]]:
@@ -39,24 +50,18 @@ def _blocks(problem: Problem, censoring: Censoring, levels: Floats, cores: int) 
 
 
 def _sample_level(
-    blocks: list[Floats],
-    position: int,
-    mixing: Mixing,
-    run: Run,
-    seed: np.random.SeedSequence,
-    report: Callable[[int], None] | None = None,
+    blocks: list[Floats], task: _Task, run: Run, report: Callable[[int], None] | None = None
 ) -> HierarchyDraws:
-    table = blocks[0][position] if len(blocks) == 1 else np.concatenate([block[position] for block in blocks])
+    parts = [block[task.position] for block in blocks]
+    table = parts[0] if len(parts) == 1 else np.concatenate(parts)
     # The generator is made here, so that a task that is run again draws the same.
-    rng = np.random.default_rng(seed.generate_state(4))
-    return sample_hierarchy(table, *mixing, rng=rng, report=report, **run._asdict())
+    rng = np.random.default_rng(task.seed.generate_state(4))
+    return sample_hierarchy(table, *task.mixing, rng=rng, report=report, **run._asdict())
 
 
-def _locally(
-    blocks: list[tuple[Any, ...]], tasks: list[tuple[Any, ...]], run: Run, show: bool
-) -> list[HierarchyDraws]:
-    table = np.empty((len(tasks), sum(len(block[0]) for block in blocks), blocks[0][0].shape[1]))
-    size = len(blocks[0][0])
+def _locally(blocks: list[tuple[Any, ...]], tasks: list[_Task], assembly: Assembly, show: bool) -> None:
+    run, size = assembly.run, len(blocks[0][0])
+    table = np.empty((len(tasks), *assembly.problem.data.counts.shape))
     with progress("Computing likelihoods", len(blocks), show) as advance:
 
         def fill(index: int) -> None:
@@ -67,14 +72,16 @@ def _locally(
     outer = run.cores if len(tasks) >= run.cores else 1
     inner = run._replace(cores=run.cores // outer)
     with progress("Sampling", len(tasks) * run.chains * (run.tune + run.draws), show) as advance:
-        return map_in_threads(
-            lambda task: _sample_level([table], task[0], task[1], inner, task[2], advance), tasks, outer
+        map_in_threads(
+            lambda task: assembly.store(task.level, _sample_level([table], task, inner, advance)),
+            tasks,
+            outer,
         )
 
 
 def _on_cluster(
-    client: Any, blocks: list[tuple[Any, ...]], tasks: list[tuple[Any, ...]], run: Run, show: bool
-) -> list[HierarchyDraws]:
+    client: Any, blocks: list[tuple[Any, ...]], tasks: list[_Task], assembly: Assembly, show: bool
+) -> None:
     from distributed import as_completed
 
     def small(counts: Any) -> Any:
@@ -87,28 +94,29 @@ def _on_cluster(
         )
         for counts, alpha, levels, right, left, _ in blocks
     ]
-    levels = [
-        client.submit(_sample_level, tables, at, mixing, run, seed, pure=False) for at, mixing, seed in tasks
-    ]
+    levels = {
+        client.submit(_sample_level, tables, task, assembly.run, pure=False): task.level for task in tasks
+    }
     with progress("Sampling on the cluster", len(tables) + len(levels), show) as advance:
-        for _ in as_completed(tables + levels, loop=client.loop):
+        for future in as_completed([*tables, *levels], loop=client.loop):
+            if future in levels:
+                assembly.store(levels[future], future.result())
             advance(1)
-    return client.gather(levels)
 
 
-def sample_levels(
+def sample_directly(
     problem: Problem, censoring: Censoring, run: Run, rng: Generator, client: Any, show: bool
-) -> Iterator[HierarchyDraws]:
-    """The draws of each level in turn. They depend on ``rng`` alone, and not on the cores or the cluster."""
-    levels = np.atleast_1d(problem.tau)
+) -> Result:
+    """The result. Its draws depend on ``rng`` alone, and not on the cores or the cluster."""
+    levels, assembly = np.atleast_1d(problem.tau), Assembly(problem, run)
     seeds = np.random.SeedSequence(rng.integers(2**63, size=2).tolist()).spawn(len(levels))
     at_once = max(1, CELLS_AT_ONCE // problem.data.counts.size)
     for start in range(0, len(levels), at_once):
         chosen = range(start, min(start + at_once, len(levels)))
         blocks = _blocks(problem, censoring, levels[chosen], run.cores)
-        tasks = [(index - start, problem.mixings[index], seeds[index]) for index in chosen]
-        yield from (
-            _locally(blocks, tasks, run, show)
-            if client is None
-            else _on_cluster(client, blocks, tasks, run, show)
-        )
+        tasks = [_Task(level, level - start, problem.mixings[level], seeds[level]) for level in chosen]
+        if client is None:
+            _locally(blocks, tasks, assembly, show)
+        else:
+            _on_cluster(client, blocks, tasks, assembly, show)
+    return assembly.result()

@@ -13,9 +13,9 @@ from numpy.typing import ArrayLike
 from pymc_quantile.compat import Result
 from pymc_quantile.core.checks import check_levels
 from pymc_quantile.data.memory import DEFAULT_MEMORY_LIMIT, MemoryLimit
-from pymc_quantile.models.assembly import assemble, warn_if_chains_disagree
+from pymc_quantile.models.assembly import warn_if_chains_disagree
 from pymc_quantile.models.build import write_model
-from pymc_quantile.models.direct import sample_levels
+from pymc_quantile.models.direct import sample_directly
 from pymc_quantile.models.leave_one_out import add_log_likelihood
 from pymc_quantile.models.planning import plan_direct_run, plan_pymc_run
 from pymc_quantile.models.problem import TABLE_KEYWORDS, as_tabulation, make_problem
@@ -145,12 +145,12 @@ def fit(
             warnings.filterwarnings("ignore", "PyTensor could not link to a BLAS")
             idata = pm.sample(model=model, compute_convergence_checks=False, **options)
     else:
-        run = plan_direct_run(data, n_levels, sizes, keep_draws, memory_limit)
+        run = plan_direct_run(data, n_levels, mixing == "smooth", sizes, keep_draws, memory_limit)
         problem = make_problem(data, tau, alpha, prior, mixing, concentration)
         if not run.keep_k and keep_draws is None and not quiet:
             _log.info("Keeping each group's posterior and not its draws, to save memory. See `keep_draws`.")
         rng, show = np.random.default_rng(random_seed), bool(progressbar) and not quiet
-        idata = assemble(problem, run, sample_levels(problem, censoring, run, rng, client, show))
+        idata = sample_directly(problem, censoring, run, rng, client, show)
     if check and options.get("return_inferencedata", True):
         warn_if_chains_disagree(idata)
     if wants_log_likelihood:

@@ -36,11 +36,17 @@ def _filled_in(sizes: dict[str, Any], n_series: int, tune: int, cores: int) -> R
 
 
 def plan_direct_run(
-    data: Tabulation, n_levels: int, sizes: dict[str, Any], keep_draws: bool | None, limit: MemoryLimit
+    data: Tabulation,
+    n_levels: int,
+    smooth: bool,
+    sizes: dict[str, Any],
+    keep_draws: bool | None,
+    limit: MemoryLimit,
 ) -> Run:
     """A run of the kernels. Draws of the groups are dropped when they are large and nobody asked for them."""
     n_groups, n_cells = data.counts.shape
-    run = _filled_in(sizes, n_groups * n_levels, 100, available_cores())
+    # A smooth π forgets its start within a few draws; the paper's takes longer to form its bunches.
+    run = _filled_in(sizes, n_groups * n_levels, 50 if smooth else 200, available_cores())
     per_series = 8.0 * run.chains * run.draws * n_levels
     of_groups = 2 * per_series * n_groups
     if keep_draws is None:

@@ -11,6 +11,7 @@ from pymc_quantile.core.compiled import Floats
 from pymc_quantile.data.memory import MemoryLimit
 from pymc_quantile.data.tabulate import tabulate
 from pymc_quantile.data.tabulation import Tabulation
+from pymc_quantile.models.bumps import Overview
 from pymc_quantile.models.defaults import Mixing, default_alpha, default_mixing
 from pymc_quantile.models.priors import prior_on_support
 
@@ -59,9 +60,9 @@ def as_tabulation(
 
 
 def _mixing(
-    data: Tabulation, tau: float, prior: Floats | None, kind: str, concentration: float | None
+    overview: Overview, tau: float, prior: Floats | None, kind: str, concentration: float | None
 ) -> Mixing:
-    shares, basis = default_mixing(data, tau, prior, kind)
+    shares, basis = default_mixing(overview.data, tau, prior, kind, overview)
     if concentration is not None:
         shares = shares * (concentration / shares.sum())
     if basis is None and not (possible := shares > 0).all():
@@ -91,5 +92,5 @@ def make_problem(
         priors = [prior_on_support(prior[level], data) for level in levels.ravel().tolist()]
     elif prior is not None:
         priors = [prior_on_support(prior, data)] * levels.size
-    pairs = zip(levels.ravel().tolist(), priors, strict=True)
-    return Problem(data, levels, mass, [_mixing(data, *pair, mixing, concentration) for pair in pairs])
+    pairs, overview = zip(levels.ravel().tolist(), priors, strict=True), Overview(data)
+    return Problem(data, levels, mass, [_mixing(overview, *pair, mixing, concentration) for pair in pairs])
