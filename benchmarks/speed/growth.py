@@ -1,8 +1,8 @@
 """How time and memory grow. Each size runs in a process of its own, so that its peak memory is its own."""
 
 import json
-import resource
 from collections.abc import Iterator
+from pathlib import Path
 
 import numpy as np
 
@@ -11,7 +11,8 @@ from benchmarks.speed.measure import Row, in_fresh_process, time_row, timed
 
 
 def _peak_bytes() -> int:
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024  # Linux reports kB
+    """From Linux's own record, since `getrusage` starts from the parent's peak."""
+    return 1024 * int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])
 
 
 def _table(n_groups: int, n_rows: int, censored_share: float) -> dict[str, np.ndarray]:

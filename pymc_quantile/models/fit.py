@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from pymc_quantile.compat import Result
 from pymc_quantile.core.checks import check_levels
+from pymc_quantile.core.threads import single_threaded_blas
 from pymc_quantile.data.memory import DEFAULT_MEMORY_LIMIT, MemoryLimit
 from pymc_quantile.models.assembly import warn_if_chains_disagree
 from pymc_quantile.models.build import write_model
@@ -146,11 +147,12 @@ def fit(
             idata = pm.sample(model=model, compute_convergence_checks=False, **options)
     else:
         run = plan_direct_run(data, n_levels, mixing == "smooth", sizes, keep_draws, memory_limit)
-        problem = make_problem(data, tau, alpha, prior, mixing, concentration)
         if not run.keep_k and keep_draws is None and not quiet:
             _log.info("Keeping each group's posterior and not its draws, to save memory. See `keep_draws`.")
         rng, show = np.random.default_rng(random_seed), bool(progressbar) and not quiet
-        idata = sample_directly(problem, censoring, run, rng, client, show)
+        with single_threaded_blas():
+            problem = make_problem(data, tau, alpha, prior, mixing, concentration)
+            idata = sample_directly(problem, censoring, run, rng, client, show)
     if check and options.get("return_inferencedata", True):
         warn_if_chains_disagree(idata)
     if wants_log_likelihood:
