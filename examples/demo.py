@@ -5,7 +5,7 @@ import pandas as pd
 
 import pymc_quantile as pmq
 
-print("Fitting. The first run also compiles the kernels, which takes about half a minute.")
+print("Fitting. The first run also compiles the kernels, which takes up to half a minute.")
 idata = pmq.fit(pmq.load_flights(), value="arr_delay", group="dest", tau=0.9, random_seed=1)
 table = pmq.summary(idata).sort_values("mean")
 
