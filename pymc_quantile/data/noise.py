@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from pymc_quantile.data.faults import Faults
 from pymc_quantile.data.rows import Rows
 from pymc_quantile.data.support import Support
+from pymc_quantile.data.tabulation import cell_edges
 
 Matrix = NDArray[np.float64]
 
@@ -46,7 +47,7 @@ def read_matrix(likelihood: Any, n_cells: int) -> Matrix:
 
 
 def _cells(points: Matrix) -> tuple[Matrix, Matrix]:
-    edges = np.concatenate([points[:1], points[:-1] + np.diff(points) / 2, points[-1:]])
+    edges = cell_edges(points)
     return edges[:-1], edges[1:]
 
 

@@ -11,6 +11,12 @@ def _no_rows() -> NDArray[np.int64]:
     return np.empty(0, dtype=np.int64)
 
 
+def cell_edges(support: NDArray[Any]) -> NDArray[np.float64]:
+    """The midpoints between support points, with the support's two ends."""
+    points = support.astype(np.float64)
+    return np.concatenate([points[:1], points[:-1] + np.diff(points) / 2, points[-1:]])
+
+
 @dataclass(frozen=True, eq=False)
 class CensoredRows:
     """Rows whose value is known only to lie in the cells ``first..last``, both included.
@@ -138,8 +144,7 @@ class Tabulation:
     @property
     def edges(self) -> NDArray[np.float64]:
         """The J + 1 edges of the cells: midpoints, and the support's two ends."""
-        points = self.support.astype(np.float64)
-        return np.concatenate([points[:1], points[:-1] + np.diff(points) / 2, points[-1:]])
+        return cell_edges(self.support)
 
     def censoring(self, impute: bool = False) -> Censoring:
         """Sort the censored rows by how they enter the likelihood; ``impute`` makes all of them latent."""

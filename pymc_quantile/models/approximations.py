@@ -86,7 +86,7 @@ def approximate_posterior(
     if method not in _METHODS:
         raise ValueError(f"`method` must be one of {', '.join(map(repr, _METHODS))}, got {method!r}.")
     given_levels, (n_groups, n_cells) = check_levels(tau), data.counts.shape
-    chances = np.full(n_cells, 1 / n_cells) if prior is None else prior_on_support(prior, data)
+    chances = np.full(n_cells, 1 / n_cells) if prior is None else prior_on_support(prior, data.support)
     check_rows(chances, n_groups, "prior")
     if method != "small_alpha" and data.n_censored.any():
         raise ValueError(

@@ -196,7 +196,7 @@ def bootstrap_weights(bootstrap: xr.Dataset, *, prior: Any) -> xr.DataArray:
     # Selecting one group leaves no group dimension.
     group_dims = [dim for dim in log_implied.dims if dim not in ("tau", "support")]
     labels = bootstrap[group_dims[0]].values if group_dims else np.array(["selected"])
-    chances = prior_on_support(prior, Tabulation(support, np.empty((0, len(support)), np.int64), labels[:0]))
+    chances = prior_on_support(prior, support)
     check_rows(chances, len(labels), "prior")
     with np.errstate(divide="ignore"):
         log_ratio = -log_implied + np.log(chances if group_dims else chances.ravel())

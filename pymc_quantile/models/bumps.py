@@ -20,7 +20,7 @@ _FLOOR = 1e-200
 
 
 class Overview:
-    """What the bumps need to know of the data at every level, worked out when it is first needed."""
+    """What the defaults need to know of the data at every level, worked out when it is first needed."""
 
     def __init__(self, data: Tabulation) -> None:
         self.data = data

@@ -9,8 +9,8 @@ from pymc_quantile.core.checks import check_prior
 from pymc_quantile.core.compiled import Floats
 from pymc_quantile.data.tabulation import Tabulation
 from pymc_quantile.models.bumps import Overview, bumps
-from pymc_quantile.models.differences import Differences, measure_differences
-from pymc_quantile.models.pooled import normal_cells, pool
+from pymc_quantile.models.differences import Differences
+from pymc_quantile.models.pooled import normal_cells
 from pymc_quantile.models.unpooled import check_tabulation
 
 # The numbers in this file were chosen on the tuning families of benchmarks/calibration.
@@ -50,13 +50,18 @@ def default_alpha(data: Tabulation) -> Floats:
     2
     """
     check_tabulation(data)
-    pooled = pool(data)
+    return alpha_from(Overview(data))
+
+
+def alpha_from(overview: Overview) -> Floats:
+    """`default_alpha` from an overview that the priors on the quantile can share."""
+    data, pooled = overview.data, overview.pooled
     shape = (
         (1 - _HEAVY_SHARE - _FLAT_SHARE) * normal_cells(pooled.scores)
         + _HEAVY_SHARE * normal_cells(pooled.scores / 2)
         + _FLAT_SHARE / len(data.support)
     )
-    return _alpha_mass(measure_differences(data, pooled), int(data.n_rows.sum())) * shape
+    return _alpha_mass(overview.differences, int(data.n_rows.sum())) * shape
 
 
 def _alpha_mass(differences: Differences, n_rows: int) -> float:
@@ -70,9 +75,9 @@ def _alpha_mass(differences: Differences, n_rows: int) -> float:
     return min(_LEAST_MASS + _MASS_PER_ODDS * (1 - share) / share, _MOST_MASS) + extra
 
 
-def default_prior(data: Tabulation, tau: float) -> Floats:
+def default_prior(data: Tabulation, tau: float, overview: Overview | None = None) -> Floats:
     """A wide prior on an unpooled quantile. With one group it is the mean of π under `default_mixing`."""
-    shares, basis = bumps(Overview(data), tau, alone=True)
+    shares, basis = bumps(overview or Overview(data), tau, alone=True)
     return shares @ basis
 
 

@@ -15,7 +15,8 @@ from pymc_quantile.core.likelihood import log_likelihood_table
 from pymc_quantile.core.variates import draw_cells
 from pymc_quantile.data.memory import DEFAULT_MEMORY_LIMIT, MemoryLimit, check_memory
 from pymc_quantile.data.tabulation import Tabulation
-from pymc_quantile.models.defaults import default_alpha, default_prior
+from pymc_quantile.models.bumps import Overview
+from pymc_quantile.models.defaults import alpha_from, default_prior
 from pymc_quantile.models.priors import prior_on_support
 from pymc_quantile.models.unpooled import check_tabulation, labelled
 from pymc_quantile.progress import progress
@@ -92,12 +93,13 @@ def quantile_posterior(
     draws, listed = check_whole(draws, "draws"), np.atleast_1d(levels)
     needed = 8 * data.counts.size * (2 * len(listed) + 3)
     check_memory(needed, memory_limit, "the posterior", "use fewer levels, groups or support points")
-    mass = default_alpha(data) if alpha is None else check_alpha(alpha, n_cells)
+    overview = Overview(data)
+    mass = alpha_from(overview) if alpha is None else check_alpha(alpha, n_cells)
     check_rows(mass, n_groups, "alpha")
     if prior is None:
-        priors = np.array([default_prior(data, level) for level in listed])[:, None]
+        priors = np.array([default_prior(data, level, overview) for level in listed])[:, None]
     else:
-        check_rows(priors := prior_on_support(prior, data), n_groups, "prior")
+        check_rows(priors := prior_on_support(prior, data.support), n_groups, "prior")
     with np.errstate(divide="ignore"):
         log_prior = np.broadcast_to(np.log(priors), (len(listed), n_groups, n_cells))
 

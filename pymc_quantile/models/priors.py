@@ -1,13 +1,15 @@
 """A user's prior on the quantile, as probabilities on the support."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 from pytensor.tensor import TensorVariable
 
 from pymc_quantile.core.checks import check_prior
 from pymc_quantile.core.compiled import Floats
-from pymc_quantile.data.tabulation import Tabulation
+from pymc_quantile.data.tabulation import cell_edges
 from pymc_quantile.distributions.ancestry import random_parents
 from pymc_quantile.distributions.discretize import discretize
 from pymc_quantile.distributions.parameters import current_value
@@ -25,16 +27,16 @@ def _pymc_cells(distribution: TensorVariable, points: Floats) -> Floats:
 
 def _scipy_cells(distribution: Any, points: Floats) -> Floats:
     """Each cell from the nearer tail, where the difference keeps its digits."""
-    edges = points[:-1] + np.diff(points) / 2
+    edges = cell_edges(points)[1:-1]
     above = distribution.ccdf if hasattr(distribution, "ccdf") else distribution.sf
     lower, upper = np.asarray(distribution.cdf(edges)), np.asarray(above(edges))
     from_below, from_above = np.diff(lower, prepend=0, append=1), -np.diff(upper, prepend=1, append=0)
     return np.maximum(np.where(np.append(lower, 1) < 0.5, from_below, from_above), 0)
 
 
-def _without_tails(cells_between: Any, data: Tabulation) -> Floats:
+def _without_tails(cells_between: Any, support: NDArray[Any]) -> Floats:
     """The prior given that the quantile lies within the support, as the model assumes."""
-    points = data.support.astype(np.float64)
+    points = support.astype(np.float64)
     if len(points) == 1:
         return np.ones(1)
     widened = np.concatenate([[2 * points[0] - points[1]], points, [2 * points[-1] - points[-2]]])
@@ -47,10 +49,10 @@ def _without_tails(cells_between: Any, data: Tabulation) -> Floats:
     return cells / cells.sum(axis=-1, keepdims=True)
 
 
-def prior_on_support(prior: Any, data: Tabulation) -> Floats:
+def prior_on_support(prior: Any, support: NDArray[Any]) -> Floats:
     """Probabilities from an array, or from a SciPy or PyMC distribution in the data's units."""
     if isinstance(prior, TensorVariable):
-        prior = _without_tails(lambda points, dist=prior: _pymc_cells(dist, points), data)
+        prior = _without_tails(partial(_pymc_cells, prior), support)
     elif hasattr(prior, "cdf"):
-        prior = _without_tails(lambda points, dist=prior: _scipy_cells(dist, points), data)
-    return check_prior(prior, len(data.support))
+        prior = _without_tails(partial(_scipy_cells, prior), support)
+    return check_prior(prior, len(support))

@@ -12,7 +12,7 @@ from pymc_quantile.data.memory import MemoryLimit
 from pymc_quantile.data.tabulate import tabulate
 from pymc_quantile.data.tabulation import Tabulation
 from pymc_quantile.models.bumps import Overview
-from pymc_quantile.models.defaults import Mixing, default_alpha, default_mixing
+from pymc_quantile.models.defaults import Mixing, alpha_from, default_mixing
 from pymc_quantile.models.priors import prior_on_support
 
 TABLE_KEYWORDS = frozenset(inspect.signature(tabulate).parameters)
@@ -83,14 +83,15 @@ def make_problem(
             f"`concentration` must be one positive number, got {concentration!r:.60}. For the paper's λ, pass "
             '`mixing="dirichlet", prior=lam / lam.sum(), concentration=lam.sum()`.'
         )
-    mass = default_alpha(data) if alpha is None else check_alpha(alpha, len(data.support))
+    overview = Overview(data)
+    mass = alpha_from(overview) if alpha is None else check_alpha(alpha, len(data.support))
     check_rows(mass, len(data.groups), "alpha")
     priors: list[Floats | None] = [None] * levels.size
     if isinstance(prior, dict):
         if missing := [level for level in levels.ravel().tolist() if level not in prior]:
             raise ValueError(f"`prior` has no entry for tau={missing[0]}. Give one for each level.")
-        priors = [prior_on_support(prior[level], data) for level in levels.ravel().tolist()]
+        priors = [prior_on_support(prior[level], data.support) for level in levels.ravel().tolist()]
     elif prior is not None:
-        priors = [prior_on_support(prior, data)] * levels.size
-    pairs, overview = zip(levels.ravel().tolist(), priors, strict=True), Overview(data)
+        priors = [prior_on_support(prior, data.support)] * levels.size
+    pairs = zip(levels.ravel().tolist(), priors, strict=True)
     return Problem(data, levels, mass, [_mixing(overview, *pair, mixing, concentration) for pair in pairs])

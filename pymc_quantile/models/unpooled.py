@@ -10,11 +10,11 @@ from numpy.typing import NDArray
 
 from pymc_quantile.core.compiled import Floats
 from pymc_quantile.core.plain_posterior import PlainPosterior
+from pymc_quantile.data.faults import N_SHOWN, listing
 from pymc_quantile.data.tabulation import Tabulation
 
 # An answer that rests on the prior more than this moves the end of a 90% interval.
 _UNSEEN_LIMIT = 0.05
-_NAMES_SHOWN = 5
 
 
 def check_tabulation(data: Any) -> None:
@@ -28,9 +28,8 @@ def check_tabulation(data: Any) -> None:
 
 def name_groups(labels: NDArray[Any]) -> str:
     """The first few labels, for a message."""
-    names = ", ".join(repr(str(label)) for label in labels[:_NAMES_SHOWN])
-    rest = f" and {len(labels) - _NAMES_SHOWN} more" if len(labels) > _NAMES_SHOWN else ""
-    return f"group{'s' if len(labels) > 1 else ''} {names}{rest}"
+    names = listing([repr(str(label)) for label in labels[:N_SHOWN]], len(labels))
+    return f"group{'s' if len(labels) > 1 else ''} {names}"
 
 
 def plain_posteriors(data: Tabulation, alpha: Floats) -> Iterator[PlainPosterior]:

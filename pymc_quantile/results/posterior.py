@@ -10,7 +10,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from pymc_quantile.core.compiled import Floats, Ints
-from pymc_quantile.data.tabulation import Tabulation
+from pymc_quantile.data.tabulation import Tabulation, cell_edges
 from pymc_quantile.results.selection import find_groups, find_levels, take_groups
 
 # Entries in one working array. Small enough to stay near the cache, large enough to hide Python's overhead.
@@ -162,7 +162,7 @@ class Posterior:
         """The lowest and the highest value that each point stands for."""
         if not self.binned:
             return points, points
-        edges = Tabulation(points, np.empty((0, len(points)), np.int64), np.empty(0)).edges
+        edges = cell_edges(points)
         return edges[:-1], edges[1:]
 
     def frame(self, columns: dict[str, NDArray[Any]]) -> pd.DataFrame:

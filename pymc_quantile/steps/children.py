@@ -81,6 +81,11 @@ class Child:
             check_index(value, shape[-1] if self.matrix is None else self.matrix.shape[1], self.term.name)
         return True
 
+    def start(self, point: Point, shape: tuple[int, ...]) -> None:
+        """Begin a chain, with the data as they are now."""
+        if not self.locate(point, shape):
+            raise ValueError(f"New data changed how {self.term.name!r} is built. Make the step again.")
+
     def cells(self, point: Point) -> Ints:
         """The cells drawn, unless the term holds counts."""
         return as_ints(self.value(point)).ravel()

@@ -120,8 +120,7 @@ class Distributions(Evidence):
     def start(self, point: Point, quantile_shape: tuple[int, ...]) -> None:
         self.refresh(point, self.simplex.shape(point), quantile_shape)
         for child in self.children:
-            if not child.locate(point, self.shape):
-                raise ValueError(f"New data changed how {child.term.name!r} is built. Make the step again.")
+            child.start(point, self.shape)
 
     def inputs(self, point: Point) -> Inputs:
         if self.last is not None and self.fixed:

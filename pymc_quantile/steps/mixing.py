@@ -38,8 +38,7 @@ class Mixing:
         self._fixed: Floats | None = None
         check_alpha(self.a(point), self.shape[-1], "a")
         for child in self.children:
-            if not child.locate(point, self.shape):
-                raise ValueError(f"New data changed how {child.term.name!r} is built. Make the step again.")
+            child.start(point, self.shape)
 
     def concentration(self, point: Point) -> Floats:
         """One row for each row of π."""
