@@ -77,6 +77,13 @@ def likelihood(counts, alpha, tau, weights=(), cell_function=cells):
     return sum(term for *_, term in completions(counts, alpha, tau, weights, cell_function))
 
 
+def mixture_likelihood(counts, alphas, shares, tau, weights=()):
+    """Pr(data | k) when α is one of ``alphas``, with these prior probabilities before k is known."""
+    priors = np.array([share * cells(alpha, tau) for alpha, share in zip(alphas, shares, strict=True)])
+    given = np.array([likelihood(counts, alpha, tau, weights) for alpha in alphas])
+    return (priors * given).sum(axis=0) / priors.sum(axis=0)
+
+
 def theta_mean_given_cell(alpha, tau):
     """E[θ_j | k], cells k by j."""
     alpha = np.asarray(alpha, float)

@@ -95,11 +95,55 @@ def poisson(rng):
     return lambda u: np.searchsorted(cdf, u).astype(float)
 
 
-TUNING = (lognormal, student, two_humps, negative, many_zeros, far_apart, alike, skewed_apart, mixed_scales)
+def log_logistic(rng):
+    scale, shape = rng.lognormal(3, 0.5), rng.uniform(2.5, 5)
+    return lambda u: scale * (u / (1 - u)) ** (1 / shape)
+
+
+def delays(rng):
+    centre, scale = rng.normal(-5, 4), rng.lognormal(2.3, 0.25)
+    late, wait = rng.uniform(0.1, 0.35), rng.lognormal(3.7, 0.3)
+    x = np.linspace(-7 * scale, 14 * wait, 8000)
+    cdf = (1 - late) * special.ndtr(x / scale) - late * np.expm1(-np.maximum(x, 0) / wait)
+    return lambda u: centre + np.interp(u, cdf, x)
+
+
+def either_skew(rng):
+    centre, scale, skew = rng.normal(0, 1), rng.lognormal(0, 0.3), rng.normal(0, 0.5)
+    return lambda u: centre + scale * np.sinh(np.arcsinh(special.ndtri(u)) + skew)
+
+
+def fixed_humps(rng):
+    slow, low, high = rng.beta(3, 5), rng.normal(0, 0.15), rng.normal(2, 0.2)
+    x = np.linspace(-4, 6, 4000)
+    cdf = (1 - slow) * special.ndtr((x - low) / 0.35) + slow * special.ndtr((x - high) / 0.45)
+    return lambda u: np.exp(np.interp(u, cdf, x))
+
+
+def stray_groups(rng):
+    centre, scale = 0.7 * rng.standard_t(3), rng.lognormal(0, 0.4)
+    return lambda u: centre - scale * np.sign(u - 0.5) * np.log1p(-np.abs(2 * u - 1))
+
+
+def wearing_out(rng):
+    rate, ageing = rng.lognormal(-4, 0.7), rng.uniform(0.06, 0.12)
+    return lambda u: np.log1p(-ageing / rate * np.log1p(-u)) / ageing
+
+
+def overdispersed(rng):
+    mean, shape = rng.lognormal(2, 0.6), rng.uniform(0.7, 4)
+    cdf = stats.nbinom.cdf(np.arange(5000), shape, shape / (shape + mean))
+    return lambda u: np.searchsorted(cdf, u).astype(float)
+
+
+TUNING = (
+    *(lognormal, student, two_humps, negative, many_zeros, far_apart, alike, skewed_apart, mixed_scales),
+    *(weibull, pareto, bounded, two_kinds, uniform, poisson),
+)
 # The defaults were fixed before these were first fitted.
-HELD_OUT = (weibull, pareto, bounded, two_kinds, uniform, poisson)
+HELD_OUT = (log_logistic, delays, either_skew, fixed_humps, stray_groups, wearing_out, overdispersed)
 FAMILIES = {family.__name__: family for family in TUNING + HELD_OUT}
-COUNTS = ("many_zeros", "poisson")
+COUNTS = ("many_zeros", "poisson", "overdispersed")
 
 
 class Table(NamedTuple):

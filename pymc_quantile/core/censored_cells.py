@@ -13,7 +13,7 @@ _SMALLEST = 1e-320
 
 
 @kernel
-def _fill_unit_cells(p: float, q: float, x: float, y: float, low: int, end: int, out: Floats) -> float:
+def fill_unit_cells(p: float, q: float, x: float, y: float, low: int, end: int, out: Floats) -> float:
     """Fill ``out[low:end]`` with G(p + m) − G(p + m + 1) over the largest of them, and return its log.
 
     Here G(p + m) = I_x(p + m, q + N − m), and N + 1 is the length of ``out``.
@@ -37,7 +37,7 @@ def _log_mixed_tail(
     """The tail at a boundary, averaged over m, as one incomplete beta plus positive terms."""
     end = high if lower else low
     base = log_tail(p + end, q + (len(chances) - 1 - end), x, y, lower)
-    scale = _fill_unit_cells(p, q, x, y, low, high, units)
+    scale = fill_unit_cells(p, q, x, y, low, high, units)
     reached = total = 0.0
     for step in range(high - low):
         reached += chances[low + step] if lower else chances[high - step]
@@ -80,8 +80,8 @@ def _log_cell_by_parts(
     before, after, crossings = work[0], work[1], work[2]
     first = log_cell(below + low, own, above + (n - low), x, y)
     last = log_cell(below + high, own, above + (n - high), x, y)
-    log_before = _fill_unit_cells(below, own + above, x, y, low, high, before)
-    log_after = _fill_unit_cells(below + own, above, x, y, low, top, after)
+    log_before = fill_unit_cells(below, own + above, x, y, low, high, before)
+    log_after = fill_unit_cells(below + own, above, x, y, low, top, after)
     scale = max(first, last, log_before, log_after)
     before_scale, after_scale = math.exp(log_before - scale), math.exp(log_after - scale)
 

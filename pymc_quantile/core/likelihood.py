@@ -85,7 +85,7 @@ def _fill_censored(
                 out[level, row, cell] = evidence + cells[level, order[cell] if k < 0 else k]
 
 
-def _log_joint(
+def log_joint_table(
     counts: Ints,
     alpha: Floats,
     levels: Floats,
@@ -145,7 +145,7 @@ def log_likelihood_table(
     table, mass, right, left = _prepare(counts, alpha, right, left)
     levels = as_floats(np.atleast_1d(tau))
     prior_cells = [log_cell_probabilities(mass, level) for level in levels]
-    out = _log_joint(table, mass, levels, right, left, None, cores or available_cores())
+    out = log_joint_table(table, mass, levels, right, left, None, cores or available_cores())
     for joint, prior in zip(out, prior_cells, strict=True):
         joint -= prior
     return out if np.ndim(tau) else out[0]
@@ -162,8 +162,8 @@ def log_likelihood_at(
     """One entry from each row of `log_likelihood_table`, at a fraction of its cost."""
     table, mass, right, left = _prepare(counts, alpha, right, left)
     levels, cells = np.array([tau], dtype=np.float64), as_ints(k, table.shape[:1])
-    joint = _log_joint(table, mass, levels, right, left, cells, 1)
-    return (joint - _log_joint(np.zeros_like(table), mass, levels, None, None, cells, 1))[0, :, 0]
+    joint = log_joint_table(table, mass, levels, right, left, cells, 1)
+    return (joint - log_joint_table(np.zeros_like(table), mass, levels, None, None, cells, 1))[0, :, 0]
 
 
 def broadcast_log_likelihood(

@@ -146,18 +146,26 @@ class Tabulation:
         """The J + 1 edges of the cells: midpoints, and the support's two ends."""
         return cell_edges(self.support)
 
-    def censoring(self, impute: bool = False) -> Censoring:
-        """Sort the censored rows by how they enter the likelihood; ``impute`` makes all of them latent."""
+    def _sides(self) -> tuple[NDArray[np.bool_], NDArray[np.bool_]]:
+        """Which censored rows integrate out on the right, and which on the left. The others are latent."""
         rows, (n_groups, n_cells) = self.censored, self.counts.shape
-        sampled = impute or rows.likelihood is not None
 
         def whole_group(reaches_end: NDArray[np.bool_]) -> NDArray[np.bool_]:
-            return (np.bincount(rows.group[~reaches_end], minlength=n_groups) == 0)[rows.group] & (
-                not sampled
-            )
+            has_other = np.bincount(rows.group[~reaches_end], minlength=n_groups) > 0
+            return ~has_other[rows.group] & (rows.likelihood is None)
 
         is_right = whole_group(rows.last == n_cells - 1)
-        is_left = whole_group(rows.first == 0) & ~is_right
+        return is_right, whole_group(rows.first == 0) & ~is_right
+
+    @property
+    def has_latent_rows(self) -> bool:
+        """Whether some censored rows have to be sampled."""
+        return not np.logical_or(*self._sides()).all()
+
+    def censoring(self, impute: bool = False) -> Censoring:
+        """Sort the censored rows by how they enter the likelihood; ``impute`` makes all of them latent."""
+        rows = self.censored
+        is_right, is_left = (side & (not impute) for side in self._sides())
         right, left = np.zeros(self.counts.shape, np.int64), np.zeros(self.counts.shape, np.int64)
         np.add.at(right, (rows.group[is_right], rows.first[is_right]), rows.weight[is_right])
         np.add.at(left, (rows.group[is_left], rows.last[is_left]), rows.weight[is_left])

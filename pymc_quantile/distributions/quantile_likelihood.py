@@ -1,6 +1,7 @@
 """The data given each group's quantile, with the rest of its distribution integrated out."""
 
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, ClassVar
 
 import numpy as np
 import pytensor.tensor as pt
@@ -42,7 +43,15 @@ def _quantile_counts(alpha: NDArray[Any], uniforms: Any, k: Any, _: Any, tau: An
 class QuantileLikelihoodRV(KernelRV):
     name = "quantile_likelihood"
     extended_signature = "[rng],[size],(),(j),(),(),(j),(j),(j)->[rng],(j)"
-    parameter_names = ("k", "alpha", "tau", "n", "right_censored", "left_censored", "imputed")
+    parameter_names: ClassVar[tuple[str, ...]] = (
+        "k",
+        "alpha",
+        "tau",
+        "n",
+        "right_censored",
+        "left_censored",
+        "imputed",
+    )
     draw = ArrayOp(_quantile_counts, "int64")
     _print_name = ("QuantileLikelihood", "\\operatorname{QuantileLikelihood}")
 
@@ -141,6 +150,7 @@ class QuantileLikelihood(Discrete):
         right_censored: Any = None,
         left_censored: Any = None,
         _imputed: Any = None,
+        _more: Sequence[Any] = (),
         **kwargs: Any,
     ) -> TensorVariable:
         """The distribution outside a model. ``n`` affects draws, and not the logp."""
@@ -153,7 +163,7 @@ class QuantileLikelihood(Discrete):
         check_batches(
             k=current_shape(k), alpha=shape[:-1], tau=current_shape(tau), n=current_shape(counts[0])
         )
-        return super().dist([k, alpha, tau, *counts], **kwargs)
+        return super().dist([k, alpha, tau, *counts, *_more], **kwargs)
 
     def support_point(rv: TensorVariable, size: Any, k: Any, alpha: Any, tau: Any, n: Any, *_: Any) -> Any:
         return counts_at(size, k, alpha, tau, n)

@@ -18,8 +18,11 @@ from pymc_quantile.distributions.array_op import ArrayOp
 
 
 def batch_shape(parameters: Sequence[TensorVariable], core_ndims: Sequence[int]) -> tuple[Any, ...]:
-    """The shape to which the parameters broadcast, leaving out the last axis of those that have a core one."""
-    batches = [value[..., 0] if ndim else value for value, ndim in zip(parameters, core_ndims, strict=True)]
+    """The shape to which the parameters broadcast, leaving out their core axes."""
+    batches = [
+        value[(..., *[0] * ndim)] if ndim else value
+        for value, ndim in zip(parameters, core_ndims, strict=True)
+    ]
     return tuple(pt.broadcast_shape(*batches))
 
 

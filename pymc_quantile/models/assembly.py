@@ -63,6 +63,7 @@ class Assembly:
             data,
             tau=problem.tau,
             alpha=problem.alpha,
+            shapes=problem.shapes,
             cell_probability=probability,
             prior=problem.prior,
         )

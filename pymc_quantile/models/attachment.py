@@ -63,6 +63,7 @@ def _complete(idata: Result, view: LikelihoodView, data: Tabulation, k: Any, cel
         data,
         tau=current_value(view.parameters["tau"]).flat[0],
         alpha=current_value(alpha) if is_fixed(alpha) else None,
+        shapes=view.shapes,
         alpha_name=names.pop("alpha", None),
         cell_probability=cell_probability,
         names=names,

@@ -1,5 +1,6 @@
 """The default model, written in PyMC."""
 
+from functools import partial
 from typing import Any, Literal
 
 import pymc as pm
@@ -8,6 +9,7 @@ from numpy.typing import ArrayLike
 from pytensor.tensor import TensorVariable
 
 from pymc_quantile.data.memory import DEFAULT_MEMORY_LIMIT, MemoryLimit, check_memory
+from pymc_quantile.distributions.mixture_likelihood import MixtureLikelihood
 from pymc_quantile.distributions.quantile_likelihood import QuantileLikelihood
 from pymc_quantile.models.planning import TABLES_IN_A_MODEL
 from pymc_quantile.models.problem import Problem, as_tabulation, make_problem
@@ -28,7 +30,10 @@ def _add_level(
             else pm.Deterministic("pi", pt.dot(weights, basis), dims="support")
         )
     k = pm.Categorical(f"k{suffix}", p=pi, dims=data.group_dim)
-    QuantileLikelihood(f"y{suffix}", k, problem.alpha, problem.tau.flat[index], observed=data, impute=impute)
+    likelihood = (
+        QuantileLikelihood if problem.shapes is None else partial(MixtureLikelihood, shapes=problem.shapes)
+    )
+    likelihood(f"y{suffix}", k, problem.alpha, problem.tau.flat[index], observed=data, impute=impute)
     return pi, k
 
 
@@ -44,7 +49,9 @@ def write_model(problem: Problem, impute: bool) -> pm.Model:
         else:
             _, k = _add_level(problem, 0, "", impute)
         pm.Deterministic("beta", pt.take(data.support, k), dims=(*problem.level_dims, data.group_dim))
-        add_record_to_model(data, tau=problem.tau, alpha=problem.alpha, prior=problem.prior)
+        add_record_to_model(
+            data, tau=problem.tau, alpha=problem.alpha, shapes=problem.shapes, prior=problem.prior
+        )
     return model
 
 

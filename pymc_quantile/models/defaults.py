@@ -17,6 +17,7 @@ from pymc_quantile.models.unpooled import check_tabulation
 _LEAST_MASS, _MOST_MASS, _MASS_PER_ODDS = 0.8, 60.0, 2.1
 _HEAVY_SHARE, _FLAT_SHARE = 0.12, 0.04
 _SMOOTH_MASS, _MASS_PER_GROUP, _DIRICHLET_MASS = 2.0, 0.05, 20.0
+_SHAPED_MASS, _MOST_OVER_BUMPS = 3.0, 5.0
 _NEGLIGIBLE = 1e-200
 
 
@@ -28,10 +29,11 @@ class Mixing(NamedTuple):
 
 
 def default_alpha(data: Tabulation) -> Floats:
-    """The α that `fit` uses, for models of your own.
+    """One α for all groups, for models of your own.
 
     It is the smoothed distribution of all groups together, with heavier tails. It is worth more rows the more
-    alike the groups are, so it looks at the data.
+    alike the groups are, so it looks at the data. `fit` starts from it, and with enough groups also learns
+    shapes that differ by group. Pass it as ``alpha`` to do without those.
 
     Parameters
     ----------
@@ -105,11 +107,22 @@ def default_mixing(
     if kind == "dirichlet":
         return Mixing(_DIRICHLET_MASS * (shares @ basis if mean is None else mean), None)
     if mean is not None:
-        # Each cell's prior mass is dealt to the bumps in the proportions in which they cover it.
-        joint = shares[:, None] * basis / (shares @ basis) * mean
-        joint = joint[joint.sum(axis=1) > _NEGLIGIBLE]
-        shares = joint.sum(axis=1)
-        basis = joint / shares[:, None]
-        return Mixing(_SMOOTH_MASS * shares, basis)
+        return _with_mean(shares, basis, mean, _SMOOTH_MASS)
     # Left wholly free, π grows too narrow when there are many small groups.
     return Mixing((_SMOOTH_MASS + _MASS_PER_GROUP * np.count_nonzero(data.n_rows)) * shares, basis)
+
+
+def shaped_mixing(overview: Overview, tau: float, implied: Floats) -> Mixing:
+    """The prior on π that goes with learned shapes, whose own quantiles have the distribution ``implied``."""
+    shares, basis = bumps(overview, tau)
+    # The shapes' tails reach a lone outlier, and the bumps do not.
+    mean = np.minimum(implied, _MOST_OVER_BUMPS * (shares @ basis))
+    return _with_mean(shares, basis, mean / mean.sum(), _SHAPED_MASS)
+
+
+def _with_mean(shares: Floats, basis: Floats, mean: Floats, mass: float) -> Mixing:
+    """Deal each cell's prior probability to the bumps, in the proportions in which they cover it."""
+    joint = shares[:, None] * basis / (shares @ basis) * mean
+    joint = joint[joint.sum(axis=1) > _NEGLIGIBLE]
+    shares = joint.sum(axis=1)
+    return Mixing(mass * shares, joint / shares[:, None])

@@ -8,8 +8,9 @@ from numpy.random import Generator
 
 from pymc_quantile.compat import Result
 from pymc_quantile.core.chains import HierarchyDraws, sample_hierarchy
-from pymc_quantile.core.compiled import Floats
+from pymc_quantile.core.compiled import Floats, Ints
 from pymc_quantile.core.likelihood import log_likelihood_table
+from pymc_quantile.core.shape_mixture import Shapes, log_mixture_table
 from pymc_quantile.core.threads import map_in_threads
 from pymc_quantile.data.tabulation import Censoring
 from pymc_quantile.models.assembly import Assembly
@@ -30,20 +31,29 @@ class _Task(NamedTuple):
     seed: np.random.SeedSequence
 
 
+def _table(
+    shapes: Shapes | None, counts: Ints, alpha: Floats, tau: Floats, right: Ints, left: Ints
+) -> Floats:
+    if shapes is None:
+        return log_likelihood_table(counts, alpha, tau, right, left, cores=1)
+    return log_mixture_table(shapes, counts, alpha, tau, right, left)
+
+
 def _blocks(problem: Problem, censoring: Censoring, levels: Floats, cores: int) -> list[tuple[Any, ...]]:
-    """The arguments of `log_likelihood_table` for each block of groups."""
+    """The arguments of `_table` for each block of groups."""
     counts, alpha = problem.data.counts, problem.alpha
-    size = max(1, min(_CELLS_PER_BLOCK // counts.shape[1], -(-len(counts) // (2 * cores))))
+    cells = _CELLS_PER_BLOCK // -(-len(levels) // 4)
+    size = max(1, min(cells // counts.shape[1], -(-len(counts) // (2 * cores))))
     spans = [slice(start, start + size) for start in range(0, len(counts), size)]
     shared = alpha.size == counts.shape[1]
     return [
         (
+            problem.shapes,
             counts[rows],
             alpha if shared else alpha[rows],
             levels,
             censoring.right[rows],
             censoring.left[rows],
-            1,
         )
         for rows in spans
     ]
@@ -60,12 +70,12 @@ def _sample_level(
 
 
 def _locally(blocks: list[tuple[Any, ...]], tasks: list[_Task], assembly: Assembly, show: bool) -> None:
-    run, size = assembly.run, len(blocks[0][0])
+    run, size = assembly.run, len(blocks[0][1])
     table = np.empty((len(tasks), *assembly.problem.data.counts.shape))
     with progress("Computing likelihoods", len(blocks), show) as advance:
 
         def fill(index: int) -> None:
-            table[:, index * size : (index + 1) * size] = log_likelihood_table(*blocks[index])
+            table[:, index * size : (index + 1) * size] = _table(*blocks[index])
             advance(1)
 
         map_in_threads(fill, range(len(blocks)), run.cores)
@@ -89,10 +99,8 @@ def _on_cluster(
 
     # Inputs travel inside the tasks: what is scattered cannot be rebuilt when its worker is lost.
     tables = [
-        client.submit(
-            log_likelihood_table, small(counts), alpha, levels, small(right), small(left), 1, pure=False
-        )
-        for counts, alpha, levels, right, left, _ in blocks
+        client.submit(_table, shapes, small(counts), alpha, levels, small(right), small(left), pure=False)
+        for shapes, counts, alpha, levels, right, left in blocks
     ]
     levels = {
         client.submit(_sample_level, tables, task, assembly.run, pure=False): task.level for task in tasks

@@ -9,7 +9,7 @@ from pymc import Model
 from scipy.special import logsumexp
 
 from pymc_quantile.compat import Result, get_group, set_group
-from pymc_quantile.core.likelihood import log_likelihood_table
+from pymc_quantile.core.shape_mixture import likelihood_under
 from pymc_quantile.data.memory import DEFAULT_MEMORY_LIMIT, MemoryLimit, check_memory
 from pymc_quantile.distributions.ancestry import is_fixed, random_parents
 from pymc_quantile.distributions.parameters import current_shape, current_value
@@ -38,7 +38,7 @@ def _from_record(idata: Result, limit: MemoryLimit) -> dict[str, xr.DataArray]:
     right, left, latent = data.censoring()
     if len(latent):
         raise NotImplementedError(_LATENT)
-    table = log_likelihood_table(data.counts, record.alpha, record.tau, right, left)
+    table = likelihood_under(record.shapes, data.counts, record.alpha, record.tau, right, left)
     table[:, ~pi.any(axis=(0, 1))] = -np.inf
     top = table.max(axis=1)
     values = np.log(pi @ np.exp(table - top[:, None]).T) + top

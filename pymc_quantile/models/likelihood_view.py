@@ -14,10 +14,11 @@ from pytensor.tensor.random.basic import CategoricalRV
 
 from pymc_quantile.compat import Result, get_group
 from pymc_quantile.core.compiled import Floats
-from pymc_quantile.core.likelihood import broadcast_log_likelihood
+from pymc_quantile.core.shape_mixture import likelihood_under
 from pymc_quantile.distributions.ancestry import is_fixed, made_by, random_parents, without_copies
 from pymc_quantile.distributions.densities import log_of
 from pymc_quantile.distributions.marginal_likelihood import MarginalQuantileLikelihoodRV
+from pymc_quantile.distributions.mixture_likelihood import shapes_of
 from pymc_quantile.distributions.parameters import current_value
 from pymc_quantile.distributions.quantile_likelihood import QuantileLikelihoodRV
 from pymc_quantile.distributions.random_variable import parameters_of
@@ -31,7 +32,7 @@ class LikelihoodView:
         self.sample_shape = (posterior.sizes["chain"], posterior.sizes["draw"])
         self.counts = np.atleast_2d(current_value(model.rvs_to_values[term]))
         self.k = without_copies(self.parameters["k"]) if "k" in self.parameters else None
-        self.p = self.parameters.get("p")
+        self.p, self.shapes = self.parameters.get("p"), shapes_of(term)
         if self.k is not None and made_by(self.k, CategoricalRV):
             self.p = self.k.owner.inputs[-1]
 
@@ -67,7 +68,7 @@ class LikelihoodView:
         table, fixed = None, is_fixed(*inputs)
         for log_p, *values in zip(self.each(log_of(self.p)), *map(self.each, inputs), strict=True):
             if table is None or not fixed:
-                table = broadcast_log_likelihood(self.counts, *values)
+                table = likelihood_under(self.shapes, self.counts, *values)
             yield log_p + table
 
 

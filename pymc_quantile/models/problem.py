@@ -8,23 +8,26 @@ import numpy as np
 
 from pymc_quantile.core.checks import check_alpha, check_levels, check_rows
 from pymc_quantile.core.compiled import Floats
+from pymc_quantile.core.shape_mixture import Shapes, log_mixture_cells
 from pymc_quantile.data.memory import MemoryLimit
 from pymc_quantile.data.tabulate import tabulate
 from pymc_quantile.data.tabulation import Tabulation
 from pymc_quantile.models.bumps import Overview
-from pymc_quantile.models.defaults import Mixing, alpha_from, default_mixing
+from pymc_quantile.models.defaults import Mixing, alpha_from, default_mixing, shaped_mixing
 from pymc_quantile.models.priors import prior_on_support
+from pymc_quantile.models.shapes import learn_shapes
 
 TABLE_KEYWORDS = frozenset(inspect.signature(tabulate).parameters)
 
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """The data, the levels (0-d for a single one), α, and for each level the prior on π."""
+    """The data, the levels (0-d for a single one), α and any other shapes, and each level's prior on π."""
 
     data: Tabulation
     tau: Floats
     alpha: Floats
+    shapes: Shapes | None
     mixings: list[Mixing]
 
     @property
@@ -59,16 +62,22 @@ def as_tabulation(
     return frame
 
 
-def _mixing(
-    overview: Overview, tau: float, prior: Floats | None, kind: str, concentration: float | None
-) -> Mixing:
-    shares, basis = default_mixing(overview.data, tau, prior, kind, overview)
+def _adjusted(mixing: Mixing, concentration: float | None) -> Mixing:
+    shares, basis = mixing
     if concentration is not None:
         shares = shares * (concentration / shares.sum())
     if basis is None and not (possible := shares > 0).all():
         # A Dirichlet cannot have a concentration of 0, so it is spread over the possible cells alone.
         return Mixing(shares[possible], np.eye(len(shares))[possible])
     return Mixing(shares, basis)
+
+
+def _priors(prior: Any, taus: list[float], support: Floats) -> list[Floats | None]:
+    if not isinstance(prior, dict):
+        return [None if prior is None else prior_on_support(prior, support)] * len(taus)
+    if missing := [level for level in taus if level not in prior]:
+        raise ValueError(f"`prior` has no entry for tau={missing[0]}. Give one for each level.")
+    return [prior_on_support(prior[level], support) for level in taus]
 
 
 def make_problem(
@@ -86,12 +95,14 @@ def make_problem(
     overview = Overview(data)
     mass = alpha_from(overview) if alpha is None else check_alpha(alpha, len(data.support))
     check_rows(mass, len(data.groups), "alpha")
-    priors: list[Floats | None] = [None] * levels.size
-    if isinstance(prior, dict):
-        if missing := [level for level in levels.ravel().tolist() if level not in prior]:
-            raise ValueError(f"`prior` has no entry for tau={missing[0]}. Give one for each level.")
-        priors = [prior_on_support(prior[level], data.support) for level in levels.ravel().tolist()]
-    elif prior is not None:
-        priors = [prior_on_support(prior, data.support)] * levels.size
-    pairs = zip(levels.ravel().tolist(), priors, strict=True)
-    return Problem(data, levels, mass, [_mixing(overview, *pair, mixing, concentration) for pair in pairs])
+    taus = levels.ravel().tolist()
+    # The shapes set the prior on the quantile too, so they give way to any prior of the user's.
+    has_defaults = alpha is None and prior is None and mixing == "smooth"
+    shapes = learn_shapes(overview, mass) if has_defaults else None
+    if shapes is None:
+        pairs = zip(taus, _priors(prior, taus, data.support), strict=True)
+        mixings = [default_mixing(data, level, mean, mixing, overview) for level, mean in pairs]
+    else:
+        implied = np.exp(log_mixture_cells(shapes, mass, taus))
+        mixings = [shaped_mixing(overview, *pair) for pair in zip(taus, implied, strict=True)]
+    return Problem(data, levels, mass, shapes, [_adjusted(each, concentration) for each in mixings])

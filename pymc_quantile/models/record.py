@@ -16,13 +16,25 @@ from numpy.typing import ArrayLike, NDArray
 from pymc_quantile.compat import Result, get_group, new_result, set_group
 from pymc_quantile.core.checks import check_alpha, check_levels, check_rows
 from pymc_quantile.core.compiled import Floats
+from pymc_quantile.core.shape_mixture import Shapes
 from pymc_quantile.data.tabulation import CensoredRows, Tabulation
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 DEFAULT_NAMES = {"beta": "beta", "k": "k", "pi": "pi"}
 
 _VERSION_ATTRIBUTE = "pymc_quantile_format_version"
-_PARTS = ("format", "counts", "censored", "position", "noise", "alpha", "prior", "cell_probability")
+_PARTS = (
+    "format",
+    "counts",
+    "censored",
+    "position",
+    "noise",
+    "alpha",
+    "shapes",
+    "shape_share",
+    "prior",
+    "cell_probability",
+)
 _CENSORED_FIELDS = ["group", "first", "last", "weight"]
 
 
@@ -38,6 +50,8 @@ class Record:
         The levels as they were fitted: 0-d for a single one.
     alpha : ndarray or None
         One row, or one for each group. None if it is random; ``alpha_name`` then names its draws.
+    shapes : Shapes or None
+        The other α's that a group may have. Format 1 had none, and needs no other migration.
     cell_probability, prior : DataArray or None
         Each group's posterior, and the prior mean of π. ``"support"`` is the last dimension.
     names : dict
@@ -50,6 +64,7 @@ class Record:
     tau: Floats
     alpha: Floats | None
     alpha_name: str | None
+    shapes: Shapes | None
     cell_probability: xr.DataArray | None
     prior: xr.DataArray | None
     names: dict[str, str]
@@ -84,6 +99,7 @@ def _encode(
     data: Tabulation,
     tau: ArrayLike,
     alpha: ArrayLike | None,
+    shapes: Shapes | None,
     cell_probability: ArrayLike | None,
     prior: ArrayLike | None,
     **more_settings: Any,
@@ -119,9 +135,12 @@ def _encode(
         mass = check_alpha(alpha, len(data.support))
         check_rows(mass, len(data.groups), "alpha")
         parts["alpha"] = (table, mass) if mass.size > mass.shape[-1] else ("support", mass.reshape(-1))
+    if shapes is not None:
+        parts["shapes"] = (("quantile_shape", "support"), shapes.alpha)
+        parts["shape_share"] = ("quantile_shape", shapes.share)
     if prior is not None:
-        shapes = {1: ("support",), 1 + levels.ndim: (*by_level, "support")}
-        parts["prior"] = (shapes.get(np.ndim(prior), (*by_level, *table)), np.asarray(prior, np.float64))
+        dims = {1: ("support",), 1 + levels.ndim: (*by_level, "support")}
+        parts["prior"] = (dims.get(np.ndim(prior), (*by_level, *table)), np.asarray(prior, np.float64))
     if cell_probability is not None:
         parts["cell_probability"] = ((*by_level, *table), np.asarray(cell_probability))
     record = xr.Dataset({f"quantile_{name}": part for name, part in parts.items()}, coords)
@@ -134,6 +153,7 @@ def write_record(
     *,
     tau: ArrayLike,
     alpha: ArrayLike | None,
+    shapes: Shapes | None = None,
     cell_probability: ArrayLike | None = None,
     prior: ArrayLike | None = None,
     alpha_name: str | None = None,
@@ -153,6 +173,7 @@ def write_record(
         data,
         tau,
         alpha,
+        shapes,
         cell_probability,
         prior,
         alpha_name=alpha_name,
@@ -162,21 +183,26 @@ def write_record(
     record["quantile_counts"].encoding["zlib"] = True
     existing = get_group(idata, "constant_data")
     if existing is not None:
-        old = [f"quantile_{name}" for name in (*_PARTS, "settings", "row", "field")]
+        old = [f"quantile_{name}" for name in (*_PARTS, "settings", "row", "field", "shape")]
         record = xr.merge([existing.drop_vars(old, errors="ignore"), record], join="exact", compat="equals")
     set_group(idata, "constant_data", record)
     set_group(idata, "posterior", posterior.assign_attrs({_VERSION_ATTRIBUTE: FORMAT_VERSION}))
 
 
 def add_record_to_model(
-    data: Tabulation, *, tau: ArrayLike, alpha: ArrayLike | None, prior: ArrayLike | None = None
+    data: Tabulation,
+    *,
+    tau: ArrayLike,
+    alpha: ArrayLike | None,
+    shapes: Shapes | None = None,
+    prior: ArrayLike | None = None,
 ) -> None:
     """Put the record in the model on the context stack, so that ``pm.sample`` copies it to its result."""
     import pymc as pm
     import pytensor.tensor as pt
 
     model = pm.modelcontext(None)
-    record = _encode(data, tau, alpha, None, prior)
+    record = _encode(data, tau, alpha, shapes, None, prior)
     for dim in record.dims:
         if dim not in model.coords:
             model.add_coord(dim, record[dim].to_numpy())
@@ -195,6 +221,13 @@ def _censored_rows(stored: xr.Dataset) -> CensoredRows:
     noise = stored["quantile_noise"].to_numpy() if "quantile_noise" in stored else None
     rows = CensoredRows(position[group], first, last, weight, np.arange(len(group)), noise)
     return rows.take(rows.group >= 0)
+
+
+def _shapes(stored: xr.Dataset) -> Shapes | None:
+    if "quantile_shapes" not in stored:
+        return None
+    alpha = stored["quantile_shapes"].transpose("quantile_shape", "support")
+    return Shapes(alpha.to_numpy(), stored["quantile_shape_share"].to_numpy())
 
 
 def read_record(idata: Result) -> Record | None:
@@ -230,6 +263,7 @@ def read_record(idata: Result) -> Record | None:
         tau=np.asarray(settings["tau"], np.float64),
         alpha=None if alpha is None else alpha.to_numpy(),
         alpha_name=settings.get("alpha_name"),
+        shapes=_shapes(stored),
         cell_probability=stored.get("quantile_cell_probability"),
         prior=stored.get("quantile_prior"),
         names=DEFAULT_NAMES | settings.get("names", {}),

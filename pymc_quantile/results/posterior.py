@@ -10,6 +10,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from pymc_quantile.core.compiled import Floats, Ints
+from pymc_quantile.core.shape_mixture import Shapes
 from pymc_quantile.data.tabulation import Tabulation, cell_edges
 from pymc_quantile.results.selection import find_groups, find_levels, take_groups
 
@@ -62,6 +63,8 @@ class Posterior:
         None if the result has no record.
     alpha : ndarray or None
         (sample, level, group, support), with length 1 on the axes along which it does not vary.
+    shapes : Shapes or None
+        The other α's that a group may have.
     """
 
     groups: pd.Index
@@ -74,6 +77,7 @@ class Posterior:
     prior: Floats | None = None
     data: Tabulation | None = None
     alpha: Floats | None = None
+    shapes: Shapes | None = None
     binned: bool = False
     unit: str | None = None
     value_name: str = "value"

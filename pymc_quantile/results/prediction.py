@@ -12,6 +12,7 @@ from numpy.random import Generator
 from pymc_quantile.compat import Result
 from pymc_quantile.core.checks import check_whole
 from pymc_quantile.core.compiled import Floats, Ints
+from pymc_quantile.core.mixture_theta import draw_mixture_log_theta
 from pymc_quantile.core.truncated_dirichlet import draw_log_truncated_dirichlet
 from pymc_quantile.data.memory import DEFAULT_MEMORY_LIMIT, MemoryLimit, check_memory
 from pymc_quantile.progress import with_progress
@@ -39,7 +40,11 @@ def _theta_of_new_groups(
         _, mixing = posterior.require_mixing("A new group")
         for level, tau in enumerate(posterior.levels):
             k = _new_quantile_cells(mixing, level, samples, rng)
-            logs = draw_log_truncated_dirichlet(alpha_of(posterior, level, 0, samples), k, tau, rng)
+            alpha = alpha_of(posterior, level, 0, samples)
+            if posterior.shapes is None:
+                logs = draw_log_truncated_dirichlet(alpha, k, tau, rng)
+            else:
+                logs = draw_mixture_log_theta(posterior.shapes, k, 0, alpha, tau, rng)
             yield level, group, np.exp(logs)
 
 

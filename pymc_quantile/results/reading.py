@@ -169,6 +169,7 @@ def _with_record(found: Posterior, record: Record, posterior: xr.Dataset) -> Pos
         table=table,
         prior=prior,
         alpha=alpha,
+        shapes=record.shapes,
         data=data if isinstance(at, slice) else take_groups(data, at),
         binned=data.binned,
         unit=data.unit,

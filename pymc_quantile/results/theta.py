@@ -10,6 +10,7 @@ from numpy.random import Generator
 from pymc_quantile.compat import Result
 from pymc_quantile.core.checks import check_whole
 from pymc_quantile.core.compiled import Floats, Ints
+from pymc_quantile.core.mixture_theta import draw_mixture_log_theta
 from pymc_quantile.core.posterior_theta import draw_posterior_log_theta
 from pymc_quantile.data.memory import DEFAULT_MEMORY_LIMIT, MemoryLimit, check_memory
 from pymc_quantile.progress import with_progress
@@ -67,9 +68,11 @@ def theta_by_group(posterior: Posterior, samples: Ints, rng: Generator) -> Itera
             for level, tau in enumerate(posterior.levels):
                 k = _quantile_cells(posterior, level, group, samples, rng)
                 alpha = alpha_of(posterior, level, group, samples)
-                logs = draw_posterior_log_theta(
-                    k, part.counts[row], alpha, tau, rng, right[row], left[row], weights
-                )
+                given = k, part.counts[row], alpha, tau, rng, right[row], left[row]
+                if posterior.shapes is None:
+                    logs = draw_posterior_log_theta(*given, weights)
+                else:  # shapes are never learned from rows that are latent
+                    logs = draw_mixture_log_theta(posterior.shapes, *given)
                 yield level, group, np.exp(logs)
 
 

@@ -9,9 +9,10 @@ from pytensor.tensor import TensorVariable
 
 from pymc_quantile.core.checks import check_alpha, check_counts, check_rows, check_tau
 from pymc_quantile.core.compiled import Floats, Ints, as_ints
-from pymc_quantile.core.likelihood import broadcast_log_likelihood
+from pymc_quantile.core.shape_mixture import likelihood_under
 from pymc_quantile.core.truncated_dirichlet import draw_log_truncated_dirichlet
 from pymc_quantile.distributions.ancestry import made_by
+from pymc_quantile.distributions.mixture_likelihood import shapes_of
 from pymc_quantile.distributions.random_variable import parameters_of
 from pymc_quantile.steps.children import Child
 from pymc_quantile.steps.model_graph import ModelGraph, Point, Rearrangement
@@ -35,7 +36,7 @@ class Evidence:
         self.term, parameters = term, parameters_of(term)
         self.k = None if quantiles in (None, term) else Rearrangement(graph, parameters["k"], quantiles)
         self.alpha, self.tau = graph.reader(parameters["alpha"]), graph.reader(parameters["tau"])
-        self.fixed = self.alpha.fixed and self.tau.fixed
+        self.fixed, self.shapes = self.alpha.fixed and self.tau.fixed, shapes_of(term)
 
     def refresh(self, point: Point, shape: tuple[int, ...], quantile_shape: tuple[int, ...]) -> None:
         """Start a chain, given the shapes of the counts and of the quantile variable."""
@@ -72,12 +73,13 @@ class Evidence:
             return self.last[1]
         inputs = self.inputs(point)
         if self.last is None or not all(map(np.array_equal, inputs[1:], self.last[0][1:])):
-            self.last = inputs, broadcast_log_likelihood(*inputs)
+            self.last = inputs, likelihood_under(self.shapes, *inputs)
         elif (changed := (inputs.counts != self.last[0].counts).any(axis=1)).any():
             table = self.last[1].copy()
-            table[changed] = broadcast_log_likelihood(
-                *(values[changed] if len(values) == self.n_groups else values for values in inputs)
-            )
+            part: list[Any] = [
+                values[changed] if len(values) == self.n_groups else values for values in inputs
+            ]
+            table[changed] = likelihood_under(self.shapes, *part)
             self.last = inputs, table
         return self.last[1]
 

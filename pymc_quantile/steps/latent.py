@@ -7,6 +7,8 @@ from pytensor.tensor import TensorVariable
 from pymc_quantile.core.cells import log_cell_probabilities
 from pymc_quantile.core.compiled import Floats, as_floats, as_ints
 from pymc_quantile.core.latent import move_latent, moves_per_sweep
+from pymc_quantile.core.mixture_theta import draw_alpha
+from pymc_quantile.core.shape_mixture import log_mixture_cells
 from pymc_quantile.distributions.random_variable import parameters_of
 from pymc_quantile.steps.evidence import Observations
 from pymc_quantile.steps.model_graph import ModelGraph, Point, accepts, with_value
@@ -63,7 +65,11 @@ class Latent:
             everything = (np.log(quantiles.prior(point)) + quantiles.log_table(point))[
                 self.observations.owner
             ]
-        return everything - self.observations.log_table(point) - log_cell_probabilities(alpha, tau)
+        shapes = self.observations.shapes
+        log_cells = (
+            log_cell_probabilities(alpha, tau) if shapes is None else log_mixture_cells(shapes, alpha, tau)
+        )
+        return everything - self.observations.log_table(point) - log_cells
 
     def _placed(self, point: Point, cells: np.ndarray, owner: int, k: int) -> Point:
         point = with_value(point, self.key, cells)
@@ -86,8 +92,13 @@ class Latent:
             owner = data.owner[group]
             if carried is not None and self.shared:
                 log_rest = self._log_rest(carried, point, alpha, tau)
-            fixed = as_floats(alpha[group % len(alpha)]), as_ints(exact[group]), weights
-            rest = _K_STAYS if log_rest is None else log_rest[group], float(tau[group % len(tau)])
+            own_alpha, level = alpha[group % len(alpha)], float(tau[group % len(tau)])
+            if data.shapes is not None:
+                # The group's shape is drawn afresh given U and k, which then move given it.
+                counts = exact[group] + np.bincount(cells[span], minlength=len(own_alpha))
+                own_alpha = draw_alpha(data.shapes, own_alpha, all_k[owner], level, counts, rng)
+            fixed = as_floats(own_alpha), as_ints(exact[group]), weights
+            rest = _K_STAYS if log_rest is None else log_rest[group], level
             n_moves = moves_per_sweep(len(weights))
             if self.extra is None:
                 all_k[owner] = move_latent(

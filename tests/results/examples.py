@@ -4,6 +4,7 @@ import numpy as np
 
 from pymc_quantile.core.chains import sample_hierarchy
 from pymc_quantile.core.likelihood import log_likelihood_table
+from pymc_quantile.core.shape_mixture import Shapes
 from pymc_quantile.data.tabulation import CensoredRows, Tabulation
 from pymc_quantile.models.record import build_result, write_record
 from tests import enumeration
@@ -11,6 +12,11 @@ from tests import enumeration
 SUPPORT = np.array([1.0, 2.0, 4.0, 9.0])
 ALPHA = np.array([0.6, 0.9, 0.5, 0.4])
 CONCENTRATION = np.array([0.5, 1.0, 0.8, 0.4])
+SHAPES = Shapes(
+    np.array([[5, 1.5, 0.4, 0.1], [0.5, 3, 3, 0.5], [0.2, 0.3, 1.5, 5]]), np.array([0.2, 0.4, 0.3])
+)
+# The whole mixture, in which ALPHA has the share that is left.
+MIXTURE = np.vstack([ALPHA, SHAPES.alpha]), np.append(0.1, SHAPES.share)
 
 
 def table(counts, censored=(), support=None, groups=None, **options):

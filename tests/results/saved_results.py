@@ -13,7 +13,7 @@ from pathlib import Path
 import arviz as az
 import numpy as np
 
-from pymc_quantile import results
+from pymc_quantile import fit, results
 from pymc_quantile.models.record import FORMAT_VERSION
 from tests.results.examples import ALPHA, CONCENTRATION, fitted, three_groups
 
@@ -23,6 +23,14 @@ FOLDER = Path(__file__).parent / "saved"
 def example(labels):
     data = three_groups(labels, unit="days", binned=True, value_name="wait", n_dropped=2)
     return fitted(data, [0.4, 0.7], ALPHA, CONCENTRATION, draws=20)
+
+
+def example_with_shapes():
+    rng = np.random.default_rng(0)
+    group = np.repeat(list("abcdefghij"), 5)
+    frame = {"wait": rng.poisson(np.repeat(np.arange(3, 13), 5)), "site": group, "cut": rng.random(50) < 0.2}
+    settings = {"draws": 20, "chains": 2, "random_seed": 1, "compute_convergence_checks": False}
+    return fit(frame, "wait", "site", [0.4, 0.7], right_censored="cut", support=range(25), **settings)
 
 
 def tables(idata):
@@ -59,7 +67,7 @@ def assert_same(found, expected):
 def write_missing_files():
     path = FOLDER / f"format_{FORMAT_VERSION}_arviz_{version('arviz')[0]}.nc"
     if not path.exists():
-        example(["$5_a", "Zürich", "7"]).to_netcdf(str(path))
+        example_with_shapes().to_netcdf(str(path))
     if not path.with_suffix(".json").exists():
         path.with_suffix(".json").write_text(json.dumps(answers(az.from_netcdf(str(path)))) + "\n")
 

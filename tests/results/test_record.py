@@ -12,10 +12,16 @@ import pytest
 import xarray as xr
 
 from pymc_quantile.compat import get_group, set_group
-from pymc_quantile.models.record import add_record_to_model, build_result, read_record, write_record
+from pymc_quantile.models.record import (
+    FORMAT_VERSION,
+    add_record_to_model,
+    build_result,
+    read_record,
+    write_record,
+)
 from pymc_quantile.results import summary
-from tests.results.examples import ALPHA, table, three_groups, with_posterior
-from tests.results.saved_results import FOLDER, answers, assert_same, example
+from tests.results.examples import ALPHA, SHAPES, table, three_groups, with_posterior
+from tests.results.saved_results import FOLDER, answers, assert_same, example, example_with_shapes
 
 LABELS = [
     np.array(["b", "$5_a$", "Å"], object),
@@ -26,7 +32,7 @@ LABELS = [
 
 
 def test_a_fresh_process_gives_the_same_answers(tmp_path):
-    made = [example(labels) for labels in LABELS]
+    made = [*(example(labels) for labels in LABELS), example_with_shapes()]
     paths = [str(tmp_path / f"{number}.nc") for number in range(len(made))]
     for idata, path in zip(made, paths, strict=True):
         idata.to_netcdf(path)
@@ -37,7 +43,7 @@ def test_a_fresh_process_gives_the_same_answers(tmp_path):
         assert_same(loaded, answers(idata))
 
 
-@pytest.mark.parametrize("name", ["format_1_arviz_0", "format_1_arviz_1"])
+@pytest.mark.parametrize("name", [f"format_{form}_arviz_{line}" for form in (1, 2) for line in (0, 1)])
 def test_files_from_either_arviz_line_still_open(name):
     expected = json.loads((FOLDER / f"{name}.json").read_text())
     assert_same(answers(az.from_netcdf(str(FOLDER / f"{name}.nc"))), expected)
@@ -47,7 +53,7 @@ def test_a_later_format_is_refused(result):
     later = result.copy()
     stored = get_group(later, "constant_data")
     set_group(later, "constant_data", stored.assign(quantile_format=stored["quantile_format"] + 1))
-    with pytest.raises(ValueError, match=r"format 2.*Upgrade"):
+    with pytest.raises(ValueError, match=rf"format {FORMAT_VERSION + 1}.*Upgrade"):
         summary(later)
 
 
@@ -77,8 +83,9 @@ def test_everything_is_read_back_and_other_data_are_kept():
     assert read_record(idata) is None and np.shares_memory(idata.posterior["k"].to_numpy(), k)
     set_group(idata, "constant_data", xr.Dataset({"x": ("site", [1, 2, 3])}, {"site": data.groups}))
     write_record(idata, replace(data, censored=data.censored.take([0])), tau=0.1, alpha=ALPHA)
-    write_record(idata, data, tau=0.4, alpha=ALPHA, prior=ALPHA / ALPHA.sum())
+    write_record(idata, data, tau=0.4, alpha=ALPHA, shapes=SHAPES, prior=ALPHA / ALPHA.sum())
     record = read_record(idata)
+    np.testing.assert_equal(record.shapes, SHAPES)
     for name, value in vars(data).items():
         if name != "censored":
             np.testing.assert_array_equal(getattr(record.data, name), value)

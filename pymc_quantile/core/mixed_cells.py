@@ -1,0 +1,257 @@
+"""One group's cell probabilities under many Dirichlets at once, which share one whole total mass.
+
+With a common total T, the chance that the quantile lies at or below a cell is one smooth function of the mass up
+to that cell, H(p) = 1 − I_τ(p, T − p). So a table of H serves every component. Components lie along the last
+axis, where loops over them vectorise. Errors are absolute here, and not relative as in `cells.py`.
+"""
+
+import math
+
+import numpy as np
+
+from pymc_quantile.core.cells import is_lower_tail, log_tail
+from pymc_quantile.core.censored_cells import fill_unit_cells
+from pymc_quantile.core.compiled import Floats, Ints, kernel, vector_kernel
+
+_NODES_PER_UNIT = 48
+# What is left out: states of the censoring chain, and the last of a distribution function.
+_FLOOR, _LEFT_OVER = 1e-12, 1e-10
+# So many factors between 1e-12 and 1e12 stay within a double.
+_FACTORS = 24
+
+
+@kernel
+def _times_rising(base: Floats, offset: float, count: int, held: int, product: Floats, logs: Floats) -> int:
+    """Multiply by (base + offset)(base + offset + 1)…, and return how many factors ``product`` then holds."""
+    if count > _FACTORS:
+        for c in range(len(base)):
+            logs[c] += math.lgamma(base[c] + offset + count) - math.lgamma(base[c] + offset)
+        return held
+    if held + count > _FACTORS:
+        held = 0
+        for c in range(len(base)):
+            logs[c] += math.log(product[c])
+            product[c] = 1.0
+    for step in range(count):
+        for c in range(len(base)):
+            product[c] *= base[c] + (offset + step)
+    return held + count
+
+
+@kernel
+def fill_log_evidences(own: Floats, onward: Floats, counts: Ints, censored: Ints, out: Floats) -> None:
+    """log Pr(values in order), groups by components. α and its sums from each cell on are cells by components."""
+    product = np.empty(own.shape[1])
+    for row in range(len(counts)):
+        logs, held, n = out[row], 0, 0.0
+        for c in range(len(logs)):
+            logs[c], product[c] = 0.0, 1.0
+        for cell in range(len(own) - 1, -1, -1):
+            if counts[row, cell] > 0:
+                held = _times_rising(own[cell], 0.0, counts[row, cell], held, product, logs)
+                n += counts[row, cell]
+            if censored[row, cell] > 0:
+                held = _times_rising(onward[cell], n, censored[row, cell], held, product, logs)
+                n += censored[row, cell]
+        shared = math.lgamma(onward[0, 0] + n) - math.lgamma(onward[0, 0])
+        for c in range(len(logs)):
+            logs[c] += math.log(product[c]) - shared
+
+
+@kernel
+def _reach(total: int, x: float, y: float) -> int:
+    """H is within 1e-14 of 0 or 1 this far from τT."""
+    return int(8.0 * math.sqrt(total * x * y)) + 24
+
+
+@kernel
+def _fill_curve(total: int, x: float, y: float, curve: Floats) -> tuple[int, int]:
+    """H at ``first + (node − 1) / _NODES_PER_UNIT``. Returns ``first``, and how many steps the table spans."""
+    first = max(int(x * total) - _reach(total, x, y), 0)
+    span = min(int(x * total) + _reach(total, x, y), total) - first
+    units, steps = np.empty(span + 1), span * _NODES_PER_UNIT
+    for phase in range(_NODES_PER_UNIT):
+        p = first + phase / _NODES_PER_UNIT
+        lower = is_lower_tail(p, total - p, x)
+        tail = math.exp(log_tail(p, total - p, x, y, lower))
+        value, n_units = 1.0 - tail if lower else tail, span - (phase > 0)
+        scale = math.exp(fill_unit_cells(p, total - p - span, x, y, 0, n_units, units))
+        curve[1 + phase] = value
+        for unit in range(n_units):
+            value += scale * units[unit]
+            curve[1 + phase + (unit + 1) * _NODES_PER_UNIT] = value
+    # A node beyond each end continues the cubic there.
+    for at, way in ((0, 1), (steps + 2, -1)):
+        near, far = curve[at + way] + curve[at + 3 * way], curve[at + 4 * way]
+        curve[at] = 4.0 * near - 6.0 * curve[at + 2 * way] - far
+    return first, steps
+
+
+@vector_kernel
+def _mean_height(
+    curve: Floats, steps: int, shift: int, nodes: Ints, cubic: Floats, chances: Floats, low: int, high: int
+) -> float:
+    """H averaged over the components and over m, the number of censored values placed so far."""
+    total = 0.0
+    for m in range(low, high + 1):
+        for c in range(len(nodes)):
+            node = nodes[c] + (shift + m) * _NODES_PER_UNIT
+            if node >= steps:
+                total += chances[m, c]
+            elif node >= 0:
+                at = np.uint64(node)  # unsigned, to spare the checks for negative indices
+                height = cubic[0, c] * curve[at] + cubic[1, c] * curve[at + np.uint64(1)]
+                height += cubic[2, c] * curve[at + np.uint64(2)] + cubic[3, c] * curve[at + np.uint64(3)]
+                total += chances[m, c] * height
+    return total
+
+
+@vector_kernel
+def _locate(masses: Floats, nodes: Ints, cubic: Floats) -> None:
+    """The node below each mass, and the weights of the cubic through the four nodes around it."""
+    for c in range(len(masses)):
+        nodes[c] = int(masses[c] * _NODES_PER_UNIT)
+        t = masses[c] * _NODES_PER_UNIT - nodes[c]
+        inner, outer = t * (t - 1.0) * (1 / 6), (t + 1.0) * (t - 2.0) * 0.5
+        cubic[0, c], cubic[1, c] = inner * (2.0 - t), outer * (t - 1.0)
+        cubic[2, c], cubic[3, c] = -outer * t, inner * (t + 1.0)
+
+
+@vector_kernel
+def _place(
+    chances: Floats, low: int, high: int, entered: int, own: Floats, beyond: Floats, work: Floats
+) -> int:
+    """The step of `placement.py` for all components, in place. Returns the highest state, or −1 on underflow."""
+    rise, fall, stay, term = work[0], work[1], work[2, 0], work[2, 1]
+    lanes, mode, has_one_mode = len(own), 0.0, True
+    for c in range(lanes):
+        stay[c] = 1.0
+        mode = max(mode, own[c] / (own[c] + beyond[c]))
+        has_one_mode &= beyond[c] >= 1.0
+    top = high
+    # Values only move up, so each state has sent its own on before it takes any in.
+    for pending in range(1, entered - low + 1):
+        m, inverse = entered - pending, 1.0 / pending
+        for c in range(lanes):
+            rest = beyond[c] + (pending - 1)
+            stay[c] *= rest / (rest + own[c])
+            rise[pending, c], fall[pending - 1, c] = (own[c] + (pending - 1)) * inverse, pending / rest
+        if m > high:
+            continue
+        for c in range(lanes):
+            chances[m, c] *= stay[c]
+            term[c] = chances[m, c]
+        for jump in range(1, pending + 1):
+            moved = 0.0
+            for c in range(lanes):
+                term[c] *= rise[jump, c] * fall[pending - jump, c]
+                chances[m + jump, c] += term[c]
+                moved += term[c]
+            top = max(top, m + jump)
+            if moved < _FLOOR and has_one_mode and jump > mode * pending:
+                break
+    for c in range(lanes):
+        if stay[c] < 1e-250:
+            return -1
+    return top
+
+
+@vector_kernel
+def _is_spent(chances: Floats, m: int) -> bool:
+    """Whether a state holds next to nothing; if so, it is emptied."""
+    total = 0.0
+    for c in range(chances.shape[1]):
+        total += chances[m, c]
+    for c in range(chances.shape[1] if total < _FLOOR else 0):
+        chances[m, c] = 0.0
+    return total < _FLOOR
+
+
+@kernel
+def _fill_group(
+    own: Floats,
+    onward: Floats,
+    weights: Floats,
+    counts: Ints,
+    censored: Ints,
+    curves: Floats,
+    spans: Ints,
+    out: Floats,
+) -> bool:
+    """Fill ``out``, levels by cells, which comes as zeros. False if the censoring chain underflows."""
+    n_exact = n_censored = lanes = 0
+    for cell in range(len(counts)):
+        n_exact, n_censored = n_exact + counts[cell], n_censored + censored[cell]
+    used = np.empty(len(weights), np.int64)
+    for c in range(len(weights)):
+        used[lanes] = c
+        lanes += weights[c] > 0.0
+    chances, work = np.zeros((n_censored + 1, lanes)), np.empty((3, n_censored + 2, lanes))
+    here, beyond, so_far = np.empty(lanes), np.empty(lanes), np.zeros(lanes)
+    nodes, cubic, reached = np.empty(lanes, np.int64), np.empty((4, lanes)), np.zeros(len(curves))
+    for c in range(lanes):
+        chances[0, c] = weights[used[c]]
+    low = high = entered = below = 0
+    for cell in range(len(counts) - 1):
+        entered, below = entered + censored[cell], below + counts[cell]
+        for c in range(lanes):
+            so_far[c] += own[cell, used[c]]
+        if low < entered:
+            for c in range(lanes):
+                here[c] = own[cell, used[c]] + counts[cell]
+                beyond[c] = onward[cell + 1, used[c]] + (n_exact - below + n_censored - entered)
+            high = _place(chances, low, high, entered, here, beyond, work)
+            if high < 0:
+                return False
+            while low < high and _is_spent(chances, low):
+                low += 1
+            while low < high and _is_spent(chances, high):
+                high -= 1
+        _locate(so_far, nodes, cubic)
+        unfinished = False
+        for level in range(len(curves)):
+            if reached[level] < 1.0 - _LEFT_OVER:
+                first, steps = spans[level, 0], spans[level, 1]
+                height = _mean_height(curves[level], steps, below - first, nodes, cubic, chances, low, high)
+                out[level, cell] = max(height - reached[level], 0.0)
+                reached[level], unfinished = max(height, reached[level]), True
+        if not unfinished:
+            return True
+    total = 0.0
+    for m in range(low, high + 1):
+        for c in range(lanes):
+            total += chances[m, c]
+    for level in range(len(curves)):
+        if reached[level] < 1.0 - _LEFT_OVER:
+            out[level, -1] = max(total - reached[level], 0.0)
+    return True
+
+
+@kernel
+def fill_mixed_cells(
+    rows: Ints,
+    totals: Ints,
+    own: Floats,
+    onward: Floats,
+    weights: Floats,
+    counts: Ints,
+    censored: Ints,
+    xs: Floats,
+    ys: Floats,
+    out: Floats,
+    done: Ints,
+) -> None:
+    """Pr(quantile in cell | data), groups by levels by cells, for ``rows`` in rising order of ``totals``.
+
+    ``totals`` is the mass of α plus a group's rows, and ``weights`` the components' posterior probabilities.
+    """
+    widest = 2 * _reach(totals[rows[-1]], 0.5, 0.5) * _NODES_PER_UNIT + 3
+    curves, spans, total = np.empty((len(xs), widest)), np.empty((len(xs), 2), np.int64), -1
+    for row in rows:
+        if totals[row] != total:
+            total = totals[row]
+            for level in range(len(xs)):
+                spans[level, 0], spans[level, 1] = _fill_curve(total, xs[level], ys[level], curves[level])
+        done[row] = _fill_group(
+            own, onward, weights[row], counts[row], censored[row], curves, spans, out[row]
+        )

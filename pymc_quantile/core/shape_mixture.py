@@ -1,0 +1,131 @@
+"""The likelihood of a group's quantile when its α is itself unknown: one of many shapes, or else a common α.
+
+The prior on θ is then a mixture of Dirichlets. As in the paper, it is cut to the region of k and renormalised.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from pymc_quantile.core.compiled import Floats, Ints, as_floats, as_ints
+from pymc_quantile.core.likelihood import broadcast_log_likelihood, log_joint_table
+from pymc_quantile.core.mixed_cells import fill_log_evidences, fill_mixed_cells
+
+# A shape with less of a group's posterior than this is left out for that group.
+_NEGLIGIBLE = 1e-8
+# Larger groups keep few shapes, and are quicker one shape at a time.
+_MOST_ROWS, _MOST_CENSORED = 20_000, 1000
+
+
+class Shapes(NamedTuple):
+    """Rows of α with one whole total mass, and each one's prior probability. The common α has the rest."""
+
+    alpha: Floats
+    share: Floats
+
+
+def _by_cell(shapes: Floats) -> tuple[Floats, Floats]:
+    return as_floats(shapes.T), as_floats(np.cumsum(shapes.T[::-1], axis=0)[::-1])
+
+
+def log_evidences(shapes: Floats, counts: Ints, right: Ints, left: Ints) -> Floats:
+    """log Pr(values in order), groups by rows of α. The rows have one total."""
+    out, is_left = np.empty((len(counts), len(shapes))), left.any(axis=1)
+    for rows, censored, way in ((~is_left, right, 1), (is_left, left, -1)):
+        if rows.any():
+            part, exact, bounded = out[rows], as_ints(counts[rows, ::way]), as_ints(censored[rows, ::way])
+            fill_log_evidences(*_by_cell(shapes[:, ::way]), exact, bounded, part)
+            out[rows] = part
+    return out
+
+
+def _one_by_one(
+    shapes: Floats, counts: Ints, levels: Floats, right: Ints, left: Ints, k: Ints | None
+) -> Floats:
+    """log Pr(one group's values, quantile in cell) under each shape: levels by shapes by cells."""
+    counts, right, left = (as_ints(row, shapes.shape) for row in (counts, right, left))
+    return log_joint_table(counts, as_floats(shapes), levels, right, left, k, 1)
+
+
+def _log_joint_of_shapes(shapes: Shapes, counts: Ints, censored: Ints, levels: Floats, way: int) -> Floats:
+    """The shapes' part of the joint, groups by levels by cells. ``way`` is −1 for left-censored values."""
+    alpha, exact, bounded = shapes.alpha[:, ::way], as_ints(counts[:, ::way]), as_ints(censored[:, ::way])
+    logs = log_evidences(alpha, exact, bounded, bounded[:, :0]) + np.log(shapes.share)
+    top = logs.max(axis=1, keepdims=True)
+    weights = np.exp(logs - top)
+    weights[weights < _NEGLIGIBLE] = 0.0
+    total = weights.sum(axis=1, keepdims=True)
+    weights /= total
+
+    n_censored = bounded.sum(axis=1)
+    n_rows, done = exact.sum(axis=1) + n_censored, np.zeros(len(counts), np.int64)
+    rows = np.flatnonzero((n_rows <= _MOST_ROWS) & (n_censored <= _MOST_CENSORED))
+    cells = np.zeros((len(counts), len(levels), counts.shape[1]))
+    if len(rows):
+        order, totals = rows[np.argsort(n_rows[rows])], n_rows + round(alpha[0].sum())
+        xs, ys = (levels, 1.0 - levels)[::way]
+        fill_mixed_cells(order, totals, *_by_cell(alpha), weights, exact, bounded, xs, ys, cells, done)
+    with np.errstate(divide="ignore"):
+        joint = np.log(cells, out=cells)[..., ::way]
+    joint += (top + np.log(total))[..., None]
+    for row in np.flatnonzero(done == 0):
+        used, (right, left) = weights[row] > 0, (censored[row], 0 * censored[row])[::way]
+        parts = _one_by_one(shapes.alpha[used], counts[row], levels, right, left, None)
+        joint[row] = np.logaddexp.reduce(parts + np.log(shapes.share[used, None]), axis=1)
+    return joint
+
+
+def _log_joint(
+    shapes: Shapes, counts: Ints, alpha: Floats, levels: Floats, right: Ints, left: Ints
+) -> Floats:
+    """log Pr(values, quantile in cell) under the mixture, levels by groups by cells."""
+    joint = log_joint_table(counts, as_floats(alpha).reshape(1, -1), levels, right, left, None, 1)
+    joint += np.log1p(-shapes.share.sum())
+    is_left = left.any(axis=1)
+    for rows, censored, way in ((~is_left, right, 1), (is_left, left, -1)):
+        if rows.any():
+            part = _log_joint_of_shapes(shapes, counts[rows], censored[rows], levels, way)
+            joint[:, rows] = np.logaddexp(joint[:, rows], part.swapaxes(0, 1))
+    return joint
+
+
+def log_mixture_cells(shapes: Shapes, alpha: Floats, tau: ArrayLike) -> Floats:
+    """log Pr(quantile in cell) under the mixture, before any data: ([tau], support)."""
+    none = np.zeros((1, alpha.size), np.int64)
+    cells = _log_joint(shapes, none, alpha, as_floats(np.atleast_1d(tau)), none, none)
+    return cells.reshape(*np.shape(tau), -1)
+
+
+def log_mixture_table(
+    shapes: Shapes, counts: ArrayLike, alpha: Floats, tau: ArrayLike, right: ArrayLike, left: ArrayLike
+) -> Floats:
+    """`log_likelihood_table` under the mixture. Each posterior probability that follows is right to 1e-5."""
+    table, levels = as_ints(counts), as_floats(np.atleast_1d(tau))
+    out = _log_joint(shapes, table, alpha, levels, as_ints(right, table.shape), as_ints(left, table.shape))
+    out -= log_mixture_cells(shapes, alpha, levels)[:, None]
+    return out if np.ndim(tau) else out[0]
+
+
+def likelihood_under(
+    shapes: Shapes | None, counts: ArrayLike, alpha: Floats, tau: ArrayLike, right: ArrayLike, left: ArrayLike
+) -> Floats:
+    """`broadcast_log_likelihood`, under the mixture if there is one. That takes one α and one level."""
+    if shapes is None:
+        return broadcast_log_likelihood(counts, alpha, tau, right, left)
+    shape = np.shape(counts)
+    counts, right, left = (as_ints(part, shape).reshape(-1, shape[-1]) for part in (counts, right, left))
+    return log_mixture_table(shapes, counts, alpha, np.asarray(tau).item(), right, left).reshape(shape)
+
+
+def plausible_alphas(
+    shapes: Shapes, alpha: Floats, tau: float, counts: Ints, right: Ints, left: Ints, k: int | None = None
+) -> tuple[Floats, Floats]:
+    """The α's that one group may have, and log Pr(α, its values, quantile in cell): at every cell, or at k."""
+    log_share = np.log(shapes.share)
+    [logs] = log_evidences(shapes.alpha, counts[None], right[None], left[None]) + log_share
+    used = logs >= logs.max() + np.log(_NEGLIGIBLE)
+    choices = np.vstack([alpha, shapes.alpha[used]])
+    only = None if k is None else np.full(len(choices), k, np.int64)
+    [joint] = _one_by_one(choices, counts, np.array([tau], np.float64), right, left, only)
+    return choices, joint + np.append(np.log1p(-shapes.share.sum()), log_share[used])[:, None]

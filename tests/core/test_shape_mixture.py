@@ -1,0 +1,90 @@
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.special import logsumexp, softmax
+
+from pymc_quantile.core import shape_mixture
+from pymc_quantile.core.cells import log_cell_probabilities
+from pymc_quantile.core.likelihood import log_likelihood_table
+from pymc_quantile.core.mixture_theta import draw_mixture_log_theta
+from pymc_quantile.core.shape_mixture import Shapes, log_mixture_cells, log_mixture_table
+from pymc_quantile.core.truncated_dirichlet import quantile_cell
+from tests import enumeration
+from tests.monte_carlo import assert_mean
+from tests.results.examples import ALPHA, MIXTURE, SHAPES, row_weights, three_groups
+
+DATA = three_groups()
+RIGHT, LEFT, _ = DATA.censoring()
+LEVELS = [0.02, 0.4, 0.9]
+
+
+@pytest.mark.parametrize("most_rows", [0, 1000], ids=["one by one", "all at once"])
+def test_the_table_matches_enumeration(most_rows, monkeypatch):
+    monkeypatch.setattr(shape_mixture, "_MOST_ROWS", most_rows)
+    expected = [
+        [
+            enumeration.mixture_likelihood(counts, *MIXTURE, tau, row_weights(DATA, group))
+            for group, counts in enumerate(DATA.counts)
+        ]
+        for tau in LEVELS
+    ]
+    found = log_mixture_table(SHAPES, DATA.counts, ALPHA, LEVELS, RIGHT, LEFT)
+    np.testing.assert_allclose(np.exp(found), expected, rtol=1e-4)
+
+
+def shape_by_shape(alphas, shares, counts, tau, right, left):
+    """The prior on k and the log joint, from the likelihood of a single α, which has tests of its own."""
+    priors = np.log(shares)[:, None] + [log_cell_probabilities(alpha, tau) for alpha in alphas]
+    tables = np.array([log_likelihood_table(counts, alpha, tau, right, left) for alpha in alphas])
+    return np.exp(priors).sum(axis=0), logsumexp(tables + priors[:, None], axis=0)
+
+
+@given(
+    seed=st.integers(0, 2**32),
+    n_cells=st.integers(2, 60),
+    mass=st.integers(4, 100),
+    n_rows=st.sampled_from([0, 1, 5, 40, 700, 30_000]),
+    censored_share=st.sampled_from([0.0, 0.3, 1.0]),
+    tau=st.sampled_from([1e-3, 0.1, 0.5, 0.9, 0.999]),
+)
+def test_any_posterior_is_right_to_five_places(seed, n_cells, mass, n_rows, censored_share, tau):
+    rng = np.random.default_rng(seed)
+    bells = softmax(-0.5 * ((np.linspace(-4, 4, n_cells) - rng.normal(size=(6, 1))) / 0.7) ** 2, axis=1)
+    alphas = np.vstack([np.full(n_cells, 2 / n_cells), mass * (0.99 * bells + 0.01 / n_cells)])
+    shares = np.append(0.02, 0.98 * rng.dirichlet(np.ones(6)))
+    n_censored = int(censored_share * min(n_rows, 1500))
+    counts, bounds = (rng.multinomial(n, bells[:2]) for n in (n_rows - n_censored, n_censored))
+    right, left = bounds * [[1], [0]], bounds * [[0], [1]]
+
+    shapes = Shapes(alphas[1:], shares[1:])
+    prior, joint = shape_by_shape(alphas, shares, counts, tau, right, left)
+    log_prior = log_mixture_cells(shapes, alphas[0], tau)
+    found = log_mixture_table(shapes, counts, alphas[0], tau, right, left) + log_prior
+    np.testing.assert_allclose(np.exp(log_prior), prior, atol=1e-5)
+    np.testing.assert_allclose(softmax(found, axis=1), softmax(joint, axis=1), atol=1e-5)
+    np.testing.assert_allclose(logsumexp(found, axis=1), logsumexp(joint, axis=1), atol=1e-5)
+
+
+def theta_mean(group, tau, k):
+    terms, means = [], []
+    for alpha, share in zip(*MIXTURE, strict=True):
+        for _, n, term in enumeration.completions(DATA.counts[group], alpha, tau, row_weights(DATA, group)):
+            terms.append(share * (enumeration.cells(alpha, tau) * term)[k])
+            means.append(enumeration.theta_mean_given_cell(alpha + n, tau)[k])
+    return np.average(means, axis=0, weights=terms)
+
+
+@pytest.mark.parametrize("group", range(3), ids=DATA.groups.tolist())
+@pytest.mark.parametrize("tau", [0.4, 0.97])
+def test_theta_matches_enumeration_at_common_and_rare_cells(group, tau):
+    def draw(shapes):
+        rest = DATA.counts[group], ALPHA, tau, np.random.default_rng(1), RIGHT[group], LEFT[group]
+        return np.exp(draw_mixture_log_theta(shapes, k, *rest))
+
+    k = np.tile(np.arange(4), 3000)
+    theta, expected = draw(SHAPES), np.array([theta_mean(group, tau, cell) for cell in range(4)])
+    np.testing.assert_array_equal(quantile_cell(theta, tau), k)
+    assert_mean(theta.reshape(-1, 4, 4), expected)
+    with pytest.raises(AssertionError, match="standard errors off"):
+        assert_mean(draw(SHAPES._replace(share=SHAPES.share / 4)).reshape(-1, 4, 4), expected)

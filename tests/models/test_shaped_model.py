@@ -1,0 +1,85 @@
+"""Every route through a model with shapes, on a case small enough to enumerate."""
+
+import numpy as np
+import pymc as pm
+import pytest
+
+import pymc_quantile as pmq
+from pymc_quantile.models.build import write_model
+from pymc_quantile.models.defaults import Mixing
+from pymc_quantile.models.direct import sample_directly
+from pymc_quantile.models.planning import Run
+from pymc_quantile.models.problem import Problem
+from pymc_quantile.models.record import read_record
+from tests import enumeration
+from tests.monte_carlo import assert_frequencies, assert_mean, flat
+from tests.results.examples import ALPHA, CONCENTRATION, MIXTURE, SHAPES, SUPPORT, row_weights, three_groups
+from tests.small_models import sample
+
+DATA, TAU = three_groups(), 0.4
+PROBLEM = Problem(DATA, np.array(TAU), ALPHA, SHAPES, [Mixing(CONCENTRATION, None)])
+PRIOR = enumeration.dirichlet_prior(CONCENTRATION)
+
+
+def likelihood(group, extra=0):
+    return enumeration.mixture_likelihood(DATA.counts[group] + extra, *MIXTURE, TAU, row_weights(DATA, group))
+
+
+TABLE = np.array([likelihood(group) for group in range(3)])
+POSTERIOR = enumeration.pooled_posterior(TABLE, PRIOR)
+# Pr(a group's next value | k), groups by k by values.
+NEXT = np.array(
+    [[likelihood(group, unit) / TABLE[group] for unit in np.eye(4, dtype=int)] for group in range(3)]
+).mT
+FIRST = np.array([enumeration.mixture_likelihood(unit, *MIXTURE, TAU) for unit in np.eye(4, dtype=int)]).T
+
+
+@pytest.fixture(scope="module")
+def result():
+    return sample_directly(
+        PROBLEM, DATA.censoring(), Run(5000, 100, 4, 1), np.random.default_rng(1), None, False
+    )
+
+
+def test_the_kernels_match_enumeration(result):
+    assert_frequencies(flat(result, "k"), POSTERIOR)
+    without_shapes = [
+        enumeration.likelihood(DATA.counts[i], ALPHA, TAU, row_weights(DATA, i)) for i in range(3)
+    ]
+    with pytest.raises(AssertionError, match="standard errors off"):
+        assert_frequencies(flat(result, "k"), enumeration.pooled_posterior(without_shapes, PRIOR))
+
+
+@pytest.mark.parametrize("impute", [False, True])
+def test_pm_sample_matches_enumeration(impute):
+    model = write_model(PROBLEM, impute)
+    idata = sample(model, draws=2000)
+    assert_frequencies(flat(idata, "k"), POSTERIOR)
+    np.testing.assert_equal(read_record(idata).shapes, SHAPES)
+    np.testing.assert_equal(read_record(pmq.attach(idata, model, DATA)).shapes, SHAPES)
+
+
+@pytest.mark.usefixtures("uncompiled")
+def test_the_logp_and_random_draws_of_the_likelihood():
+    model, k = write_model(PROBLEM, False), np.array([1, 3, 0])
+    [logp] = model.compile_logp(model["y"], sum=False)(model.initial_point() | {"k": k})
+    np.testing.assert_allclose(logp, np.log(TABLE[range(3), k]), atol=1e-5)
+    counts = pm.draw(pm.do(model, {"k": k})["y"], 1500, random_seed=1)
+    assert_mean(counts, counts[0].sum(axis=1, keepdims=True) * FIRST[k])
+
+
+def test_predictions_match_enumeration(result):
+    future = pmq.predict(result, groups=DATA.groups, new_groups="other", draws=20_000, random_seed=1)
+    new_k = (CONCENTRATION + POSTERIOR.sum(axis=0)) / (CONCENTRATION.sum() + 3)
+    expected = [*np.einsum("gk,gkj->gj", POSTERIOR, NEXT), new_k @ FIRST]
+    assert_frequencies(np.searchsorted(SUPPORT, future), expected)
+
+
+@pytest.mark.usefixtures("uncompiled")
+@pytest.mark.parametrize("from_model", [False, True])
+def test_the_log_likelihood_uses_the_shapes(result, from_model):
+    idata = result.isel(draw=slice(5), missing_dims="ignore")
+    pmq.add_log_likelihood(idata, write_model(PROBLEM, False) if from_model else None)
+    np.testing.assert_allclose(
+        idata.log_likelihood["y"], np.log(idata.posterior["pi"].values @ TABLE.T), atol=1e-5
+    )

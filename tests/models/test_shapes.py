@@ -1,0 +1,158 @@
+"""Learning the shapes from a table."""
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import stats
+from scipy.optimize import approx_fprime
+from scipy.special import softmax
+
+import pymc_quantile as pmq
+from benchmarks.calibration.families import simulate
+from pymc_quantile.core import shape_mixture
+from pymc_quantile.core.shape_mixture import log_mixture_table
+from pymc_quantile.models.bumps import Overview
+from pymc_quantile.models.coarse_counts import coarsen, telling_groups
+from pymc_quantile.models.problem import make_problem
+from pymc_quantile.models.record import read_record
+from pymc_quantile.models.shape_family import Members, ShapeFamily
+from pymc_quantile.models.shape_fitting import ShapeObjective
+from tests.models.test_defaults import fitted, largest_move, normal_groups, table
+
+QUICK = {"draws": 300, "chains": 1, "keep_draws": False, "random_seed": 1, "progressbar": False}
+
+
+def censored_both_ways():
+    value, group = normal_groups(np.linspace(0, 3, 30), np.geomspace(0.5, 2, 30), 8)
+    cut = np.random.default_rng(1).random(len(value)) < 0.3
+    return table(value, group, right_censored=cut & (group % 2 == 0), left_censored=cut & (group % 2 == 1))
+
+
+def test_the_gradient_matches_finite_differences():
+    overview, rng = Overview(censored_both_ways()), np.random.default_rng(0)
+    data, alpha = overview.data, pmq.default_alpha(overview.data)
+    coarse = coarsen(data, overview.pooled, np.arange(30), 16)
+    members = Members(*rng.normal(size=(3, 25)))
+    objective = ShapeObjective(ShapeFamily(overview.pooled, 0.4), members, coarse, alpha / alpha.sum())
+    at = rng.normal(0, 0.5, ShapeFamily.n_parameters)
+    np.testing.assert_allclose(objective(at)[1], approx_fprime(at, lambda x: objective(x)[0]), atol=1e-3)
+    np.testing.assert_array_equal(coarse.n_rows, data.n_rows)
+
+
+def test_of_very_many_groups_an_even_selection_is_used():
+    sizes = np.tile([1, 2, 6], 1000)
+    group = np.repeat(np.arange(3000), sizes)
+    chosen = telling_groups(table(group % 50, group, groups=range(3100)))
+    np.testing.assert_allclose(np.bincount(chosen % 3), 1000 / 3, atol=5)
+    assert chosen.max() < 3000
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{"alpha": "default"}, {"prior": stats.norm(1, 2)}, {"mixing": "dirichlet"}],
+    ids=["alpha", "prior", "mixing"],
+)
+def test_a_prior_of_the_users_turns_the_shapes_off(options):
+    data = censored_both_ways()
+    options = {"alpha": pmq.default_alpha(data)} if "alpha" in options else options
+    assert read_record(pmq.fit(data, **QUICK)).shapes is not None
+    assert read_record(pmq.fit(data, **QUICK, **options)).shapes is None
+
+
+def test_few_groups_or_latent_rows_teach_no_shapes():
+    value, group = normal_groups(np.arange(8), np.ones(8), 5)
+    tables = [
+        table(value, group),
+        table(value[:-4], group[:-4]),
+        pmq.tabulate(lower=value, upper=value + (np.arange(40) == 0), group=group),
+    ]
+    found = [make_problem(data, 0.5, None, None, "smooth", None).shapes is not None for data in tables]
+    assert found == [True, False, False]
+
+
+@given(
+    seed=st.integers(0, 2**32),
+    kind=st.sampled_from(["normal", "wild", "four values", "constant groups", "rounded", "tiny", "huge"]),
+    censored_share=st.sampled_from([0.0, 0.3, 0.9]),
+    side=st.sampled_from(["right_censored", "left_censored"]),
+    support=st.sampled_from([None, 5, 30]),
+)
+@pytest.mark.filterwarnings("error")
+def test_any_table_gets_a_proper_posterior(seed, kind, censored_share, side, support):
+    rng = np.random.default_rng(seed)
+    group = np.repeat(np.arange(12), rng.integers(2, 9, 12))
+    noise = rng.normal(size=len(group))
+    value = {
+        "normal": noise + group,
+        "wild": noise * 10.0 ** rng.integers(-3, 13, len(group)),
+        "four values": np.arange(len(group)) % 4,
+        "constant groups": group**2,
+        "rounded": np.maximum(np.round(3 * noise), 0),
+        "tiny": 1e-200 * noise,
+        "huge": 1e15 + 1e3 * noise,
+    }[kind]
+    data = table(value, group, support=support, **{side: rng.random(len(group)) < censored_share})
+    problem = make_problem(data, [1e-4, 0.5, 0.99], None, None, "smooth", None)
+    for concentration, basis in problem.mixings:
+        assert (np.isfinite(concentration) & (concentration > 0)).all()
+        np.testing.assert_allclose(basis.sum(axis=1), 1)
+    if problem.shapes is not None:
+        assert (problem.shapes.alpha > 0).all() and (problem.shapes.share > 0).all()
+        assert problem.shapes.share.sum() < 1
+        logs = log_mixture_table(
+            problem.shapes, data.counts, problem.alpha, problem.tau, *data.censoring()[:2]
+        )
+        assert np.isfinite(logs).all()
+
+
+@pytest.mark.parametrize("tau", [0.01, 0.5, 0.99])
+def test_the_shortcuts_of_the_table_do_not_move_a_fitted_posterior(tau, monkeypatch):
+    value, group, censored, _ = simulate("skewed_apart", 0, True, np.tile([1, 4, 30], 6))
+    data = table(value, group, right_censored=censored, support=60)
+    idata = pmq.fit(data, tau=tau, **QUICK)
+    record, pi = read_record(idata), idata.posterior["pi"].values[0, ::30, None]
+
+    def posteriors():
+        logs = log_mixture_table(record.shapes, data.counts, record.alpha, tau, *data.censoring()[:2])
+        with np.errstate(divide="ignore"):
+            return softmax(np.log(pi) + logs, axis=-1)
+
+    quick = posteriors()
+    monkeypatch.setattr(shape_mixture, "_MOST_ROWS", -1)
+    monkeypatch.setattr(shape_mixture, "_NEGLIGIBLE", 1e-300)
+    np.testing.assert_allclose(quick, posteriors(), atol=1e-5)
+
+
+def test_a_small_group_takes_its_tail_from_groups_like_it():
+    means = np.linspace(0, 40, 41)
+    value, group = normal_groups(means, np.ones(41), np.where(np.arange(41) % 4 == 2, 3, 40))
+    small = fitted(value, group, tau=0.9).iloc[2::4]
+    assert (np.abs(small["mean"] - means[2::4] - stats.norm.ppf(0.9)) < 3 / np.sqrt(3)).all()
+    assert (small["upper"] - small["lower"] < 5).all()
+
+
+@pytest.mark.parametrize("tau", [0.1, 0.9])
+def test_a_group_unlike_the_others_keeps_its_own_quantile(tau):
+    value, group = normal_groups(np.linspace(-1, 1, 30), np.ones(30), 20)
+    odd = 0.01 * np.random.default_rng(1).normal(size=200) + np.tile([-3, 8], 100)
+    answer = fitted(np.append(value, odd), np.append(group, np.full(200, 30)), tau).iloc[-1]
+    assert answer["lower"] < np.quantile(odd, tau) < answer["upper"] < answer["lower"] + 0.5
+
+
+def test_left_censoring_mirrors_right_censoring():
+    value, group, censored, _ = simulate("student", 0, True)
+    right = fitted(value, group, 0.8, right_censored=censored)
+    assert largest_move(right, -fitted(-value, group, 0.2, left_censored=censored)[["mean"]]) < 0.1
+
+
+@pytest.mark.parametrize("censoring", [False, True])
+def test_shapes_lower_the_error_of_an_upper_quantile(censoring):
+    errors = []
+    for replicate in range(12):
+        rows = simulate("far_apart", replicate, censoring)
+        data = table(rows.value, rows.group, right_censored=rows.censored)
+        fits = (pmq.fit(data, tau=0.9, alpha=alpha, **QUICK) for alpha in (None, pmq.default_alpha(data)))
+        errors.append([pmq.group_posterior(idata).values @ data.support - rows.truth(0.9) for idata in fits])
+    shaped, common = np.mean(np.square(errors), axis=2).T
+    assert np.mean(common - shaped) > 3 * stats.sem(common - shaped)
