@@ -35,7 +35,7 @@ def report(n_groups: int, n_rows: int, censored_share: float, n_cells: int | Non
             settings = {"draws": 250, "keep_draws": False, "random_seed": 1, "progressbar": False}
             pmq.summary(pmq.fit(support=n_cells, **table, **settings))
 
-    run(_table(min(n_groups, 5), 500, 0.3))
+    run(_table(min(n_groups, 20), 500, 0.3))
     before = _peak_bytes()
     table = _table(n_groups, n_rows, censored_share)
     print(json.dumps([timed(lambda: run(table))[0], _peak_bytes(), before]))

@@ -15,7 +15,7 @@ from pymc_quantile.models.shape_fitting import MOST_ROWS, STRAY_GROUPS, ShapeObj
 _FEWEST_GROUPS, _FEWEST_CELLS = 8, 4
 _BINS_FOR_SHAPES, _BINS_FOR_MASS = 32, 8
 # How many members are fitted, and how many become shapes, when groups differ about as much as their rows.
-_FITTED_MEMBERS, _KEPT_MEMBERS = 90, 160
+_FITTED_MEMBERS, _KEPT_MEMBERS = 120, 240
 _POSITION_REACH, _WIDTH_REACH, _THINNING = 5.0, 3.5, 0.35
 _POSITION_DOUBT, _WIDTH_DOUBT = 3.0, 0.6
 _TAIL_VARIETY, _TAIL_START, _NARROWING = 0.15, 1.0, 1.05
@@ -25,13 +25,13 @@ _IMAGINED_GROUPS = 10
 
 
 def _lattice(size: int) -> Floats:
-    """Points that fill the unit cube evenly, as three rows. No two share a value on any axis.
+    """Points that fill the unit cube evenly, as three rows.
 
-    They are counted from the middle, so that a few more of them leave the others nearly in place.
+    They pair up about the middle of the first axis, so that mirrored data get mirrored shapes.
     """
     half = size // 2
     index = np.arange(-half, half) + 0.5
-    return np.array([0.5 + index / (2 * half), index * 0.6180339887 % 1, index * 0.4142135624 % 1])
+    return np.vstack([0.5 + index / (2 * half), np.outer([0.6180339887, 0.4142135624], np.abs(index)) % 1])
 
 
 def _members(size: int) -> Members:
