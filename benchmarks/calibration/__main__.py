@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from benchmarks.calibration import report, study
+from benchmarks.calibration import grid, report, study
 from benchmarks.calibration.held_out import REAL
 
 HERE = Path(__file__).parent
@@ -38,7 +38,8 @@ def main():
         rows = study.run(jobs, client=client, cache=options.cache)
 
     scores = pd.concat([report.score(rows), report.score_by_size(rows)])
-    tables = report.tables(scores)
+    moves = grid.run(["lognormal"], 1) if options.quick else grid.run(report.CONTINUOUS, 4)
+    tables = report.tables(scores) | {"grid": report.grid_table(moves)}
     for name, table in tables.items():
         print(f"\n{name}\n{table}")
     if has_nutpie and has_cricket and not options.quick:

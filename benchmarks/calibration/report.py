@@ -14,6 +14,7 @@ SETS = {
 }
 SIZE_CLASSES = {"1 to 3": (1, 3), "4 to 10": (4, 10), "11 to 30": (11, 30), "31 to 1,000": (31, 1000)}
 METHODS = {"ours": "`fit`", "sample": "sample quantile", "laplace": "Laplace"}
+CONTINUOUS = [name for names in SETS.values() for name in names]
 _KEYS = ["table", "censoring", "tau"]
 
 
@@ -104,13 +105,12 @@ def tables(scores):
     every_case = [(censoring, tau) for censoring in (False, True) for tau in LEVELS]
     families = [(name + " (held out)" * (FAMILIES[name] in HELD_OUT), [name], "ours") for name in FAMILIES]
     sets = [(f"**{label}**", names, "ours") for label, names in SETS.items()]
-    continuous = [name for names in SETS.values() for name in names]
     sizes = [*SIZE_CLASSES, *(f"{size}, alone" for size in LONE_SIZES)]
     losses = indexed["loss"].dropna().droplevel("censoring").unstack("method") if "loss" in indexed else None
     return {
         "coverage": by_level("coverage", families + sets, every_case),
         "sizes": by_level("coverage", [(size, [size], "ours") for size in sizes], every_case),
-        "rivals": by_level("coverage", [(METHODS[name], continuous, name) for name in METHODS], every_case),
+        "rivals": by_level("coverage", [(METHODS[name], CONTINUOUS, name) for name in METHODS], every_case),
         "laplace": by_level(
             "rmse_over_laplace", families + sets, [c for c in every_case if c[1] in MAIN_LEVELS]
         ),
@@ -124,6 +124,18 @@ def tables(scores):
             ],
         ),
     }
+
+
+def grid_table(moves):
+    """The moves of `grid.run`, in per cent of an interval's width."""
+    lines = []
+    for tau, part in moves.groupby("tau"):
+        worst = part.groupby(["table", "replicate"])["move"].max()
+        figures = (*part["move"].quantile([0.5, 0.95]), worst.median(), worst.max())
+        lines.append([str(tau), *(f"{100 * figure:.1f}" for figure in figures)])
+    return _markdown(
+        ["τ", "median group", "95th percentile", "a median table's worst", "worst of all"], lines
+    )
 
 
 def rewrite(page, tables):

@@ -38,8 +38,7 @@ def plan(quick=False, with_laplace=True, real=tuple(REAL)):
             for method in ("ours", "sample"):
                 jobs += [Job(method, table, LEVELS, censoring, r) for r in range(3 if quick else 40)]
             for tau in LEVELS if with_laplace else ():
-                main, other = (2, 1) if censoring else (6, 2)
-                count = int(not censoring) if quick else main if tau in MAIN_LEVELS else other
+                count = int(not censoring) if quick else 6 if tau in MAIN_LEVELS else 2 - censoring
                 jobs += [Job("laplace", table, (tau,), censoring, r) for r in range(count)]
         for size in () if table in COUNTS else LONE_SIZES:
             jobs += [Job("ours", table, LEVELS, False, r, size) for r in range(3 if quick else 40)]
@@ -49,13 +48,14 @@ def plan(quick=False, with_laplace=True, real=tuple(REAL)):
     return jobs
 
 
-def _ours(value, group, censored, n_groups, levels, seed):
+def our_answers(value, group, censored, n_groups, levels, seed, support=None):
     idata = pmq.fit(
         {"value": value, "group": group, "censored": censored},
         value="value",
         group="group",
         right_censored="censored",
         groups=np.arange(n_groups),
+        support=support,
         tau=list(levels),
         draws=500,
         chains=1,
@@ -74,7 +74,7 @@ def _ours(value, group, censored, n_groups, levels, seed):
 def _answers(job, rows, cache):
     """For each level: the groups' estimates, lower ends and upper ends."""
     if job.method == "ours":
-        return _ours(*rows, job.levels, job.replicate)
+        return our_answers(*rows, job.levels, job.replicate)
     if job.method == "sample":
         return [sample_quantile(*rows, tau) for tau in job.levels]
     (tau,) = job.levels

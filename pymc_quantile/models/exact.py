@@ -63,10 +63,10 @@ def quantile_posterior(
     tau : float or list of float, default 0.5
         The level, or several.
     alpha : array_like, optional
-        Positive concentrations over the support, for all groups or for each. By default, as in `fit`.
+        Positive concentrations over the support, for all groups or for each. By default, `default_alpha`.
     prior : array_like or distribution, optional
         The prior on the quantile: probabilities over the support, for all groups or for each, or a SciPy or
-        PyMC distribution in the data's units. By default, as in `fit`.
+        PyMC distribution in the data's units. By default, a wide one taken from the pooled data.
     draws : int, default 10000
         Sweeps for each group that has to be sampled.
     random_seed : int or Generator, optional

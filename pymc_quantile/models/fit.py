@@ -64,7 +64,9 @@ def fit(
 ) -> Result:
     """Estimate a quantile of each group, with small groups borrowing strength from the rest.
 
-    Nothing is assumed about the shape of the data. The default support and priors look at the pooled data.
+    No shape is imposed on the data. The default support and priors look at them, and with eight groups or more
+    the prior learns what shapes the groups have. Your own ``alpha`` or ``prior``, or ``mixing="dirichlet"``,
+    turns that off, and all groups then share one α unless you give several.
 
     Parameters
     ----------
