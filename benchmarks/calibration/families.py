@@ -136,14 +136,48 @@ def overdispersed(rng):
     return lambda u: np.searchsorted(cdf, u).astype(float)
 
 
+def waiting(rng):
+    mean, shape = rng.lognormal(3, 0.45), rng.lognormal(0.7, 0.6)
+    return lambda u: mean / shape * special.gammaincinv(shape, u)
+
+
+def contaminated(rng):
+    centre, scale, wild = rng.normal(0, 0.8), rng.lognormal(0, 0.25), rng.uniform(0.03, 0.15)
+    x = np.linspace(-35, 35, 14001)
+    cdf = (1 - wild) * special.ndtr(x) + wild * special.ndtr(x / 5)
+    return lambda u: centre + scale * np.interp(u, cdf, x)
+
+
+def marks(rng):
+    centre, spread = rng.normal(1, 0.6), rng.uniform(0.6, 1.3)
+    return lambda u: 100 * special.expit(centre + spread * special.ndtri(u))
+
+
+def incomes(rng):
+    scale, c, k = rng.lognormal(10.5, 0.35), rng.uniform(2, 3.5), rng.uniform(1, 2)
+    return lambda u: scale * ((1 - u) ** (-1 / k) - 1) ** (1 / c)
+
+
+def triangular(rng):
+    start, width, peak = rng.normal(0, 0.25), rng.lognormal(0, 0.25), rng.uniform(0.1, 0.9)
+    return lambda u: start + width * stats.triang.ppf(u, peak)
+
+
+def successes(rng):
+    chance, evenness = rng.beta(4, 6), rng.uniform(5, 30)
+    cdf = stats.betabinom.cdf(np.arange(20), 20, evenness * chance, evenness * (1 - chance))
+    return lambda u: np.searchsorted(cdf, u).astype(float)
+
+
 TUNING = (
     *(lognormal, student, two_humps, negative, many_zeros, far_apart, alike, skewed_apart, mixed_scales),
     *(weibull, pareto, bounded, two_kinds, uniform, poisson),
+    *(log_logistic, delays, either_skew, fixed_humps, stray_groups, wearing_out, overdispersed),
 )
 # The defaults were fixed before these were first fitted.
-HELD_OUT = (log_logistic, delays, either_skew, fixed_humps, stray_groups, wearing_out, overdispersed)
+HELD_OUT = (waiting, contaminated, marks, incomes, triangular, successes)
 FAMILIES = {family.__name__: family for family in TUNING + HELD_OUT}
-COUNTS = ("many_zeros", "poisson", "overdispersed")
+COUNTS = ("many_zeros", "poisson", "overdispersed", "successes")
 
 
 class Table(NamedTuple):

@@ -18,9 +18,9 @@ _BINS_FOR_SHAPES, _BINS_FOR_MASS = 32, 8
 _FITTED_MEMBERS, _KEPT_MEMBERS = 120, 240
 _POSITION_REACH, _WIDTH_REACH, _THINNING = 5.0, 3.5, 0.35
 _POSITION_DOUBT, _WIDTH_DOUBT = 3.0, 0.6
-_TAIL_VARIETY, _TAIL_START, _NARROWING = 0.15, 1.0, 1.05
+_TAIL_VARIETY, _TAIL_START = 0.15, 1.0
 _COMMON_SHARE = 0.01
-_LEAST_MASS, _MOST_MASS, _MISFIT, _DOUBT = 4, 100.0, 2.0, 3.0
+_LEAST_MASS, _MOST_MASS, _MISFIT, _DOUBT = 4, 100.0, 4.0, 3.0
 _IMAGINED_GROUPS = 10
 
 
@@ -52,8 +52,7 @@ def _shape_cells(family: ShapeFamily, parameters: Floats, members: Members, n_gr
     scores, _ = family.scores(parameters, wider, np.arange(len(family.steps) + 1))
     stretch = np.expm1(_TAIL_VARIETY * ndtri(_lattice(len(scores))[2]))[:, None]
     scores += stretch * (scores - np.clip(scores, -_TAIL_START, _TAIL_START))
-    # A Dirichlet's own variation will widen each shape again.
-    return normal_cells(np.pad(_NARROWING * scores, [(0, 0), (1, 1)], constant_values=(-np.inf, np.inf)))
+    return normal_cells(np.pad(scores, [(0, 0), (1, 1)], constant_values=(-np.inf, np.inf)))
 
 
 def _mass(shapes: Floats, log_shares: Floats, coarse: CoarseCounts) -> int:
