@@ -3,14 +3,18 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import ndtri
+from scipy.special import ndtri, softmax
 
 from pymc_quantile.core.compiled import Floats, Ints
 from pymc_quantile.data.tabulation import Tabulation
 from pymc_quantile.models.pooled import MOST_ROWS, Pooled, blocks, bounds, normal_mass
 
 _LARGEST_SCORE = 6.0
-_ROUNDS = 4
+_ROUNDS = 12
+_FIRST_GUESS = (0.4, 1.0, 0.0)
+# The shares that are weighed, closer together near 0 and 1, and their weights under a uniform prior.
+_SHARES = np.sin(np.pi / 2 * (np.arange(200) + 0.5) / 200) ** 2
+_LOG_PRIOR = np.log(_SHARES * (1 - _SHARES)) / 2
 
 
 class Differences(NamedTuple):
@@ -19,6 +23,14 @@ class Differences(NamedTuple):
     location: float
     spread: float
     n_groups: int
+
+
+class _Variances(NamedTuple):
+    """The share of variance that lies between groups, the variance in all, and the overall mean."""
+
+    share: float
+    total: float
+    middle: float
 
 
 def measure_differences(data: Tabulation, pooled: Pooled) -> Differences:
@@ -33,21 +45,44 @@ def measure_differences(data: Tabulation, pooled: Pooled) -> Differences:
     powers = np.clip(_moments(edges[:-1], edges[1:])[0], -cap, cap)[:, None] ** np.array([1, 2, 4])
     exact = np.concatenate([data.counts[block] @ powers for block in blocks(data)]).T
 
-    rows, (first, last) = data.censored, bounds(data)
-    sums, centres, within = exact, np.zeros(len(n_rows)), 1.0
-    # A censored row takes the score to be expected in its own group, which is found by turns.
-    for _ in range(_ROUNDS if len(rows) else 0):
-        centre, sd = centres[rows.group], np.sqrt(within)
-        mean, variance = _moments((edges[first] - centre) / sd, (edges[last + 1] - centre) / sd)
-        score, variance = centre + sd * mean, within * variance
-        expected = (score, score**2 + variance, score**4 + 6 * score**2 * variance + 3 * variance**2)
-        sums = exact + [np.bincount(rows.group, rows.weight * power, len(n_rows)) for power in expected]
-        between, within, middle = _variances(n_rows, sums[0], sums[1])
-        centres = (between * sums[0] + within * middle) / (between * n_rows + within)
-    location = _share(n_rows, sums[0], sums[1])
+    sums, doubts = _with_censored_rows(data, edges, exact)
+    location = _variances(n_rows, sums[0], sums[1], doubts[0]).share
     # Groups that differ in location alone also differ in their squared scores, by about location².
-    spread = _share(n_rows, sums[1], sums[2]) - location**2
+    spread = _variances(n_rows, sums[1], sums[2], doubts[1]).share - location**2
     return Differences(location, max(spread, 0.0), n_groups)
+
+
+def _with_censored_rows(data: Tabulation, edges: Floats, exact: Floats) -> tuple[Floats, Floats]:
+    """Each group's expected sums of the scores' powers 1, 2 and 4, and the variances of the first two sums.
+
+    A censored row takes the score to be expected in its own group, which is found by turns.
+    """
+    rows, (first, last), n_rows = data.censored, bounds(data), data.n_rows
+    sums, doubts, centres = exact, np.zeros((2, len(n_rows))), np.zeros(len(n_rows))
+
+    def by_group(*parts: Floats) -> Floats:
+        return np.array([np.bincount(rows.group, rows.weight * part, len(n_rows)) for part in parts])
+
+    share, total, middle = _FIRST_GUESS
+    for _ in range(_ROUNDS if len(rows) else 0):
+        between, within = share * total, (1 - share) * total
+        centre, sd = centres[rows.group], np.sqrt(within)
+        # A row follows its group's centre to the extent that its bounds leave it unknown.
+        mean, unknown = _moments((edges[first] - centre) / sd, (edges[last + 1] - centre) / sd)
+        score_sum, following = by_group(centre + sd * mean, unknown)
+        centre_variance = 1 / (1 / between + np.maximum(n_rows - following, 0.0) / within)
+        move = centre_variance * (
+            (exact[0] + score_sum - n_rows * centres) / within + (middle - centres) / between
+        )
+        centres = centres + move
+
+        score = centre + sd * mean + unknown * move[rows.group]
+        variance = within * unknown + unknown**2 * centre_variance[rows.group]
+        square, square_variance = score**2 + variance, 4 * score**2 * variance + 2 * variance**2
+        sums = exact + by_group(score, square, square**2 + square_variance)
+        doubts = np.array([within * following + following**2 * centre_variance, *by_group(square_variance)])
+        share, total, middle = _variances(n_rows, sums[0], sums[1], doubts[0])
+    return sums, doubts
 
 
 def _moments(start: Floats, end: Floats) -> tuple[Floats, Floats]:
@@ -61,20 +96,22 @@ def _moments(start: Floats, end: Floats) -> tuple[Floats, Floats]:
     return mean, np.where(usable, np.clip(1 + start * low - end * high - mean**2, 0.0, 1.0), 0.0)
 
 
-def _share(n_rows: Ints, sums: Floats, squares: Floats) -> float:
-    between, within, _ = _variances(n_rows, sums, squares)
-    return between / (between + within)
+def _variances(n_rows: Ints, sums: Floats, squares: Floats, doubts: Floats) -> _Variances:
+    """Posterior means under normal group effects. ``doubts`` is the variance that censoring leaves in ``sums``.
 
-
-def _variances(n_rows: Ints, sums: Floats, squares: Floats) -> tuple[float, float, float]:
-    """Moment estimates of the variances between and within groups, and of the overall mean."""
-    n, squares, means = n_rows[n_rows > 0], squares[n_rows > 0], sums[n_rows > 0] / n_rows[n_rows > 0]
+    A best estimate of the share would often be 0 in a small table, and pool the groups as if that were known.
+    """
+    n, sums, squares, doubts = (values[n_rows > 0] for values in (n_rows, sums, squares, doubts))
+    means, squared_means = sums / n, (sums**2 + doubts) / n**2
     weight = 1 / (1 + n / MOST_ROWS)
-    # One imagined degree of freedom keeps this positive, even if every group has a single row.
-    within = (weight @ np.maximum(squares - n * means**2, 0.0) + 0.5) / (weight @ (n - 1) + 1)
-    between = 0.3
-    for _ in range(6):
-        precision = 1 / (between + within / n)
-        middle = precision @ means / precision.sum()
-        between = max(float(np.average((means - middle) ** 2 - within / n, weights=precision**2)), 0.005)
-    return between, float(within), float(middle)
+    inside, freedom = weight @ np.maximum(squares - n * squared_means, 0.0), weight @ (n - 1)
+
+    sizes, which = np.unique(n, return_inverse=True)
+    by_size = np.array([np.bincount(which, part) for part in (None, means, squared_means)])
+    precision = 1 / (_SHARES + (1 - _SHARES) / sizes[:, None])
+    all_precision, first, second = by_size @ precision
+    # One imagined row keeps this positive, even if all scores are equal.
+    scatter, count = 1 + second - first**2 / all_precision + inside / (1 - _SHARES), len(n) + freedom
+    determinant = np.log(all_precision) - by_size[0] @ np.log(precision) + freedom * np.log1p(-_SHARES)
+    belief = softmax(_LOG_PRIOR - (determinant + count * np.log(scatter)) / 2)
+    return _Variances(*(float(belief @ each) for each in (_SHARES, scatter / count, first / all_precision)))
