@@ -101,7 +101,8 @@ def _variances(n_rows: Ints, sums: Floats, squares: Floats, doubts: Floats) -> _
 
     A best estimate of the share would often be 0 in a small table, and pool the groups as if that were known.
     """
-    n, sums, squares, doubts = (values[n_rows > 0] for values in (n_rows, sums, squares, doubts))
+    n = n_rows[n_rows > 0]
+    sums, squares, doubts = (values[n_rows > 0] for values in (sums, squares, doubts))
     means, squared_means = sums / n, (sums**2 + doubts) / n**2
     weight = 1 / (1 + n / MOST_ROWS)
     inside, freedom = weight @ np.maximum(squares - n * squared_means, 0.0), weight @ (n - 1)

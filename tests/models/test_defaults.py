@@ -78,6 +78,24 @@ def test_the_share_of_variance_between_groups_is_recovered(share, censoring):
     assert differences.spread < 0.1
 
 
+@pytest.mark.parametrize(("size", "usual_limit"), [(2, 0.0), (10, -1.5)], ids=["short", "mostly censored"])
+def test_censored_rows_do_not_make_groups_look_alike(size, usual_limit):
+    means = np.sqrt(0.3) * stats.norm.ppf(np.linspace(0.001, 0.999, 4000))
+    value, group = normal_groups(means, np.full(4000, np.sqrt(0.7)), size)
+    limit = np.random.default_rng(1).normal(usual_limit, 1, len(value))
+    data = table(np.minimum(value, limit), group, right_censored=limit < value)
+    assert measure_differences(data, pool(data)).location == pytest.approx(0.3, abs=0.06)
+
+
+def test_groups_of_one_censored_or_exact_row_are_not_pooled_as_if_alike():
+    rng = np.random.default_rng(0)
+    means = rng.normal(size=100)
+    value, limit = rng.normal(means), rng.normal(1, 1.5, 100)
+    answer = fitted(np.minimum(value, limit), np.arange(100), 0.5, right_censored=limit < value)
+    covered = (answer["lower"] < means) & (means < answer["upper"])
+    assert covered.sum() >= stats.binom.ppf(0.001, 100, 0.9)
+
+
 def test_alpha_is_heavier_when_groups_are_alike():
     alike, apart, uneven = (
         default_alpha(table(*normal_groups(means, sds, 30))).sum()
