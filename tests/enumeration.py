@@ -77,11 +77,35 @@ def likelihood(counts, alpha, tau, weights=(), cell_function=cells):
     return sum(term for *_, term in completions(counts, alpha, tau, weights, cell_function))
 
 
-def mixture_likelihood(counts, alphas, shares, tau, weights=()):
-    """Pr(data | k) when α is one of ``alphas``, with these prior probabilities before k is known."""
-    priors = np.array([share * cells(alpha, tau) for alpha, share in zip(alphas, shares, strict=True)])
-    given = np.array([likelihood(counts, alpha, tau, weights) for alpha in alphas])
-    return (priors * given).sum(axis=0) / priors.sum(axis=0)
+def tilted_shares(counts, alphas, shares, log_evidences, log_bounds):
+    """A censored group's own shares, as docs/method.md has them. The first α is the common one.
+
+    For each α, ``log_bounds`` is the log chance of the censored rows' bounds under its mean.
+    """
+    log_evidences, log_shares = np.asarray(log_evidences)[1:], np.log(shares[1:])
+    best = alphas[1:][np.argmax(log_evidences + log_shares)]
+    worths = [mass / (mass + i) for mass, n in zip(best, counts, strict=True) for i in range(n)]
+    plain = np.log(alphas[1:] / alphas[1:].sum(axis=1, keepdims=True)) @ counts + log_bounds[1:]
+    chosen = special.log_softmax(np.mean(worths or 1.0) * plain + log_shares)
+    return np.append(
+        np.log(shares[0]), chosen + special.logsumexp(log_evidences + log_shares) - log_evidences
+    )
+
+
+def own_shares(counts, alphas, shares, weights):
+    """`tilted_shares`, not in logs, with the evidences by enumeration."""
+    if not len(weights):
+        return shares
+    evidences = [likelihood(counts, alpha, 0.5, weights) @ cells(alpha, 0.5) for alpha in alphas]
+    bounds = np.log(alphas @ weights.T / alphas.sum(axis=1, keepdims=True)).sum(axis=1)
+    return np.exp(tilted_shares(counts, alphas, shares, np.log(evidences), bounds))
+
+
+def mixture_likelihood(counts, alphas, shares, tau, weights=(), further=0):
+    """Pr(data, ``further`` exact values | k) when α is one of ``alphas``, with these shares before k is known."""
+    priors = np.array([cells(alpha, tau) for alpha in alphas])
+    given = np.array([likelihood(counts + further, alpha, tau, weights) for alpha in alphas])
+    return own_shares(counts, alphas, shares, weights) @ (priors * given) / (shares @ priors)
 
 
 def theta_mean_given_cell(alpha, tau):

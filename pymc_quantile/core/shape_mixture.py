@@ -3,14 +3,15 @@
 The prior on θ is then a mixture of Dirichlets. As in the paper, it is cut to the region of k and renormalised.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from pymc_quantile.core.compiled import Floats, Ints, as_floats, as_ints
 from pymc_quantile.core.likelihood import broadcast_log_likelihood, log_joint_table
-from pymc_quantile.core.mixed_cells import fill_log_evidences, fill_mixed_cells
+from pymc_quantile.core.mixed_cells import fill_mixed_cells
+from pymc_quantile.core.shape_evidence import by_cell, log_evidences, log_tilts
 
 # A shape with less of a group's posterior than this is left out for that group.
 _NEGLIGIBLE = 1e-8
@@ -19,25 +20,29 @@ _MOST_ROWS, _MOST_CENSORED = 20_000, 1000
 
 
 class Shapes(NamedTuple):
-    """Rows of α with one whole total mass, and each one's prior probability. The common α has the rest."""
+    """Rows of α with one whole total mass, and each one's prior probability. The common α has the rest.
+
+    ``tilt``, groups by shapes, holds the `log_tilts` of censored rows that imputing has turned into counts.
+    """
 
     alpha: Floats
     share: Floats
+    tilt: Floats | None = None
+
+    def of_groups(self, rows: Any) -> "Shapes":
+        """The mixture for some of the groups."""
+        return self if self.tilt is None else self._replace(tilt=self.tilt[rows])
 
 
-def _by_cell(shapes: Floats) -> tuple[Floats, Floats]:
-    return as_floats(shapes.T), as_floats(np.cumsum(shapes.T[::-1], axis=0)[::-1])
-
-
-def log_evidences(shapes: Floats, counts: Ints, right: Ints, left: Ints) -> Floats:
-    """log Pr(values in order), groups by rows of α. The rows have one total."""
-    out, is_left = np.empty((len(counts), len(shapes))), left.any(axis=1)
-    for rows, censored, way in ((~is_left, right, 1), (is_left, left, -1)):
-        if rows.any():
-            part, exact, bounded = out[rows], as_ints(counts[rows, ::way]), as_ints(censored[rows, ::way])
-            fill_log_evidences(*_by_cell(shapes[:, ::way]), exact, bounded, part)
-            out[rows] = part
-    return out
+def weigh_shapes(shapes: Shapes, counts: Ints, right: Ints, left: Ints) -> tuple[Floats, Floats]:
+    """Groups by shapes: the log tilts, and log Pr(shape, values) with them."""
+    logs = log_evidences(shapes.alpha, counts, right, left)
+    tilts = log_tilts(shapes.alpha, shapes.share, logs, counts, right, left)
+    if shapes.tilt is not None:
+        tilts += shapes.tilt
+    logs += tilts
+    logs += np.log(shapes.share)
+    return tilts, logs
 
 
 def _one_by_one(
@@ -51,7 +56,7 @@ def _one_by_one(
 def _log_joint_of_shapes(shapes: Shapes, counts: Ints, censored: Ints, levels: Floats, way: int) -> Floats:
     """The shapes' part of the joint, groups by levels by cells. ``way`` is −1 for left-censored values."""
     alpha, exact, bounded = shapes.alpha[:, ::way], as_ints(counts[:, ::way]), as_ints(censored[:, ::way])
-    logs = log_evidences(alpha, exact, bounded, bounded[:, :0]) + np.log(shapes.share)
+    tilts, logs = weigh_shapes(shapes._replace(alpha=alpha), exact, bounded, bounded[:, :0])
     top = logs.max(axis=1, keepdims=True)
     weights = np.exp(logs - top)
     weights[weights < _NEGLIGIBLE] = 0.0
@@ -65,14 +70,14 @@ def _log_joint_of_shapes(shapes: Shapes, counts: Ints, censored: Ints, levels: F
     if len(rows):
         order, totals = rows[np.argsort(n_rows[rows])], n_rows + round(alpha[0].sum())
         xs, ys = (levels, 1.0 - levels)[::way]
-        fill_mixed_cells(order, totals, *_by_cell(alpha), weights, exact, bounded, xs, ys, cells, done)
+        fill_mixed_cells(order, totals, *by_cell(alpha), weights, exact, bounded, xs, ys, cells, done)
     with np.errstate(divide="ignore"):
         joint = np.log(cells, out=cells)[..., ::way]
     joint += (top + np.log(total))[..., None]
     for row in np.flatnonzero(done == 0):
         used, (right, left) = weights[row] > 0, (censored[row], 0 * censored[row])[::way]
         parts = _one_by_one(shapes.alpha[used], counts[row], levels, right, left, None)
-        joint[row] = np.logaddexp.reduce(parts + np.log(shapes.share[used, None]), axis=1)
+        joint[row] = np.logaddexp.reduce(parts + (np.log(shapes.share) + tilts[row])[used, None], axis=1)
     return joint
 
 
@@ -85,7 +90,7 @@ def _log_joint(
     is_left = left.any(axis=1)
     for rows, censored, way in ((~is_left, right, 1), (is_left, left, -1)):
         if rows.any():
-            part = _log_joint_of_shapes(shapes, counts[rows], censored[rows], levels, way)
+            part = _log_joint_of_shapes(shapes.of_groups(rows), counts[rows], censored[rows], levels, way)
             joint[:, rows] = np.logaddexp(joint[:, rows], part.swapaxes(0, 1))
     return joint
 
@@ -93,7 +98,7 @@ def _log_joint(
 def log_mixture_cells(shapes: Shapes, alpha: Floats, tau: ArrayLike) -> Floats:
     """log Pr(quantile in cell) under the mixture, before any data: ([tau], support)."""
     none = np.zeros((1, alpha.size), np.int64)
-    cells = _log_joint(shapes, none, alpha, as_floats(np.atleast_1d(tau)), none, none)
+    cells = _log_joint(shapes._replace(tilt=None), none, alpha, as_floats(np.atleast_1d(tau)), none, none)
     return cells.reshape(*np.shape(tau), -1)
 
 
@@ -122,8 +127,8 @@ def plausible_alphas(
     shapes: Shapes, alpha: Floats, tau: float, counts: Ints, right: Ints, left: Ints, k: int | None = None
 ) -> tuple[Floats, Floats]:
     """The α's that one group may have, and log Pr(α, its values, quantile in cell): at every cell, or at k."""
-    log_share = np.log(shapes.share)
-    [logs] = log_evidences(shapes.alpha, counts[None], right[None], left[None]) + log_share
+    [tilts], [logs] = weigh_shapes(shapes, counts[None], right[None], left[None])
+    log_share = np.log(shapes.share) + tilts
     used = logs >= logs.max() + np.log(_NEGLIGIBLE)
     choices = np.vstack([alpha, shapes.alpha[used]])
     only = None if k is None else np.full(len(choices), k, np.int64)

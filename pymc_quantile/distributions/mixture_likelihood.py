@@ -17,22 +17,26 @@ from pymc_quantile.distributions.quantile_likelihood import QuantileLikelihood, 
 from pymc_quantile.distributions.random_variable import generator_from, parameters_of
 
 
+def _as_shapes(alpha: Any, share: Any, tilt: Any) -> Shapes:
+    return Shapes(alpha, share, tilt if tilt.any() else None)
+
+
 def _mixture_counts(
     out: NDArray[Any], uniforms: Any, k: Any, alpha: Any, tau: Any, n: Any, *rest: Any
 ) -> Any:
     rng, cells = generator_from(uniforms), np.broadcast_to(k, out.shape[:-1]).ravel()
-    theta = np.exp(draw_mixture_log_theta(Shapes(*rest[-2:]), cells, 0, alpha, float(tau), rng))
+    theta = np.exp(draw_mixture_log_theta(Shapes(*rest[-3:-1]), cells, 0, alpha, float(tau), rng))
     return rng.multinomial(n, (theta / theta.sum(axis=1, keepdims=True)).reshape(out.shape))
 
 
 def _mixture_table(counts: NDArray[Any], alpha: Any, tau: Any, right: Any, left: Any, *shapes: Any) -> Any:
-    return likelihood_under(Shapes(*shapes), np.maximum(counts, 0), alpha, tau, right, left)
+    return likelihood_under(_as_shapes(*shapes), np.maximum(counts, 0), alpha, tau, right, left)
 
 
 class MixtureLikelihoodRV(QuantileLikelihoodRV):
     name = "mixture_likelihood"
-    extended_signature = "[rng],[size],(),(j),(),(),(j),(j),(j),(c,j),(c)->[rng],(j)"
-    parameter_names = (*QuantileLikelihoodRV.parameter_names, "shapes", "shape_share")
+    extended_signature = "[rng],[size],(),(j),(),(),(j),(j),(j),(c,j),(c),(c)->[rng],(j)"
+    parameter_names = (*QuantileLikelihoodRV.parameter_names, "shapes", "shape_share", "shape_tilt")
     draw = ArrayOp(_mixture_counts, "int64")
 
 
@@ -44,7 +48,8 @@ class MixtureLikelihood(QuantileLikelihood):
 
     @classmethod
     def dist(cls, k: Any, alpha: Any, tau: Any, *, shapes: Shapes, **kwargs: Any) -> TensorVariable:  # type: ignore[override]
-        return super().dist(k, alpha, tau, _more=shapes, **kwargs)
+        tilt = np.zeros_like(shapes.share) if shapes.tilt is None else shapes.tilt
+        return super().dist(k, alpha, tau, _more=(shapes.alpha, shapes.share, tilt), **kwargs)
 
     def logp(  # type: ignore[override]
         value: TensorVariable,
@@ -67,4 +72,4 @@ def shapes_of(term: TensorVariable) -> Shapes | None:
     parameters = parameters_of(term)
     if "shapes" not in parameters:
         return None
-    return Shapes(current_value(parameters["shapes"]), current_value(parameters["shape_share"]))
+    return _as_shapes(*(current_value(parameters[name]) for name in ("shapes", "shape_share", "shape_tilt")))

@@ -8,6 +8,7 @@ import pytensor.tensor as pt
 from numpy.typing import ArrayLike
 from pytensor.tensor import TensorVariable
 
+from pymc_quantile.core.shape_mixture import weigh_shapes
 from pymc_quantile.data.memory import DEFAULT_MEMORY_LIMIT, MemoryLimit, check_memory
 from pymc_quantile.distributions.mixture_likelihood import MixtureLikelihood
 from pymc_quantile.distributions.quantile_likelihood import QuantileLikelihood
@@ -30,9 +31,10 @@ def _add_level(
             else pm.Deterministic("pi", pt.dot(weights, basis), dims="support")
         )
     k = pm.Categorical(f"k{suffix}", p=pi, dims=data.group_dim)
-    likelihood = (
-        QuantileLikelihood if problem.shapes is None else partial(MixtureLikelihood, shapes=problem.shapes)
-    )
+    shapes = problem.shapes
+    if shapes is not None and impute:
+        shapes = shapes._replace(tilt=weigh_shapes(shapes, data.counts, *data.censoring()[:2])[0])
+    likelihood = QuantileLikelihood if shapes is None else partial(MixtureLikelihood, shapes=shapes)
     likelihood(f"y{suffix}", k, problem.alpha, problem.tau.flat[index], observed=data, impute=impute)
     return pi, k
 

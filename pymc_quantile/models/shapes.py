@@ -4,7 +4,8 @@ import numpy as np
 from scipy.special import logsumexp, ndtri, softmax
 
 from pymc_quantile.core.compiled import Floats
-from pymc_quantile.core.shape_mixture import Shapes, log_evidences
+from pymc_quantile.core.shape_evidence import log_evidences
+from pymc_quantile.core.shape_mixture import Shapes
 from pymc_quantile.models.bumps import Overview
 from pymc_quantile.models.coarse_counts import CoarseCounts, coarsen, telling_groups
 from pymc_quantile.models.pooled import normal_cells

@@ -79,7 +79,7 @@ class Evidence:
             part: list[Any] = [
                 values[changed] if len(values) == self.n_groups else values for values in inputs
             ]
-            table[changed] = likelihood_under(self.shapes, *part)
+            table[changed] = likelihood_under(self.shapes and self.shapes.of_groups(changed), *part)
             self.last = inputs, table
         return self.last[1]
 

@@ -96,7 +96,8 @@ class Latent:
             if data.shapes is not None:
                 # The group's shape is drawn afresh given U and k, which then move given it.
                 counts = exact[group] + np.bincount(cells[span], minlength=len(own_alpha))
-                own_alpha = draw_alpha(data.shapes, own_alpha, all_k[owner], level, counts, rng)
+                shapes = data.shapes.of_groups([group])
+                own_alpha = draw_alpha(shapes, own_alpha, all_k[owner], level, counts, rng)
             fixed = as_floats(own_alpha), as_ints(exact[group]), weights
             rest = _K_STAYS if log_rest is None else log_rest[group], level
             n_moves = moves_per_sweep(len(weights))

@@ -35,9 +35,17 @@ def test_the_table_matches_enumeration(most_rows, monkeypatch):
 
 def shape_by_shape(alphas, shares, counts, tau, right, left):
     """The prior on k and the log joint, from the likelihood of a single α, which has tests of its own."""
-    priors = np.log(shares)[:, None] + [log_cell_probabilities(alpha, tau) for alpha in alphas]
+    priors = np.array([log_cell_probabilities(alpha, tau) for alpha in alphas])
     tables = np.array([log_likelihood_table(counts, alpha, tau, right, left) for alpha in alphas])
-    return np.exp(priors).sum(axis=0), logsumexp(tables + priors[:, None], axis=0)
+    means = alphas / alphas.sum(axis=1, keepdims=True)
+    above, below = np.log(means[:, ::-1].cumsum(axis=1)[:, ::-1]), np.log(means.cumsum(axis=1))
+    joint = []
+    for group, parts in enumerate((tables + priors[:, None]).swapaxes(0, 1)):
+        own, bounds = np.log(shares), above @ right[group] + below @ left[group]
+        if right[group, 1:].any() or left[group, :-1].any():
+            own = enumeration.tilted_shares(counts[group], alphas, shares, logsumexp(parts, axis=1), bounds)
+        joint.append(logsumexp(parts + own[:, None], axis=0))
+    return shares @ np.exp(priors), np.array(joint)
 
 
 @given(
@@ -67,9 +75,10 @@ def test_any_posterior_is_right_to_five_places(seed, n_cells, mass, n_rows, cens
 
 
 def theta_mean(group, tau, k):
-    terms, means = [], []
-    for alpha, share in zip(*MIXTURE, strict=True):
-        for _, n, term in enumeration.completions(DATA.counts[group], alpha, tau, row_weights(DATA, group)):
+    terms, means, weights = [], [], row_weights(DATA, group)
+    shares = enumeration.own_shares(DATA.counts[group], *MIXTURE, weights)
+    for alpha, share in zip(MIXTURE[0], shares, strict=True):
+        for _, n, term in enumeration.completions(DATA.counts[group], alpha, tau, weights):
             terms.append(share * (enumeration.cells(alpha, tau) * term)[k])
             means.append(enumeration.theta_mean_given_cell(alpha + n, tau)[k])
     return np.average(means, axis=0, weights=terms)

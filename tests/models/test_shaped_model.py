@@ -1,5 +1,7 @@
 """Every route through a model with shapes, on a case small enough to enumerate."""
 
+import itertools
+
 import numpy as np
 import pymc as pm
 import pytest
@@ -22,7 +24,7 @@ PRIOR = enumeration.dirichlet_prior(CONCENTRATION)
 
 
 def likelihood(group, extra=0):
-    return enumeration.mixture_likelihood(DATA.counts[group] + extra, *MIXTURE, TAU, row_weights(DATA, group))
+    return enumeration.mixture_likelihood(DATA.counts[group], *MIXTURE, TAU, row_weights(DATA, group), extra)
 
 
 TABLE = np.array([likelihood(group) for group in range(3)])
@@ -57,6 +59,15 @@ def test_pm_sample_matches_enumeration(impute):
     assert_frequencies(flat(idata, "k"), POSTERIOR)
     np.testing.assert_equal(read_record(idata).shapes, SHAPES)
     np.testing.assert_equal(read_record(pmq.attach(idata, model, DATA)).shapes, SHAPES)
+
+
+@pytest.mark.usefixtures("uncompiled")
+def test_summing_over_imputed_values_gives_the_same_likelihood():
+    model, k = write_model(PROBLEM, True), np.array([1, 3, 0])
+    logp, start = model.compile_logp(model["y"]), model.initial_point() | {"k": k}
+    choices = map(np.flatnonzero, DATA.censoring(True).latent.cell_weights(4))
+    total = sum(np.exp(logp(start | {"y_cell": np.array(cells)})) for cells in itertools.product(*choices))
+    assert total == pytest.approx(TABLE[range(3), k].prod(), rel=1e-4)
 
 
 @pytest.mark.usefixtures("uncompiled")

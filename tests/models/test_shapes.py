@@ -156,3 +156,20 @@ def test_shapes_lower_the_error_of_an_upper_quantile(censoring):
         errors.append([pmq.group_posterior(idata).values @ data.support - rows.truth(0.9) for idata in fits])
     shaped, common = np.mean(np.square(errors), axis=2).T
     assert np.mean(common - shaped) > 3 * stats.sem(common - shaped)
+
+
+@pytest.mark.parametrize("side", [1, -1], ids=["right", "left"])
+def test_censoring_does_not_drag_long_groups_towards_the_rows_that_were_seen(side, monkeypatch):
+    rng = np.random.default_rng(0)
+    means = rng.normal(0, 0.5, 100)
+    value, group = normal_groups(means, np.ones(100), 100)
+    limit = rng.normal(0, 1.2, len(value))
+    flags = {"right_censored" if side > 0 else "left_censored": limit < value}
+
+    def bias_in_standard_errors():
+        errors = fitted(side * np.minimum(value, limit), group, 0.5, **flags)["mean"].values - side * means
+        return abs(errors.mean()) / stats.sem(errors)
+
+    assert bias_in_standard_errors() < 3
+    monkeypatch.setattr(shape_mixture, "log_tilts", lambda _, __, logs, *rows: np.zeros_like(logs))
+    assert bias_in_standard_errors() > 3
