@@ -14,6 +14,8 @@ from pymc_quantile.models.shape_fitting import MOST_ROWS, STRAY_GROUPS, ShapeObj
 
 # The numbers in this file were chosen on the tuning families of benchmarks/calibration.
 _FEWEST_GROUPS, _FEWEST_CELLS = 8, 4
+# Shapes fitted to fewer rows than this, beyond each group's first, give intervals that are too short.
+_FEWEST_FURTHER_ROWS = 150
 _BINS_FOR_SHAPES, _BINS_FOR_MASS = 32, 8
 # How many members are fitted, and how many become shapes, when groups differ about as much as their rows.
 _FITTED_MEMBERS, _KEPT_MEMBERS = 120, 240
@@ -70,6 +72,8 @@ def learn_shapes(overview: Overview, alpha: Floats) -> Shapes | None:
     """The shapes that join the common ``alpha``, or None if the data cannot teach any."""
     data = overview.data
     if np.count_nonzero(data.n_rows > 1) < _FEWEST_GROUPS or data.has_latent_rows:
+        return None
+    if (np.clip(data.n_rows, 1, MOST_ROWS) - 1).sum() < _FEWEST_FURTHER_ROWS:
         return None
     if np.count_nonzero(data.counts.any(axis=0)) < _FEWEST_CELLS:
         return None

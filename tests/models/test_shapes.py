@@ -1,5 +1,7 @@
 """Learning the shapes from a table."""
 
+import itertools
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -60,15 +62,30 @@ def test_a_prior_of_the_users_turns_the_shapes_off(options):
     assert read_record(pmq.fit(data, **QUICK, **options)).shapes is None
 
 
-def test_few_groups_or_latent_rows_teach_no_shapes():
-    value, group = normal_groups(np.arange(8), np.ones(8), 5)
+def test_few_groups_few_rows_or_latent_rows_teach_no_shapes():
+    value, group = normal_groups(np.arange(8), np.ones(8), 30)
     tables = [
         table(value, group),
-        table(value[:-4], group[:-4]),
-        pmq.tabulate(lower=value, upper=value + (np.arange(40) == 0), group=group),
+        table(value[:-29], group[:-29]),
+        table(value[::2], group[::2]),
+        pmq.tabulate(lower=value, upper=value + (np.arange(240) == 0), group=group),
     ]
     found = [make_problem(data, 0.5, None, None, "smooth", None).shapes is not None for data in tables]
-    assert found == [True, False, False]
+    assert found == [True, False, False, False]
+
+
+def test_a_small_table_is_covered_as_it_would_not_be_with_shapes(monkeypatch):
+    def shortfall_in_standard_errors():
+        covered = []
+        for family, replicate in itertools.product(["lognormal", "student", "weibull", "bounded"], range(25)):
+            rows = simulate(family, replicate, False, np.full(8, 2))
+            answer, truth = fitted(rows.value, rows.group), rows.truth(0.5)
+            covered.append(np.mean((answer["lower"] <= truth) & (truth <= answer["upper"])))
+        return (0.9 - np.mean(covered)) / stats.sem(covered)
+
+    assert shortfall_in_standard_errors() < 3
+    monkeypatch.setattr("pymc_quantile.models.shapes._FEWEST_FURTHER_ROWS", 0)
+    assert shortfall_in_standard_errors() > 3
 
 
 @given(
@@ -81,7 +98,7 @@ def test_few_groups_or_latent_rows_teach_no_shapes():
 @pytest.mark.filterwarnings("error")
 def test_any_table_gets_a_proper_posterior(seed, kind, censored_share, side, support):
     rng = np.random.default_rng(seed)
-    group = np.repeat(np.arange(12), rng.integers(2, 9, 12))
+    group = np.repeat(np.arange(12), rng.integers(2, 40, 12))
     noise = rng.normal(size=len(group))
     value = {
         "normal": noise + group,

@@ -27,8 +27,12 @@ def example(labels):
 
 def example_with_shapes():
     rng = np.random.default_rng(0)
-    group = np.repeat(list("abcdefghij"), 5)
-    frame = {"wait": rng.poisson(np.repeat(np.arange(3, 13), 5)), "site": group, "cut": rng.random(50) < 0.2}
+    group = np.repeat(list("abcdefghij"), 16)
+    frame = {
+        "wait": rng.poisson(np.repeat(np.arange(3, 13), 16)),
+        "site": group,
+        "cut": rng.random(160) < 0.2,
+    }
     settings = {"draws": 20, "chains": 2, "random_seed": 1, "compute_convergence_checks": False}
     return fit(frame, "wait", "site", [0.4, 0.7], right_censored="cut", support=range(25), **settings)
 
