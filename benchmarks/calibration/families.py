@@ -174,7 +174,7 @@ TUNING = (
     *(weibull, pareto, bounded, two_kinds, uniform, poisson),
     *(log_logistic, delays, either_skew, fixed_humps, stray_groups, wearing_out, overdispersed),
 )
-# The defaults were fixed before these were first fitted.
+# No default is chosen on these.
 HELD_OUT = (waiting, contaminated, marks, incomes, triangular, successes)
 FAMILIES = {family.__name__: family for family in TUNING + HELD_OUT}
 COUNTS = ("many_zeros", "poisson", "overdispersed", "successes")
