@@ -1,5 +1,6 @@
 """The default model, written in PyMC."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any, Literal
 
@@ -17,8 +18,20 @@ from pymc_quantile.models.problem import Problem, as_tabulation, make_problem
 from pymc_quantile.models.record import add_record_to_model
 
 
+def _likelihood(problem: Problem, impute: bool) -> Callable[..., TensorVariable]:
+    """The likelihood that all levels share, still to be given its name, k, α and τ."""
+    data, shapes = problem.data, problem.shapes
+    if shapes is None:
+        return partial(QuantileLikelihood, observed=data, impute=impute)
+    if impute:
+        right, left, _ = data.censoring()
+        tilt, _ = weigh_shapes(shapes, data.counts, right, left)
+        shapes = shapes._replace(tilt=tilt)
+    return partial(MixtureLikelihood, shapes=shapes, observed=data, impute=impute)
+
+
 def _add_level(
-    problem: Problem, index: int, suffix: str, impute: bool
+    problem: Problem, index: int, suffix: str, likelihood: Callable[..., TensorVariable]
 ) -> tuple[TensorVariable, TensorVariable]:
     data, (shares, basis), name = problem.data, problem.mixings[index], problem.weight_names[index]
     if basis is None:
@@ -31,25 +44,23 @@ def _add_level(
             else pm.Deterministic("pi", pt.dot(weights, basis), dims="support")
         )
     k = pm.Categorical(f"k{suffix}", p=pi, dims=data.group_dim)
-    shapes = problem.shapes
-    if shapes is not None and impute:
-        shapes = shapes._replace(tilt=weigh_shapes(shapes, data.counts, *data.censoring()[:2])[0])
-    likelihood = QuantileLikelihood if shapes is None else partial(MixtureLikelihood, shapes=shapes)
-    likelihood(f"y{suffix}", k, problem.alpha, problem.tau.flat[index], observed=data, impute=impute)
+    likelihood(f"y{suffix}", k, problem.alpha, problem.tau.flat[index])
     return pi, k
 
 
 def write_model(problem: Problem, impute: bool) -> pm.Model:
     """The problem as a model. Several levels are separate models side by side, with their results stacked."""
-    data = problem.data
+    data, likelihood = problem.data, _likelihood(problem, impute)
     with pm.Model(coords=data.coords, model=None) as model:
         if problem.tau.ndim:
             model.add_coord("tau", problem.tau)
-            levels = [_add_level(problem, index, f"_{index}", impute) for index in range(len(problem.tau))]
+            levels = [
+                _add_level(problem, index, f"_{index}", likelihood) for index in range(len(problem.tau))
+            ]
             pm.Deterministic("pi", pt.stack([pi for pi, _ in levels]), dims=("tau", "support"))
             k = pm.Deterministic("k", pt.stack([k for _, k in levels]), dims=("tau", data.group_dim))
         else:
-            _, k = _add_level(problem, 0, "", impute)
+            _, k = _add_level(problem, 0, "", likelihood)
         pm.Deterministic("beta", pt.take(data.support, k), dims=(*problem.level_dims, data.group_dim))
         add_record_to_model(
             data, tau=problem.tau, alpha=problem.alpha, shapes=problem.shapes, prior=problem.prior
