@@ -215,6 +215,7 @@ def test_groups_orders_of_magnitude_apart_keep_their_own_quantiles(tau):
 @pytest.mark.parametrize("tau", [0.1, 0.5, 0.9])
 @pytest.mark.parametrize("outlier", [1e12, -1e12])
 @pytest.mark.parametrize("own_group", [0, 20])
+@pytest.mark.usefixtures("with_and_without_shapes")
 def test_a_gross_outlier_barely_moves_the_other_groups(tau, outlier, own_group):
     value, group = normal_groups(np.linspace(0.9, 1.1, 20), np.full(20, 0.1), 8)
     gross, mild = (

@@ -46,6 +46,7 @@ def test_several_levels(route):
     assert pmq.summary(idata).shape[0] == 6
 
 
+@pytest.mark.usefixtures("with_and_without_shapes")
 def test_build_model_is_the_same_model():
     frame = grouped().assign(cut=lambda frame: frame.index % 5 == 0)
     options = {"value": "x", "group": "g", "right_censored": "cut", "tau": 0.7, "support": 30}
@@ -59,6 +60,7 @@ def test_build_model_is_the_same_model():
     assert (predictive["y"].sum("support") == 8).all()
 
 
+@pytest.mark.usefixtures("with_and_without_shapes")
 def test_a_seed_gives_one_answer_on_any_number_of_cores():
     one, two, other = (
         pmq.fit(grouped(), "x", "g", [0.3, 0.6], draws=50, cores=cores, random_seed=seed).posterior
@@ -68,6 +70,7 @@ def test_a_seed_gives_one_answer_on_any_number_of_cores():
     assert not np.array_equal(one["beta"], other["beta"])
 
 
+@pytest.mark.usefixtures("with_and_without_shapes")
 def test_without_draws_the_answer_is_the_same():
     kept, dropped = (pmq.fit(grouped(), "x", "g", keep_draws=keep, random_seed=1) for keep in (True, False))
     assert "beta" not in dropped.posterior
@@ -87,6 +90,7 @@ def test_a_prior_that_rules_out_where_the_data_lie(mixing):
     assert (beta[:, 0] == 5).all() and (beta[:, 1] <= 10).all()
 
 
+@pytest.mark.usefixtures("with_and_without_shapes")
 def test_answers_follow_units_and_origin():
     frame = grouped().assign(x=lambda frame: frame["x"] - 1)
     first, second = (
@@ -110,6 +114,7 @@ def test_an_extreme_level_is_flagged():
     assert row["unbounded_above"] and np.isfinite(row["upper"]) and row["lower"] < values.max() < row["upper"]
 
 
+@pytest.mark.usefixtures("with_and_without_shapes")
 def test_one_value():
     alone = one_group([12])
     frame = pd.concat(
