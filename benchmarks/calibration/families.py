@@ -1,5 +1,6 @@
 """Simulated tables. A family draws each group's parameters and returns its quantile function."""
 
+import enum
 import zlib
 from typing import NamedTuple
 
@@ -180,6 +181,14 @@ FAMILIES = {family.__name__: family for family in TUNING + HELD_OUT}
 COUNTS = ("many_zeros", "poisson", "overdispersed", "successes")
 
 
+class Censoring(enum.IntEnum):
+    """Where a row's limit comes from. Either way, a continuous value passes it with probability 0.3."""
+
+    NONE = 0
+    OWN = 1  # its own group's distribution, so every group loses its upper tail
+    SHARED = 2  # all groups together, as with staggered entry to one trial, so high groups lose most
+
+
 class Table(NamedTuple):
     """Rows of one replicate, and each group's true quantile function."""
 
@@ -199,10 +208,13 @@ def simulate(family, replicate, censoring, sizes=SIZES):
     values, limits = [], []
     for quantile, size in zip(functions, sizes, strict=True):
         values.append(quantile(rng.random(size)))
-        # An independent limit that a continuous value passes with probability 0.3.
-        limits.append(quantile(rng.random(size) ** (3 / 7)) + (family in COUNTS))
+        limits.append(quantile(rng.random(size) ** (3 / 7)))
     value, limit = np.concatenate(values), np.concatenate(limits)
-    censored = (value >= limit) & censoring
+    if censoring == Censoring.SHARED:
+        pool = np.concatenate([q(rng.random(20 * size)) for q, size in zip(functions, sizes, strict=True)])
+        limit = np.quantile(pool, rng.random(len(value)) ** (3 / 7), method="inverted_cdf")
+    limit = limit + (family in COUNTS)
+    censored = (value >= limit) & (censoring != Censoring.NONE)
     return Table(
         np.where(censored, limit, value), np.repeat(np.arange(len(sizes)), sizes), censored, functions
     )

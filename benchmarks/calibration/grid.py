@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 import pymc_quantile as pmq
-from benchmarks.calibration.families import SIZES, simulate
+from benchmarks.calibration.families import SIZES, Censoring, simulate
 from benchmarks.calibration.study import our_answers
 
 LEVELS = (0.1, 0.5, 0.9)
@@ -14,7 +14,7 @@ LEVELS = (0.1, 0.5, 0.9)
 
 def moves(family, replicate):
     """For each level and group, the change in the posterior mean, in widths of its 90% interval."""
-    value, group, censored, _ = simulate(family, replicate, False)
+    value, group, censored, _ = simulate(family, replicate, Censoring.NONE)
     size = len(pmq.tabulate({"value": value, "group": group}, "value", "group").support)
     default, doubled = (
         np.array(our_answers(value, group, censored, len(SIZES), LEVELS, replicate, support))

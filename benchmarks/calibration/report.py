@@ -15,6 +15,8 @@ SETS = {
 SIZE_CLASSES = {"1 to 3": (1, 3), "4 to 10": (4, 10), "11 to 30": (11, 30), "31 to 1,000": (31, 1000)}
 METHODS = {"ours": "`fit`", "sample": "sample quantile", "laplace": "Laplace"}
 CONTINUOUS = [name for names in SETS.values() for name in names]
+_CENSORED = {"none": "", "own": ", own limits", "shared": ", shared limits"}
+_RIVALS = {"ours": ("laplace", "oracle", "sample"), "oracle": ("laplace",)}
 _KEYS = ["table", "censoring", "tau"]
 
 
@@ -48,7 +50,7 @@ def score(rows):
         for method, own in methods.items():
             row = {"method": method, **dict(zip(_KEYS, key, strict=True)), **_coverage(own)}
             row |= {"replicates": own["replicate"].nunique(), "rmse": np.sqrt(own["squared_error"].mean())}
-            for rival in sorted(methods.keys() - {"ours"}) if method == "ours" else ():
+            for rival in (name for name in _RIVALS.get(method, ()) if name in methods):
                 row[f"rmse_over_{rival}"], row[f"rmse_over_{rival}_error"] = _ratio(own, methods[rival])
             scores.append(row)
     return pd.DataFrame(scores)
@@ -57,7 +59,7 @@ def score(rows):
 def score_by_size(rows):
     """Coverage over all continuous families, by the size of the group."""
     rows = rows[rows["table"].isin(FAMILIES) & ~rows["table"].isin(COUNTS)]
-    grouped = rows[rows["lone_size"] == 0]
+    grouped = rows[(rows["lone_size"] == 0) & rows["method"].isin(METHODS)]
     classes = {name: grouped[grouped["size"].between(*ends)] for name, ends in SIZE_CLASSES.items()}
     classes |= {f"{size}, alone": rows[rows["lone_size"] == size] for size in LONE_SIZES}
     return pd.DataFrame(
@@ -92,7 +94,7 @@ def tables(scores):
         return f"{ratio:.2f} ± {ratio * np.linalg.norm(errors / values) / len(names):.2f}"
 
     def by_level(column, lines, cases):
-        header = ["", *(f"τ = {tau}" + ", censored" * censoring for censoring, tau in cases)]
+        header = ["", *(f"τ = {tau}" + _CENSORED[censoring] for censoring, tau in cases)]
         return _markdown(
             header,
             [
@@ -102,18 +104,21 @@ def tables(scores):
             ],
         )
 
-    every_case = [(censoring, tau) for censoring in (False, True) for tau in LEVELS]
+    every_case = [(censoring, tau) for censoring in ("none", "own") for tau in LEVELS]
+    main_cases = [(censoring, tau) for censoring in _CENSORED for tau in MAIN_LEVELS]
     families = [(name + " (held out)" * (FAMILIES[name] in HELD_OUT), [name], "ours") for name in FAMILIES]
     sets = [(f"**{label}**", names, "ours") for label, names in SETS.items()]
+    bounds = [(label, names, "oracle") for label, names, _ in families + sets if names[0] in CONTINUOUS]
     sizes = [*SIZE_CLASSES, *(f"{size}, alone" for size in LONE_SIZES)]
     losses = indexed["loss"].dropna().droplevel("censoring").unstack("method") if "loss" in indexed else None
     return {
         "coverage": by_level("coverage", families + sets, every_case),
         "sizes": by_level("coverage", [(size, [size], "ours") for size in sizes], every_case),
         "rivals": by_level("coverage", [(METHODS[name], CONTINUOUS, name) for name in METHODS], every_case),
-        "laplace": by_level(
-            "rmse_over_laplace", families + sets, [c for c in every_case if c[1] in MAIN_LEVELS]
-        ),
+        "shared": by_level("coverage", families + sets, [("shared", tau) for tau in LEVELS]),
+        "laplace": by_level("rmse_over_laplace", families + sets, main_cases),
+        "oracle": by_level("rmse_over_laplace", bounds, [c for c in main_cases if c[1] == MAIN_LEVELS[1]]),
+        "regret": by_level("rmse_over_oracle", sets, main_cases),
         "tails": by_level("rmse_over_laplace", sets, [c for c in every_case if c[1] not in MAIN_LEVELS]),
         "sample": by_level("rmse_over_sample", sets, every_case),
         "pinball": _markdown(

@@ -9,8 +9,9 @@ import numpy as np
 import pandas as pd
 
 import pymc_quantile as pmq
-from benchmarks.calibration.families import COUNTS, FAMILIES, SIZES, simulate
+from benchmarks.calibration.families import COUNTS, FAMILIES, SIZES, Censoring, simulate
 from benchmarks.calibration.held_out import REAL, pinball, split
+from benchmarks.calibration.oracle import oracle
 from benchmarks.calibration.rivals import laplace, sample_quantile
 
 LEVELS = (0.1, 0.5, 0.9, 0.99)
@@ -24,27 +25,36 @@ class Job(NamedTuple):
     method: str
     table: str
     levels: tuple[float, ...]
-    censoring: bool
+    censoring: Censoring
     replicate: int
     lone_size: int = 0
 
 
+def _slow_replicates(tau, censoring, quick):
+    """The Laplace model and the oracle are slow, so they get only the first few replicates."""
+    if quick:
+        return range(censoring == Censoring.NONE)
+    return range(6 if tau in MAIN_LEVELS else {Censoring.NONE: 2, Censoring.OWN: 1}.get(censoring, 0))
+
+
 def plan(quick=False, with_laplace=True, real=tuple(REAL)):
-    """Every job. The Laplace model is slow, so it gets only the first few replicates."""
+    """Every job."""
     families = ("lognormal", "many_zeros") if quick else tuple(FAMILIES)
     jobs = []
     for table in families:
-        for censoring in (False, True):
+        for censoring in Censoring:
             for method in ("ours", "sample"):
                 jobs += [Job(method, table, LEVELS, censoring, r) for r in range(3 if quick else 40)]
             for tau in LEVELS if with_laplace else ():
-                count = int(not censoring) if quick else 6 if tau in MAIN_LEVELS else 2 - censoring
-                jobs += [Job("laplace", table, (tau,), censoring, r) for r in range(count)]
+                replicates = _slow_replicates(tau, censoring, quick)
+                jobs += [Job("laplace", table, (tau,), censoring, r) for r in replicates]
+            replicates = () if table in COUNTS else _slow_replicates(MAIN_LEVELS[0], censoring, quick)
+            jobs += [Job("oracle", table, MAIN_LEVELS, censoring, r) for r in replicates]
         for size in () if table in COUNTS else LONE_SIZES:
-            jobs += [Job("ours", table, LEVELS, False, r, size) for r in range(3 if quick else 40)]
+            jobs += [Job("ours", table, LEVELS, Censoring.NONE, r, size) for r in range(3 if quick else 40)]
     for table in () if quick else real:
         for method in ("ours", "sample", "laplace")[: 2 + with_laplace]:
-            jobs += [Job(method, table, (tau,), False, r) for tau in MAIN_LEVELS for r in range(2)]
+            jobs += [Job(method, table, (tau,), Censoring.NONE, r) for tau in MAIN_LEVELS for r in range(2)]
     return jobs
 
 
@@ -77,6 +87,8 @@ def _answers(job, rows, cache):
         return our_answers(*rows, job.levels, job.replicate)
     if job.method == "sample":
         return [sample_quantile(*rows, tau) for tau in job.levels]
+    if job.method == "oracle":
+        return oracle(job.table, *rows, job.levels)
     (tau,) = job.levels
     path = cache and Path(cache) / f"{job.table}-{tau}-{job.censoring:d}-{job.replicate}.npy"
     if path and path.exists():
@@ -91,6 +103,7 @@ def _answers(job, rows, cache):
 def run_job(job, cache=None):
     """A row for each level and simulated group, or for each level of a real table."""
     labels = {name: field for name, field in job._asdict().items() if name != "levels"}
+    labels["censoring"] = job.censoring.name.lower()
     if job.table in REAL:
         (value, group), scored, n_groups = split(job.table, job.replicate)
         answers = _answers(job, (value, group, np.zeros(len(value), bool), n_groups), cache)

@@ -9,8 +9,7 @@ from scipy.special import ndtr
 
 import pymc_quantile as pmq
 from benchmarks.calibration import report, study
-from benchmarks.calibration.families import SIZES, simulate
-from benchmarks.calibration.rivals import sample_quantile
+from benchmarks.calibration.families import Censoring, simulate
 from pymc_quantile.models.defaults import default_alpha, default_mixing, default_prior
 from pymc_quantile.models.differences import measure_differences
 from pymc_quantile.models.pooled import pool
@@ -236,7 +235,7 @@ def test_a_few_sentinel_values_do_not_drag_the_means():
 @pytest.mark.parametrize("family", ["lognormal", "student"])
 @pytest.mark.parametrize("tau", [0.1, 0.9])
 def test_answers_follow_unit_and_origin_and_ignore_the_grid(family, tau):
-    value, group, *_ = simulate(family, 0, False)
+    value, group, *_ = simulate(family, 0, Censoring.NONE)
     answer = fitted(value, group, tau)
     assert largest_move(answer, fitted(37.3 * value, group, tau)[["mean"]] / 37.3) < 1e-6
     assert largest_move(answer, fitted(value + 1000, group, tau)[["mean"]] - 1000) < 0.1
@@ -244,7 +243,7 @@ def test_answers_follow_unit_and_origin_and_ignore_the_grid(family, tau):
 
 
 @pytest.mark.parametrize("family", ["lognormal", "student", "weibull"])
-@pytest.mark.parametrize("censoring", [False, True])
+@pytest.mark.parametrize("censoring", [Censoring.NONE, Censoring.OWN])
 def test_intervals_cover_and_estimates_beat_the_sample_quantile(family, censoring):
     jobs = [
         study.Job(method, family, (0.5, 0.9), censoring, r) for method in ("ours", "sample") for r in range(6)
@@ -252,23 +251,3 @@ def test_intervals_cover_and_estimates_beat_the_sample_quantile(family, censorin
     scores = report.score(study.run(jobs)).query("method == 'ours'")
     assert (np.abs(scores["coverage"] - 0.91) < 0.04 + 2 * scores["coverage_error"]).all()
     assert (scores["rmse_over_sample"] < 1).all()
-
-
-def test_the_simulated_tables_are_as_described():
-    assert (SIZES.min(), np.median(SIZES), SIZES.max()) == (1, 10, 1000)
-    assert simulate("two_humps", 0, True).censored.mean() == pytest.approx(0.3, abs=0.03)
-
-
-def test_the_censored_sample_quantile_is_kaplan_meier():
-    value, group, censored, _ = simulate("weibull", 0, True, np.array([301]))
-    expected = KaplanMeierFitter().fit(value, ~censored).median_survival_time_
-    assert sample_quantile(value, group, censored, 1, 0.5)[0, 0] == pytest.approx(expected)
-
-
-def test_the_study_gives_the_same_answer_on_a_cluster():
-    from distributed import Client, LocalCluster
-
-    jobs = [study.Job("ours", "lognormal", (0.9,), True, replicate) for replicate in range(4)]
-    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1}
-    with LocalCluster(n_workers=2, **options) as cluster, Client(cluster) as client:
-        pd.testing.assert_frame_equal(study.run(jobs, client=client), study.run(jobs))

@@ -11,7 +11,7 @@ from scipy.optimize import approx_fprime
 from scipy.special import softmax
 
 import pymc_quantile as pmq
-from benchmarks.calibration.families import simulate
+from benchmarks.calibration.families import Censoring, simulate
 from pymc_quantile.core import shape_mixture
 from pymc_quantile.core.shape_mixture import log_mixture_table
 from pymc_quantile.models.bumps import Overview
@@ -78,7 +78,7 @@ def test_a_small_table_is_covered_as_it_would_not_be_with_shapes(monkeypatch):
     def shortfall_in_standard_errors():
         covered = []
         for family, replicate in itertools.product(["lognormal", "student", "weibull", "bounded"], range(25)):
-            rows = simulate(family, replicate, False, np.full(8, 2))
+            rows = simulate(family, replicate, Censoring.NONE, np.full(8, 2))
             answer, truth = fitted(rows.value, rows.group), rows.truth(0.5)
             covered.append(np.mean((answer["lower"] <= truth) & (truth <= answer["upper"])))
         return (0.9 - np.mean(covered)) / stats.sem(covered)
@@ -125,7 +125,7 @@ def test_any_table_gets_a_proper_posterior(seed, kind, censored_share, side, sup
 
 @pytest.mark.parametrize("tau", [0.01, 0.5, 0.99])
 def test_the_shortcuts_of_the_table_do_not_move_a_fitted_posterior(tau, monkeypatch):
-    value, group, censored, _ = simulate("skewed_apart", 0, True, np.tile([1, 4, 30], 6))
+    value, group, censored, _ = simulate("skewed_apart", 0, Censoring.OWN, np.tile([1, 4, 30], 6))
     data = table(value, group, right_censored=censored, support=60)
     idata = pmq.fit(data, tau=tau, **QUICK)
     record, pi = read_record(idata), idata.posterior["pi"].values[0, ::30, None]
@@ -158,12 +158,12 @@ def test_a_group_unlike_the_others_keeps_its_own_quantile(tau):
 
 
 def test_left_censoring_mirrors_right_censoring():
-    value, group, censored, _ = simulate("student", 0, True)
+    value, group, censored, _ = simulate("student", 0, Censoring.OWN)
     right = fitted(value, group, 0.8, right_censored=censored)
     assert largest_move(right, -fitted(-value, group, 0.2, left_censored=censored)[["mean"]]) < 0.1
 
 
-@pytest.mark.parametrize("censoring", [False, True])
+@pytest.mark.parametrize("censoring", [Censoring.NONE, Censoring.OWN])
 def test_shapes_lower_the_error_of_an_upper_quantile(censoring):
     errors = []
     for replicate in range(12):
