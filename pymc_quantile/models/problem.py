@@ -8,13 +8,14 @@ import numpy as np
 
 from pymc_quantile.core.checks import check_alpha, check_levels, check_rows
 from pymc_quantile.core.compiled import Floats
-from pymc_quantile.core.shape_mixture import Shapes, log_mixture_cells
+from pymc_quantile.core.shape_mixture import Shapes
 from pymc_quantile.data.memory import MemoryLimit
 from pymc_quantile.data.tabulate import tabulate
 from pymc_quantile.data.tabulation import Tabulation
 from pymc_quantile.models.bumps import Overview
 from pymc_quantile.models.defaults import Mixing, alpha_from, default_mixing, shaped_mixing
 from pymc_quantile.models.priors import prior_on_support
+from pymc_quantile.models.shape_quantiles import quantiles_of_shapes
 from pymc_quantile.models.shapes import learn_shapes
 
 TABLE_KEYWORDS = frozenset(inspect.signature(tabulate).parameters)
@@ -103,6 +104,6 @@ def make_problem(
         pairs = zip(taus, _priors(prior, taus, data.support), strict=True)
         mixings = [default_mixing(data, level, mean, mixing, overview) for level, mean in pairs]
     else:
-        implied = np.exp(log_mixture_cells(shapes, mass, taus))
+        implied = [quantiles_of_shapes(data, shapes, mass, level) for level in taus]
         mixings = [shaped_mixing(overview, *pair) for pair in zip(taus, implied, strict=True)]
     return Problem(data, levels, mass, shapes, [_adjusted(each, concentration) for each in mixings])

@@ -13,7 +13,7 @@ from pymc_quantile.models.shape_family import Members, ShapeFamily
 from pymc_quantile.models.shape_fitting import MOST_ROWS, STRAY_GROUPS, ShapeObjective
 
 # The numbers in this file were chosen on the tuning families of benchmarks/calibration.
-_FEWEST_GROUPS, _FEWEST_CELLS = 8, 4
+FEWEST_GROUPS, _FEWEST_CELLS = 8, 4
 # Shapes fitted to fewer rows than this, beyond each group's first, give intervals that are too short.
 _FEWEST_FURTHER_ROWS = 150
 _BINS_FOR_SHAPES, _BINS_FOR_MASS = 32, 8
@@ -71,7 +71,7 @@ def _mass(shapes: Floats, log_shares: Floats, coarse: CoarseCounts) -> int:
 def learn_shapes(overview: Overview, alpha: Floats) -> Shapes | None:
     """The shapes that join the common ``alpha``, or None if the data cannot teach any."""
     data = overview.data
-    if np.count_nonzero(data.n_rows > 1) < _FEWEST_GROUPS or data.has_latent_rows:
+    if np.count_nonzero(data.n_rows > 1) < FEWEST_GROUPS or data.has_latent_rows:
         return None
     if (np.clip(data.n_rows, 1, MOST_ROWS) - 1).sum() < _FEWEST_FURTHER_ROWS:
         return None

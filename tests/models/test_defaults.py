@@ -21,10 +21,9 @@ def table(value, group=None, **options):
     return pmq.tabulate({"value": value, "group": group}, value="value", group="group", **options)
 
 
-def fitted(value, group=None, tau=0.5, **options):
-    idata = pmq.fit(
-        table(value, group, **options), tau=tau, chains=1, keep_draws=False, random_seed=1, progressbar=False
-    )
+def fitted(value, group=None, tau=0.5, draws=1000, **options):
+    data = table(value, group, **options)
+    idata = pmq.fit(data, tau=tau, draws=draws, chains=1, keep_draws=False, random_seed=1, progressbar=False)
     return pmq.summary(idata, ci_prob=0.9)
 
 
@@ -239,7 +238,8 @@ def test_answers_follow_unit_and_origin_and_ignore_the_grid(family, tau):
     answer = fitted(value, group, tau)
     assert largest_move(answer, fitted(37.3 * value, group, tau)[["mean"]] / 37.3) < 1e-6
     assert largest_move(answer, fitted(value + 1000, group, tau)[["mean"]] - 1000) < 0.1
-    assert largest_move(answer, fitted(value, group, tau, support=400)) < 0.1
+    # Two grids share no random numbers, so long chains keep Monte Carlo error out of the move.
+    assert largest_move(*(fitted(value, group, tau, 20_000, support=size) for size in (None, 400))) < 0.1
 
 
 @pytest.mark.parametrize("family", ["lognormal", "student", "weibull"])
