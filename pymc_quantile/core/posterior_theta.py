@@ -93,7 +93,7 @@ class _Placements:
 def _draw_right_censored(k: Ints, mass: Floats, right: Ints, tau: float, rng: Generator) -> Floats:
     if mass.ndim == 2:
         return np.vstack([_draw_right_censored(k[[i]], mass[i], right, tau, rng) for i in range(len(k))])
-    chain = _Placements(as_floats(mass), right, k.max())
+    chain = _Placements(as_floats(mass), right, int(k.max()))
     out = np.empty((len(k), len(mass)))
     for cell in np.unique(k):
         out[k == cell] = chain.draw_log_theta(cell, right, tau, int(np.sum(k == cell)), rng)
