@@ -143,6 +143,20 @@ def grid_table(moves):
     )
 
 
+def few_groups_table(rows):
+    """The rows of `few_groups.run`: coverage by design, and its lowest family over the levels up to 0.9."""
+    cases = list(rows.groupby(["censoring", "tau"]).groups)
+    lines = []
+    for design, part in rows.groupby("design", sort=False):
+        found = (_coverage(own).values() for _, own in part.groupby(["censoring", "tau"]))
+        inner = part[part["tau"] <= MAIN_LEVELS[-1]]
+        family = inner.groupby("table")["covered"].mean().idxmin()
+        cells = [*found, _coverage(inner[inner["table"] == family]).values()]
+        lines.append([design, *(f"{100 * share:.1f} ± {100 * error:.1f}" for share, error in cells)])
+    header = [f"τ = {tau}" + _CENSORED[censoring] for censoring, tau in cases]
+    return _markdown(["", *header, "lowest family"], lines)
+
+
 def rewrite(page, tables):
     """Put each table between its pair of comments in the page."""
     text = page.read_text(encoding="utf-8")

@@ -6,7 +6,7 @@ import pytest
 from lifelines import KaplanMeierFitter
 from scipy import stats
 
-from benchmarks.calibration import study
+from benchmarks.calibration import few_groups, report, study
 from benchmarks.calibration.families import SIZES, Censoring, simulate
 from benchmarks.calibration.oracle import SCORES, posterior_answers
 from benchmarks.calibration.rivals import sample_quantile
@@ -53,3 +53,21 @@ def test_the_study_gives_the_same_answer_on_a_cluster():
     options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1}
     with LocalCluster(n_workers=2, **options) as cluster, Client(cluster) as client:
         pd.testing.assert_frame_equal(study.run(jobs, client=client), study.run(jobs))
+
+
+def test_a_few_groups_are_scored_against_the_truth(monkeypatch):
+    table = simulate("student", 0, Censoring.OWN, few_groups.DESIGNS["8 groups of 5"])
+    misses = np.array([0, 0, 0, 0, 0, 0, 2, -2])
+    answers = [table.truth(tau) + misses + np.array([[0], [-1], [1]]) for tau in study.LEVELS]
+    monkeypatch.setattr(few_groups, "our_answers", lambda *_: answers)
+    rows = few_groups.coverage("8 groups of 5", "student", Censoring.OWN, 0)
+    assert rows["covered"].tolist() == [0.75] * 4
+
+    rows = pd.concat(
+        rows.assign(table=family, replicate=replicate, covered=share)
+        for family, shares in {"student": (0.7, 0.9), "weibull": (1.0, 1.0)}.items()
+        for replicate, share in enumerate(shares)
+    )
+    assert report.few_groups_table(rows).endswith(
+        "| 8 groups of 5 |" + " 90.0 ± 7.1 |" * 4 + " 80.0 ± 10.0 |"
+    )
