@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from benchmarks.calibration import few_groups, grid, report, study
+from benchmarks.calibration import grid, report, study
 from benchmarks.calibration.held_out import REAL
 
 HERE = Path(__file__).parent
@@ -39,8 +39,7 @@ def main():
 
     scores = pd.concat([report.score(rows), report.score_by_size(rows)])
     moves = grid.run(["lognormal"], 1) if options.quick else grid.run(report.CONTINUOUS, 4)
-    few = few_groups.run(["lognormal"], 2) if options.quick else few_groups.run(report.CONTINUOUS, 20)
-    tables = report.tables(scores) | {"grid": report.grid_table(moves), "few": report.few_groups_table(few)}
+    tables = report.tables(scores) | {"grid": report.grid_table(moves), "few": report.few_groups_table(rows)}
     for name, table in tables.items():
         print(f"\n{name}\n{table}")
     if has_nutpie and has_cricket and not options.quick:

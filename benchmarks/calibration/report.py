@@ -5,8 +5,9 @@ import re
 import numpy as np
 import pandas as pd
 
+from benchmarks.calibration.designs import FEW, FULL, LONE
 from benchmarks.calibration.families import COUNTS, FAMILIES, HELD_OUT, TUNING
-from benchmarks.calibration.study import LEVELS, LONE_SIZES, MAIN_LEVELS
+from benchmarks.calibration.study import LEVELS, MAIN_LEVELS
 
 SETS = {
     "all tuning": [family.__name__ for family in TUNING if family.__name__ not in COUNTS],
@@ -44,7 +45,7 @@ def score(rows):
         for key, part in real.groupby(["method", *_KEYS])
     ]
     simulated = rows[rows["table"].isin(FAMILIES)]
-    grouped = simulated[simulated["lone_size"] == 0]
+    grouped = simulated[simulated["design"] == FULL]
     for key, part in grouped.groupby(_KEYS):
         methods = dict(list(part.groupby("method")))
         for method, own in methods.items():
@@ -59,9 +60,9 @@ def score(rows):
 def score_by_size(rows):
     """Coverage over all continuous families, by the size of the group."""
     rows = rows[rows["table"].isin(FAMILIES) & ~rows["table"].isin(COUNTS)]
-    grouped = rows[(rows["lone_size"] == 0) & rows["method"].isin(METHODS)]
+    grouped = rows[(rows["design"] == FULL) & rows["method"].isin(METHODS)]
     classes = {name: grouped[grouped["size"].between(*ends)] for name, ends in SIZE_CLASSES.items()}
-    classes |= {f"{size}, alone": rows[rows["lone_size"] == size] for size in LONE_SIZES}
+    classes |= {design: rows[rows["design"] == design] for design in LONE}
     return pd.DataFrame(
         {"method": method, "table": name, "censoring": censoring, "tau": tau, **_coverage(part)}
         for name, own in classes.items()
@@ -71,6 +72,14 @@ def score_by_size(rows):
 
 def _markdown(header, lines):
     return "\n".join("| " + " | ".join(line) + " |" for line in [header, ["---"] * len(header), *lines])
+
+
+def _per_cent(coverage, coverage_error):
+    return f"{100 * coverage:.1f}" + ("" if np.isnan(coverage_error) else f" ± {100 * coverage_error:.1f}")
+
+
+def _header(cases):
+    return ["", *(f"τ = {tau}" + _CENSORED[censoring] for censoring, tau in cases)]
 
 
 def tables(scores):
@@ -88,15 +97,13 @@ def tables(scores):
         if np.isnan(values).all():
             return "–"
         if column == "coverage":
-            error = np.linalg.norm(errors) / len(names)
-            return f"{100 * np.nanmean(values):.1f}" + ("" if np.isnan(error) else f" ± {100 * error:.1f}")
+            return _per_cent(np.nanmean(values), np.linalg.norm(errors) / len(names))
         ratio = np.exp(np.nanmean(np.log(values)))
         return f"{ratio:.2f} ± {ratio * np.linalg.norm(errors / values) / len(names):.2f}"
 
     def by_level(column, lines, cases):
-        header = ["", *(f"τ = {tau}" + _CENSORED[censoring] for censoring, tau in cases)]
         return _markdown(
-            header,
+            _header(cases),
             [
                 [label, *(cell(column, names, *case, method) for case in cases)]
                 for label, names, method in lines
@@ -109,7 +116,7 @@ def tables(scores):
     families = [(name + " (held out)" * (FAMILIES[name] in HELD_OUT), [name], "ours") for name in FAMILIES]
     sets = [(f"**{label}**", names, "ours") for label, names in SETS.items()]
     bounds = [(label, names, "oracle") for label, names, _ in families + sets if names[0] in CONTINUOUS]
-    sizes = [*SIZE_CLASSES, *(f"{size}, alone" for size in LONE_SIZES)]
+    sizes = [*SIZE_CLASSES, *LONE]
     losses = indexed["loss"].dropna().droplevel("censoring").unstack("method") if "loss" in indexed else None
     return {
         "coverage": by_level("coverage", families + sets, every_case),
@@ -144,17 +151,14 @@ def grid_table(moves):
 
 
 def few_groups_table(rows):
-    """The rows of `few_groups.run`: coverage by design, and its lowest family over the levels up to 0.9."""
-    cases = list(rows.groupby(["censoring", "tau"]).groups)
-    lines = []
+    """Coverage in each design of a few groups, and its lowest family over the levels up to 0.9."""
+    rows, lines = rows[rows["design"].isin(FEW)], []
     for design, part in rows.groupby("design", sort=False):
-        found = (_coverage(own).values() for _, own in part.groupby(["censoring", "tau"]))
         inner = part[part["tau"] <= MAIN_LEVELS[-1]]
         family = inner.groupby("table")["covered"].mean().idxmin()
-        cells = [*found, _coverage(inner[inner["table"] == family]).values()]
-        lines.append([design, *(f"{100 * share:.1f} ± {100 * error:.1f}" for share, error in cells)])
-    header = [f"τ = {tau}" + _CENSORED[censoring] for censoring, tau in cases]
-    return _markdown(["", *header, "lowest family"], lines)
+        columns = [own for _, own in part.groupby(["censoring", "tau"])] + [inner[inner["table"] == family]]
+        lines.append([design, *(_per_cent(**_coverage(own)) for own in columns)])
+    return _markdown([*_header(rows.groupby(["censoring", "tau"]).groups), "lowest family"], lines)
 
 
 def rewrite(page, tables):

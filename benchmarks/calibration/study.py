@@ -1,6 +1,7 @@
 """The fits of the study. Each is a pure function of its `Job`, so they may run anywhere in any order."""
 
 import functools
+import itertools
 import warnings
 from pathlib import Path
 from typing import NamedTuple
@@ -9,25 +10,25 @@ import numpy as np
 import pandas as pd
 
 import pymc_quantile as pmq
-from benchmarks.calibration.families import COUNTS, FAMILIES, SIZES, Censoring, simulate
+from benchmarks.calibration.designs import DESIGNS, FEW, FULL, LONE
+from benchmarks.calibration.families import COUNTS, FAMILIES, Censoring, simulate
 from benchmarks.calibration.held_out import REAL, pinball, split
 from benchmarks.calibration.oracle import oracle
 from benchmarks.calibration.rivals import laplace, sample_quantile
 
 LEVELS = (0.1, 0.5, 0.9, 0.99)
 MAIN_LEVELS = (0.5, 0.9)
-LONE_SIZES = (10, 60, 200)
 
 
 class Job(NamedTuple):
-    """One method on one table. ``lone_size`` asks for a single group of that many rows."""
+    """One method on one table. ``design`` names the sizes of its groups."""
 
     method: str
     table: str
     levels: tuple[float, ...]
     censoring: Censoring
     replicate: int
-    lone_size: int = 0
+    design: str = FULL
 
 
 def _slow_replicates(tau, censoring, quick):
@@ -50,8 +51,12 @@ def plan(quick=False, with_laplace=True, real=tuple(REAL)):
                 jobs += [Job("laplace", table, (tau,), censoring, r) for r in replicates]
             replicates = () if table in COUNTS else _slow_replicates(MAIN_LEVELS[0], censoring, quick)
             jobs += [Job("oracle", table, MAIN_LEVELS, censoring, r) for r in replicates]
-        for size in () if table in COUNTS else LONE_SIZES:
-            jobs += [Job("ours", table, LEVELS, Censoring.NONE, r, size) for r in range(3 if quick else 40)]
+        if table in COUNTS:
+            continue
+        for design in LONE:
+            jobs += [Job("ours", table, LEVELS, Censoring.NONE, r, design) for r in range(3 if quick else 40)]
+        for design, censoring in itertools.product(FEW, (Censoring.NONE, Censoring.OWN)):
+            jobs += [Job("ours", table, LEVELS, censoring, r, design) for r in range(2 if quick else 20)]
     for table in () if quick else real:
         for method in ("ours", "sample", "laplace")[: 2 + with_laplace]:
             jobs += [Job(method, table, (tau,), Censoring.NONE, r) for tau in MAIN_LEVELS for r in range(2)]
@@ -109,7 +114,7 @@ def run_job(job, cache=None):
         answers = _answers(job, (value, group, np.zeros(len(value), bool), n_groups), cache)
         losses = [pinball(answer[0], *scored, tau) for tau, answer in zip(job.levels, answers, strict=True)]
         return pd.DataFrame({**labels, "tau": job.levels, "loss": losses})
-    sizes = np.array([job.lone_size]) if job.lone_size else SIZES
+    sizes = DESIGNS[job.design]
     table = simulate(job.table, job.replicate, job.censoring, sizes)
     answers = _answers(job, (table.value, table.group, table.censored, len(sizes)), cache)
     frames = []

@@ -6,7 +6,8 @@ import pytest
 from lifelines import KaplanMeierFitter
 from scipy import stats
 
-from benchmarks.calibration import few_groups, report, study
+from benchmarks.calibration import report, study
+from benchmarks.calibration.designs import DESIGNS
 from benchmarks.calibration.families import SIZES, Censoring, simulate
 from benchmarks.calibration.oracle import SCORES, posterior_answers
 from benchmarks.calibration.rivals import sample_quantile
@@ -56,12 +57,12 @@ def test_the_study_gives_the_same_answer_on_a_cluster():
 
 
 def test_a_few_groups_are_scored_against_the_truth(monkeypatch):
-    table = simulate("student", 0, Censoring.OWN, few_groups.DESIGNS["8 groups of 5"])
+    table = simulate("student", 0, Censoring.OWN, DESIGNS["8 groups of 5"])
     misses = np.array([0, 0, 0, 0, 0, 0, 2, -2])
     answers = [table.truth(tau) + misses + np.array([[0], [-1], [1]]) for tau in study.LEVELS]
-    monkeypatch.setattr(few_groups, "our_answers", lambda *_: answers)
-    rows = few_groups.coverage("8 groups of 5", "student", Censoring.OWN, 0)
-    assert rows["covered"].tolist() == [0.75] * 4
+    monkeypatch.setattr(study, "our_answers", lambda *_: answers)
+    rows = study.run_job(study.Job("ours", "student", study.LEVELS, Censoring.OWN, 0, "8 groups of 5"))
+    assert rows.groupby("tau")["covered"].mean().tolist() == [0.75] * 4
 
     rows = pd.concat(
         rows.assign(table=family, replicate=replicate, covered=share)
