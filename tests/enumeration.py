@@ -77,16 +77,16 @@ def likelihood(counts, alpha, tau, weights=(), cell_function=cells):
     return sum(term for *_, term in completions(counts, alpha, tau, weights, cell_function))
 
 
-def tilted_shares(counts, alphas, shares, log_evidences, log_bounds):
-    """A censored group's own shares, as docs/method.md has them. The first α is the common one.
+def tilted_shares(counts, alphas, shares, log_evidences, log_bounds, n_bounds):
+    """A group's own shares, as docs/method.md has them. The first α is the common one.
 
-    For each α, ``log_bounds`` is the log chance of the censored rows' bounds under its mean.
+    For each α, ``log_bounds`` is the log chance of the ``n_bounds`` censored rows' bounds under its mean.
     """
     log_evidences, log_shares = np.asarray(log_evidences)[1:], np.log(shares[1:])
-    best = alphas[1:][np.argmax(log_evidences + log_shares)]
-    worths = [mass / (mass + i) for mass, n in zip(best, counts, strict=True) for i in range(n)]
-    plain = np.log(alphas[1:] / alphas[1:].sum(axis=1, keepdims=True)) @ counts + log_bounds[1:]
-    chosen = special.log_softmax(np.mean(worths or 1.0) * plain + log_shares)
+    mass = alphas[1].sum()
+    power = (2 * mass + 1) / (2 * mass + sum(counts) + n_bounds)
+    plain = np.log(alphas[1:] / mass) @ counts + log_bounds[1:]
+    chosen = special.log_softmax(power * plain + log_shares)
     return np.append(
         np.log(shares[0]), chosen + special.logsumexp(log_evidences + log_shares) - log_evidences
     )
@@ -94,11 +94,10 @@ def tilted_shares(counts, alphas, shares, log_evidences, log_bounds):
 
 def own_shares(counts, alphas, shares, weights):
     """`tilted_shares`, not in logs, with the evidences by enumeration."""
-    if not len(weights):
-        return shares
     evidences = [likelihood(counts, alpha, 0.5, weights) @ cells(alpha, 0.5) for alpha in alphas]
+    weights = np.reshape(weights, (-1, len(counts)))
     bounds = np.log(alphas @ weights.T / alphas.sum(axis=1, keepdims=True)).sum(axis=1)
-    return np.exp(tilted_shares(counts, alphas, shares, np.log(evidences), bounds))
+    return np.exp(tilted_shares(counts, alphas, shares, np.log(evidences), bounds, len(weights)))
 
 
 def mixture_likelihood(counts, alphas, shares, tau, weights=(), further=0):

@@ -2,10 +2,14 @@
 
 import numpy as np
 from scipy.sparse import csr_array
-from scipy.special import digamma, logsumexp
+from scipy.special import logsumexp
 
 from pymc_quantile.core.compiled import Floats, Ints, as_floats, as_ints
 from pymc_quantile.core.mixed_cells import fill_log_evidences
+
+# K over the shapes' mass. The Dirichlet's variance implies 1, but real groups depart less than the mass allows.
+# Saved results do not hold it, so another value needs a new format.
+_ROWS_PER_MASS = 2
 
 
 def by_cell(shapes: Floats) -> tuple[Floats, Floats]:
@@ -24,32 +28,29 @@ def log_evidences(shapes: Floats, counts: Ints, right: Ints, left: Ints) -> Floa
     return out
 
 
-def _worth_of_a_row(shapes: Floats, chosen: Ints, exact: csr_array) -> Floats:
-    """For each group, the mean power to which the Dirichlet's evidence raises an exact row's chance."""
-    cells = exact.tocoo()
-    worth, tied = np.ones(cells.nnz), cells.data > 1
-    mass = shapes[chosen[cells.row[tied]], cells.col[tied]]
-    worth[tied] = mass * (digamma(mass + cells.data[tied]) - digamma(mass))
-    n_rows = exact.sum(axis=1)
-    return np.where(n_rows > 0, np.bincount(cells.row, worth, len(chosen)) / np.maximum(n_rows, 1), 1.0)
+def tilts_for_powers(
+    shapes: Floats, share: Floats, logs: Floats, counts: Ints, right: Ints, left: Ints, powers: Floats
+) -> Floats:
+    """Log factors on the prior shares that weigh each shape by a power of the rows' chance under its mean.
+
+    ``logs`` holds the `log_evidences`. The factors leave a group's total evidence as it is.
+    """
+    # Sparse products are quick, and give a group the same digits whichever others are beside it.
+    after = csr_array(counts) @ np.log(shapes.T)
+    for censored, way in ((right, 1), (left, -1)):
+        if censored.any():
+            after += csr_array(censored[:, ::way]) @ np.log(by_cell(shapes[:, ::way])[1])
+    after *= powers[:, None]
+    after += (logsumexp(logs + np.log(share), axis=1) - logsumexp(after + np.log(share), axis=1))[:, None]
+    return after - logs
 
 
 def log_tilts(shapes: Floats, share: Floats, logs: Floats, counts: Ints, right: Ints, left: Ints) -> Floats:
-    """Log factors on the shapes' prior shares that make a censored row count as much as an exact one.
+    """`tilts_for_powers` such that n rows count as n (K + 1) / (K + n) independent draws from a shape.
 
-    ``logs`` holds the `log_evidences`. In those, an exact row in a cell of its own counts fully however long the
-    group, while a censored row counts ever less. Right-censoring would thus favour shapes that lie too low. The
-    factors leave a group's total evidence as it is, and are 1 if it has no censored row.
+    They are worth less than n, since they share their group's departure from its shape. The evidence learns
+    that from ties alone, so on a fine grid it would count every exact row fully, and a censored one less.
     """
-    out = np.zeros_like(logs)
-    for censored, way in ((right, 1), (left, -1)):
-        rows = np.flatnonzero(censored[:, ::way][:, 1:].any(axis=1))
-        if len(rows):
-            alpha, before = shapes[:, ::way], logs[rows] + np.log(share)
-            # Sparse products are quick, and give a group the same digits whichever others are beside it.
-            exact, bounded = csr_array(counts[rows, ::way]), csr_array(censored[rows, ::way])
-            log_own, log_onward = map(np.log, by_cell(alpha))
-            worth = _worth_of_a_row(alpha, before.argmax(axis=1), exact)
-            after = worth[:, None] * (exact @ log_own + bounded @ log_onward) + np.log(share)
-            out[rows] = after - before + (logsumexp(before, axis=1) - logsumexp(after, axis=1))[:, None]
-    return out
+    most_rows = _ROWS_PER_MASS * round(shapes[0].sum())
+    n_rows = counts.sum(axis=1) + right[:, 1:].sum(axis=1) + left[:, :-1].sum(axis=1)
+    return tilts_for_powers(shapes, share, logs, counts, right, left, (most_rows + 1) / (most_rows + n_rows))

@@ -9,25 +9,29 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pymc_quantile.core.compiled import Floats, Ints, as_floats, as_ints
+from pymc_quantile.core.format_2_tilts import format_2_tilts
 from pymc_quantile.core.likelihood import broadcast_log_likelihood, log_joint_table
 from pymc_quantile.core.mixed_cells import fill_mixed_cells
 from pymc_quantile.core.shape_evidence import by_cell, log_evidences, log_tilts
 
 # A shape with less of a group's posterior than this is left out for that group.
 _NEGLIGIBLE = 1e-8
-# Larger groups keep few shapes, and are quicker one shape at a time.
-_MOST_ROWS, _MOST_CENSORED = 20_000, 1000
+# Larger groups go one shape at a time, which is slower but small. A state, one censored row under one shape,
+# takes 32 bytes.
+_MOST_ROWS, _MOST_STATES = 1_000_000, 4_000_000
 
 
 class Shapes(NamedTuple):
     """Rows of α with one whole total mass, and each one's prior probability. The common α has the rest.
 
-    ``tilt``, groups by shapes, holds the `log_tilts` of censored rows that imputing has turned into counts.
+    ``tilt``, groups by shapes, fixes the `log_tilts`, which must not follow imputed values. ``from_format_2``
+    marks the shapes of a saved result that was fitted with other tilts.
     """
 
     alpha: Floats
     share: Floats
     tilt: Floats | None = None
+    from_format_2: bool = False
 
     def of_groups(self, rows: Any) -> "Shapes":
         """The mixture for some of the groups."""
@@ -37,9 +41,9 @@ class Shapes(NamedTuple):
 def weigh_shapes(shapes: Shapes, counts: Ints, right: Ints, left: Ints) -> tuple[Floats, Floats]:
     """Groups by shapes: the log tilts, and log Pr(shape, values) with them."""
     logs = log_evidences(shapes.alpha, counts, right, left)
-    tilts = log_tilts(shapes.alpha, shapes.share, logs, counts, right, left)
-    if shapes.tilt is not None:
-        tilts += shapes.tilt
+    rule = format_2_tilts if shapes.from_format_2 else log_tilts
+    if (tilts := shapes.tilt) is None:
+        tilts = rule(shapes.alpha, shapes.share, logs, counts, right, left)
     logs += tilts
     logs += np.log(shapes.share)
     return tilts, logs
@@ -65,7 +69,8 @@ def _log_joint_of_shapes(shapes: Shapes, counts: Ints, censored: Ints, levels: F
 
     n_censored = bounded.sum(axis=1)
     n_rows, done = exact.sum(axis=1) + n_censored, np.zeros(len(counts), np.int64)
-    rows = np.flatnonzero((n_rows <= _MOST_ROWS) & (n_censored <= _MOST_CENSORED))
+    n_states = n_censored * np.count_nonzero(weights, axis=1)
+    rows = np.flatnonzero((n_rows <= _MOST_ROWS) & (n_states <= _MOST_STATES))
     cells = np.zeros((len(counts), len(levels), counts.shape[1]))
     if len(rows):
         order, totals = rows[np.argsort(n_rows[rows])], n_rows + round(alpha[0].sum())

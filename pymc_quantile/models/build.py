@@ -9,7 +9,6 @@ import pytensor.tensor as pt
 from numpy.typing import ArrayLike
 from pytensor.tensor import TensorVariable
 
-from pymc_quantile.core.shape_mixture import weigh_shapes
 from pymc_quantile.data.memory import DEFAULT_MEMORY_LIMIT, MemoryLimit, check_memory
 from pymc_quantile.distributions.mixture_likelihood import MixtureLikelihood
 from pymc_quantile.distributions.quantile_likelihood import QuantileLikelihood
@@ -23,11 +22,8 @@ def _likelihood(problem: Problem, impute: bool) -> Callable[..., TensorVariable]
     data, shapes = problem.data, problem.shapes
     if shapes is None:
         return partial(QuantileLikelihood, observed=data, impute=impute)
-    if impute:
-        right, left, _ = data.censoring()
-        tilt, _ = weigh_shapes(shapes, data.counts, right, left)
-        shapes = shapes._replace(tilt=tilt)
-    return partial(MixtureLikelihood, shapes=shapes, observed=data, impute=impute)
+    sides = data.censoring()[:2] if impute else None
+    return partial(MixtureLikelihood, shapes=shapes, imputed_sides=sides, observed=data, impute=impute)
 
 
 def _add_level(

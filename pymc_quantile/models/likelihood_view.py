@@ -32,7 +32,7 @@ class LikelihoodView:
         self.sample_shape = (posterior.sizes["chain"], posterior.sizes["draw"])
         self.counts = np.atleast_2d(current_value(model.rvs_to_values[term]))
         self.k = without_copies(self.parameters["k"]) if "k" in self.parameters else None
-        self.p, self.shapes = self.parameters.get("p"), shapes_of(term)
+        self.p, self.shapes = self.parameters.get("p"), shapes_of(term, self.counts)
         if self.k is not None and made_by(self.k, CategoricalRV):
             self.p = self.k.owner.inputs[-1]
 

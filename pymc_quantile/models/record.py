@@ -19,7 +19,7 @@ from pymc_quantile.core.compiled import Floats
 from pymc_quantile.core.shape_mixture import Shapes
 from pymc_quantile.data.tabulation import CensoredRows, Tabulation
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 DEFAULT_NAMES = {"beta": "beta", "k": "k", "pi": "pi"}
 
 _VERSION_ATTRIBUTE = "pymc_quantile_format_version"
@@ -51,7 +51,7 @@ class Record:
     alpha : ndarray or None
         One row, or one for each group. None if it is random; ``alpha_name`` then names its draws.
     shapes : Shapes or None
-        The other α's that a group may have. Format 1 had none, and needs no other migration.
+        The other α's that a group may have. Format 1 had none, and format 2 weighed them otherwise.
     cell_probability, prior : DataArray or None
         Each group's posterior, and the prior mean of π. ``"support"`` is the last dimension.
     names : dict
@@ -227,7 +227,8 @@ def _shapes(stored: xr.Dataset) -> Shapes | None:
     if "quantile_shapes" not in stored:
         return None
     alpha = stored["quantile_shapes"].transpose("quantile_shape", "support")
-    return Shapes(alpha.to_numpy(), stored["quantile_shape_share"].to_numpy())
+    is_format_2 = stored["quantile_format"].to_numpy().item() == 2
+    return Shapes(alpha.to_numpy(), stored["quantile_shape_share"].to_numpy(), from_format_2=is_format_2)
 
 
 def read_record(idata: Result) -> Record | None:

@@ -20,7 +20,7 @@ _BINS_FOR_SHAPES, _BINS_FOR_MASS = 32, 8
 # How many members are fitted, and how many become shapes, when groups differ about as much as their rows.
 _FITTED_MEMBERS, _KEPT_MEMBERS = 120, 240
 _POSITION_REACH, _WIDTH_REACH, _THINNING = 5.0, 3.5, 0.35
-_POSITION_DOUBT, _WIDTH_DOUBT = 3.0, 0.6
+_POSITION_DOUBT, _WIDTH_DOUBT = 2.0, 0.4
 _TAIL_VARIETY, _TAIL_START = 0.15, 1.0
 _COMMON_SHARE = 0.01
 _LEAST_MASS, _MOST_MASS, _MISFIT, _DOUBT = 4, 100.0, 4.0, 3.0

@@ -9,7 +9,7 @@ from pytensor.tensor import TensorVariable
 
 from pymc_quantile.core.checks import check_alpha, check_counts, check_rows, check_tau
 from pymc_quantile.core.compiled import Floats, Ints, as_ints
-from pymc_quantile.core.shape_mixture import likelihood_under
+from pymc_quantile.core.shape_mixture import Shapes, likelihood_under
 from pymc_quantile.core.truncated_dirichlet import draw_log_truncated_dirichlet
 from pymc_quantile.distributions.ancestry import made_by
 from pymc_quantile.distributions.mixture_likelihood import shapes_of
@@ -36,7 +36,8 @@ class Evidence:
         self.term, parameters = term, parameters_of(term)
         self.k = None if quantiles in (None, term) else Rearrangement(graph, parameters["k"], quantiles)
         self.alpha, self.tau = graph.reader(parameters["alpha"]), graph.reader(parameters["tau"])
-        self.fixed, self.shapes = self.alpha.fixed and self.tau.fixed, shapes_of(term)
+        self.fixed = self.alpha.fixed and self.tau.fixed
+        self.shapes: Shapes | None = None
 
     def refresh(self, point: Point, shape: tuple[int, ...], quantile_shape: tuple[int, ...]) -> None:
         """Start a chain, given the shapes of the counts and of the quantile variable."""
@@ -99,6 +100,7 @@ class Observations(Evidence):
 
     def start(self, point: Point, quantile_shape: tuple[int, ...]) -> None:
         self.exact = check_counts(self.observed(point), "observed")
+        self.shapes = shapes_of(self.term, self.exact)
         self.refresh(point, self.exact.shape, quantile_shape)
         for name, reader in self.others.items():
             check_counts(reader(point), name)

@@ -41,9 +41,8 @@ def shape_by_shape(alphas, shares, counts, tau, right, left):
     above, below = np.log(means[:, ::-1].cumsum(axis=1)[:, ::-1]), np.log(means.cumsum(axis=1))
     joint = []
     for group, parts in enumerate((tables + priors[:, None]).swapaxes(0, 1)):
-        own, bounds = np.log(shares), above @ right[group] + below @ left[group]
-        if right[group, 1:].any() or left[group, :-1].any():
-            own = enumeration.tilted_shares(counts[group], alphas, shares, logsumexp(parts, axis=1), bounds)
+        bounds = above @ right[group] + below @ left[group], right[group, 1:].sum() + left[group, :-1].sum()
+        own = enumeration.tilted_shares(counts[group], alphas, shares, logsumexp(parts, axis=1), *bounds)
         joint.append(logsumexp(parts + own[:, None], axis=0))
     return shares @ np.exp(priors), np.array(joint)
 
@@ -52,7 +51,7 @@ def shape_by_shape(alphas, shares, counts, tau, right, left):
     seed=st.integers(0, 2**32),
     n_cells=st.integers(2, 60),
     mass=st.integers(4, 100),
-    n_rows=st.sampled_from([0, 1, 5, 40, 700, 30_000]),
+    n_rows=st.sampled_from([0, 1, 5, 40, 700, 30_000, 2_000_000]),
     censored_share=st.sampled_from([0.0, 0.3, 1.0]),
     tau=st.sampled_from([1e-3, 0.1, 0.5, 0.9, 0.999]),
 )
@@ -72,6 +71,45 @@ def test_any_posterior_is_right_to_five_places(seed, n_cells, mass, n_rows, cens
     np.testing.assert_allclose(np.exp(log_prior), prior, atol=1e-5)
     np.testing.assert_allclose(softmax(found, axis=1), softmax(joint, axis=1), atol=1e-5)
     np.testing.assert_allclose(logsumexp(found, axis=1), logsumexp(joint, axis=1), atol=1e-5)
+
+
+def bell_shapes(n_cells, mass):
+    """Shapes at 41 positions, and their cells' places."""
+    x = np.linspace(-5, 5, n_cells)
+    bells = softmax(-0.5 * (x - np.linspace(-2, 2, 41)[:, None]) ** 2, axis=1)
+    return Shapes(mass * bells, np.full(41, 0.98 / 41)), x
+
+
+def test_a_group_with_thousands_of_censored_rows_is_right_when_all_shapes_go_at_once(monkeypatch):
+    shapes, _ = bell_shapes(150, 40)
+    rng, alpha = np.random.default_rng(0), np.full(150, 2 / 150)
+    counts, right = (rng.multinomial(n, shapes.alpha[[at]] / 40) for n, at in ((9000, 20), (3000, 15)))
+
+    def posterior():
+        logs = log_mixture_table(shapes, counts, alpha, LEVELS, right, 0 * right)[:, 0]
+        return softmax(logs + log_mixture_cells(shapes, alpha, LEVELS), axis=1)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(shape_mixture, "_one_by_one", None)
+        at_once = posterior()
+    monkeypatch.setattr(shape_mixture, "_MOST_STATES", 0)
+    np.testing.assert_allclose(at_once, posterior(), atol=1e-5)
+
+
+def test_the_weights_of_the_shapes_do_not_depend_on_the_grid():
+    values = np.random.default_rng(0).normal(0.3, 1, 150)
+
+    def change_in_spread(**options):
+        spreads = []
+        for n_cells in (100, 2000):
+            shapes, x = bell_shapes(n_cells, 40)
+            counts = np.bincount(np.abs(values[:, None] - x).argmin(axis=1), minlength=n_cells)[None]
+            _, logs = shape_mixture.weigh_shapes(shapes._replace(**options), counts, 0 * counts, 0 * counts)
+            spreads.append(np.sqrt(np.cov(np.arange(41), aweights=softmax(logs[0]), ddof=0)))
+        return abs(spreads[1] / spreads[0] - 1)
+
+    assert change_in_spread() < 0.01
+    assert change_in_spread(from_format_2=True) > 0.2
 
 
 def theta_mean(group, tau, k):

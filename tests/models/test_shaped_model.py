@@ -1,6 +1,7 @@
 """Every route through a model with shapes, on a case small enough to enumerate."""
 
 import itertools
+from dataclasses import replace
 
 import numpy as np
 import pymc as pm
@@ -53,6 +54,7 @@ def test_the_kernels_match_enumeration(result):
 
 
 @pytest.mark.parametrize("impute", [False, True])
+@pytest.mark.long
 def test_pm_sample_matches_enumeration(impute):
     model = write_model(PROBLEM, impute)
     idata = sample(model, draws=2000)
@@ -61,9 +63,19 @@ def test_pm_sample_matches_enumeration(impute):
     np.testing.assert_equal(read_record(pmq.attach(idata, model, DATA)).shapes, SHAPES)
 
 
+def first_built_on_other_counts():
+    other = replace(PROBLEM, data=replace(DATA, counts=DATA.counts[:, ::-1] + [6, 0, 0, 0]))
+    return pm.observe(write_model(other, True), {"y": DATA.counts})
+
+
+@pytest.mark.long
+def test_imputed_rows_weigh_the_shapes_beside_the_counts_that_are_observed_now():
+    assert_frequencies(flat(sample(first_built_on_other_counts(), draws=2000), "k"), POSTERIOR)
+
+
 @pytest.mark.usefixtures("uncompiled")
 def test_summing_over_imputed_values_gives_the_same_likelihood():
-    model, k = write_model(PROBLEM, True), np.array([1, 3, 0])
+    model, k = first_built_on_other_counts(), np.array([1, 3, 0])
     logp, start = model.compile_logp(model["y"]), model.initial_point() | {"k": k}
     choices = map(np.flatnonzero, DATA.censoring(True).latent.cell_weights(4))
     total = sum(np.exp(logp(start | {"y_cell": np.array(cells)})) for cells in itertools.product(*choices))

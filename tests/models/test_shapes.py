@@ -12,6 +12,7 @@ from scipy.special import softmax
 
 import pymc_quantile as pmq
 from benchmarks.calibration.families import Censoring, simulate
+from benchmarks.calibration.study import our_answers
 from pymc_quantile.core import shape_mixture
 from pymc_quantile.core.shape_mixture import log_mixture_table
 from pymc_quantile.models.bumps import Overview
@@ -74,6 +75,7 @@ def test_few_groups_few_rows_or_latent_rows_teach_no_shapes():
     assert found == [True, False, False, False]
 
 
+@pytest.mark.long
 def test_a_small_table_is_covered_as_it_would_not_be_with_shapes(monkeypatch):
     def shortfall_in_standard_errors():
         covered = []
@@ -85,6 +87,26 @@ def test_a_small_table_is_covered_as_it_would_not_be_with_shapes(monkeypatch):
 
     assert shortfall_in_standard_errors() < 3
     monkeypatch.setattr("pymc_quantile.models.shapes._FEWEST_FURTHER_ROWS", 0)
+    assert shortfall_in_standard_errors() > 3
+
+
+@pytest.mark.long
+def test_eight_groups_of_twenty_are_covered_as_they_would_not_be_if_each_row_counted_fully(monkeypatch):
+    tables = [
+        simulate(family, replicate, Censoring.NONE, np.full(8, 20))
+        for family, replicate in itertools.product(["lognormal", "student", "weibull", "bounded"], range(25))
+    ]
+
+    def shortfall_in_standard_errors():
+        covered = []
+        for rows in tables:
+            _, lower, upper = np.stack(our_answers(*rows[:3], 8, (0.1, 0.9), seed=0), axis=1)
+            truth = np.array([rows.truth(0.1), rows.truth(0.9)])
+            covered.append(np.mean((lower <= truth) & (truth <= upper)))
+        return (0.9 - np.mean(covered)) / stats.sem(covered)
+
+    assert shortfall_in_standard_errors() < 3
+    monkeypatch.setattr(shape_mixture, "log_tilts", lambda _, __, logs, *rows: np.zeros_like(logs))
     assert shortfall_in_standard_errors() > 3
 
 
@@ -164,6 +186,7 @@ def test_left_censoring_mirrors_right_censoring():
 
 
 @pytest.mark.parametrize("censoring", [Censoring.NONE, Censoring.OWN])
+@pytest.mark.long
 def test_shapes_lower_the_error_of_an_upper_quantile(censoring):
     errors = []
     for replicate in range(12):

@@ -19,7 +19,7 @@ from pymc_quantile.models.record import (
     read_record,
     write_record,
 )
-from pymc_quantile.results import summary
+from pymc_quantile.results import predict, summary
 from tests.results.examples import ALPHA, SHAPES, table, three_groups, with_posterior
 from tests.results.saved_results import FOLDER, answers, assert_same, example, example_with_shapes
 
@@ -43,10 +43,18 @@ def test_a_fresh_process_gives_the_same_answers(tmp_path):
         assert_same(loaded, answers(idata))
 
 
-@pytest.mark.parametrize("name", [f"format_{form}_arviz_{line}" for form in (1, 2) for line in (0, 1)])
+@pytest.mark.parametrize("name", [f"format_{form}_arviz_{line}" for form in (1, 2, 3) for line in (0, 1)])
 def test_files_from_either_arviz_line_still_open(name):
     expected = json.loads((FOLDER / f"{name}.json").read_text())
     assert_same(answers(az.from_netcdf(str(FOLDER / f"{name}.nc"))), expected)
+
+
+def test_a_file_of_format_2_would_predict_otherwise_if_it_were_read_as_format_3():
+    idata = az.from_netcdf(str(FOLDER / "format_2_arviz_0.nc"))
+    before = predict(idata, draws=200, random_seed=1)
+    stored = get_group(idata, "constant_data")
+    set_group(idata, "constant_data", stored.assign(quantile_format=stored["quantile_format"] + 1))
+    assert not predict(idata, draws=200, random_seed=1).equals(before)
 
 
 def test_a_later_format_is_refused(result):
