@@ -7,9 +7,22 @@ import pytensor
 import pytest
 from hypothesis import settings
 
+from tests.halves import deal
+
 os.environ.setdefault("MPLBACKEND", "Agg")
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
+
+
+def pytest_addoption(parser):
+    parser.addoption("--half", type=int, choices=(1, 2), help="of the tests marked long, run only this half")
+
+
+def pytest_collection_modifyitems(config, items):
+    if half := config.getoption("half"):
+        halves = deal(item.nodeid for item in items if item.get_closest_marker("long"))
+        config.hook.pytest_deselected(items=[item for item in items if halves.get(item.nodeid, half) != half])
+        items[:] = [item for item in items if halves.get(item.nodeid, half) == half]
 
 
 @pytest.fixture

@@ -79,6 +79,7 @@ def test_errors_name_the_same_rows_as_in_memory(scan, options, table, folder):
     assert str(in_batches.value) == str(in_memory.value)
 
 
+@pytest.mark.long
 def test_on_a_cluster_the_workers_read_the_rows(table, folder, tmp_path):
     client_process = os.getpid()
 

@@ -41,6 +41,7 @@ def test_detection_limits_against_kaplan_meier(metal):
 
 
 @pytest.mark.filterwarnings("ignore::RuntimeWarning:lifelines")
+@pytest.mark.long
 def test_intervals_against_turnbull():
     visits = read_data("breast_cosmesis.csv")
     medians = {

@@ -47,6 +47,7 @@ def test_the_censored_sample_quantile_is_kaplan_meier():
     assert sample_quantile(value, group, censored, 1, 0.5)[0, 0] == pytest.approx(expected)
 
 
+@pytest.mark.long
 def test_the_study_gives_the_same_answer_on_a_cluster():
     from distributed import Client, LocalCluster
 

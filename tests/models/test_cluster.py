@@ -23,6 +23,7 @@ class LeaveOnce(WorkerPlugin):
 
 
 @pytest.mark.filterwarnings("ignore::ResourceWarning")
+@pytest.mark.long
 def test_a_cluster_gives_the_same_answer_even_when_a_worker_is_lost(tmp_path):
     flights = pmq.load_flights().assign(cut=lambda frame: frame["day"] == 1)
     data = pmq.tabulate(flights, "arr_delay", "dest", right_censored="cut")

@@ -233,6 +233,7 @@ def test_a_few_sentinel_values_do_not_drag_the_means():
 
 @pytest.mark.parametrize("family", ["lognormal", "student"])
 @pytest.mark.parametrize("tau", [0.1, 0.9])
+@pytest.mark.long
 def test_answers_follow_unit_and_origin_and_ignore_the_grid(family, tau):
     value, group, *_ = simulate(family, 0, Censoring.NONE)
     answer = fitted(value, group, tau)
@@ -244,6 +245,7 @@ def test_answers_follow_unit_and_origin_and_ignore_the_grid(family, tau):
 
 @pytest.mark.parametrize("family", ["lognormal", "student", "weibull"])
 @pytest.mark.parametrize("censoring", [Censoring.NONE, Censoring.OWN])
+@pytest.mark.long
 def test_intervals_cover_and_estimates_beat_the_sample_quantile(family, censoring):
     jobs = [
         study.Job(method, family, (0.5, 0.9), censoring, r) for method in ("ours", "sample") for r in range(6)

@@ -27,6 +27,7 @@ def one_group(values, **options):
 
 
 @pytest.mark.parametrize("case", EXACT["pooled"], ids=lambda case: case["name"])
+@pytest.mark.long
 def test_reference_posteriors(case):
     shares = np.array(case["lambda"])
     settings = {"alpha": case["alpha"], "prior": shares / shares.sum(), "concentration": shares.sum()}

@@ -39,6 +39,7 @@ def elpd_by_group(idata):
 
 
 @pytest.mark.parametrize("sampler", ["pymc", "nutpie"])
+@pytest.mark.long
 def test_summing_k_out_and_recovering_it(sampler):
     model = pooled_model(marginal=True)
     idata = sample(model, 1500, tune=500, nuts_sampler=sampler)
@@ -107,6 +108,7 @@ def regression(data, x, tau, alpha):
     return model, sample(model, 300, tune=300)
 
 
+@pytest.mark.long
 def test_known_coefficients_are_recovered():
     rng, support = np.random.default_rng(0), np.geomspace(0.1, 60, 50)
     x = rng.normal(size=60)
@@ -119,6 +121,7 @@ def test_known_coefficients_are_recovered():
     assert (draws.std(axis=0) < 0.06).all() and not idata.sample_stats["diverging"].any()
 
 
+@pytest.mark.long
 def test_radon_with_a_covariate_of_the_county():
     homes = read_data("radon_minnesota.csv")
     support = np.geomspace(0.3, 50, 50)

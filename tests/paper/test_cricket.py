@@ -38,6 +38,7 @@ def test_table_2():
     assert np.nanmax(az.rhat(beta.to_dataset())["beta"]) < 1.01
 
 
+@pytest.mark.long
 def test_table_2_from_the_model_written_out():
     _, gap = gaps(cricket(), 0.5, pd.read_csv(REFERENCE / "table2_medians.csv"), 1000, written_out=True)
     assert gap.max() < 0.6

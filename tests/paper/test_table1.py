@@ -20,6 +20,7 @@ def four_methods(table):
     return table[~table["method"].str.endswith("literal")].dropna()
 
 
+@pytest.mark.long
 def test_a_short_study_matches_every_printed_figure(results):
     table = four_methods(table1.compare(results, REPLICATIONS))
     assert len(table) == 128
@@ -50,6 +51,7 @@ def test_the_page_shows_the_saved_figures():
     assert table1.PAGE.read_text(encoding="utf-8").endswith(saved)
 
 
+@pytest.mark.long
 def test_a_cluster_gives_the_same_answer():
     distributed = pytest.importorskip("distributed")
     cluster = distributed.LocalCluster(

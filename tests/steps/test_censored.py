@@ -29,6 +29,7 @@ def enumerated(counts, alpha, tau, weights, factor):
 
 @pytest.mark.parametrize("impute", [False, True])
 @pytest.mark.parametrize("case", EXACT["single"], ids=lambda case: case["name"])
+@pytest.mark.long
 def test_reference_posteriors_by_both_routes(case, impute):
     model = fixed_prior_model(
         tabulate_cases([case]), case["alpha"], case["tau"], case["prior"], impute=impute
@@ -37,6 +38,7 @@ def test_reference_posteriors_by_both_routes(case, impute):
 
 
 @pytest.mark.parametrize("pooled", [False, True])
+@pytest.mark.long
 def test_isolated_missingness(pooled):
     case = {"counts": [1, 1, 0, 0, 0, 0, 0, 0], "intervals": [[2, 5], [3, 6], [3, 5], [4, 6], [2, 3]]}
     alpha, prior, data = np.full(8, 1e-3), np.arange(1, 9) / 36, tabulate_cases([case])
@@ -51,6 +53,7 @@ def test_isolated_missingness(pooled):
     assert_frequencies(flat(idata, "y_cell"), of_u)
 
 
+@pytest.mark.long
 def test_noisy_readings_are_imputed_by_row_in_the_datas_units():
     import pandas as pd
 
@@ -68,6 +71,7 @@ def test_noisy_readings_are_imputed_by_row_in_the_datas_units():
     assert_frequencies(flat(idata, "y_imputed") // 10 - 1, of_u)
 
 
+@pytest.mark.long
 def test_a_term_on_the_imputed_values_and_k():
     case = {"counts": [1, 0, 0, 1], "intervals": [[0, 2], [1, 2]]}
     with fixed_prior_model(tabulate_cases([case]), ALPHA, TAU, PRIOR) as model:
@@ -82,6 +86,7 @@ def test_a_term_on_the_imputed_values_and_k():
 
 
 @pytest.mark.parametrize("fixed", [False, True])
+@pytest.mark.long
 def test_groups_that_share_one_quantile(fixed):
     cases = [
         {"counts": [1, 0, 0, 0], "intervals": [[1, 2], [0, 2]]},

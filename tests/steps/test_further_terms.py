@@ -13,6 +13,7 @@ SUPPORT = np.array([0.0, 1.0, 2.5, 4.0])
 
 
 @pytest.mark.parametrize("sigma", [0.7, 0.01])
+@pytest.mark.long
 def test_an_observed_difference(sigma):
     with pm.Model() as model:
         beta = pm.Deterministic("beta", pt.take(SUPPORT, hierarchy()[1]))
@@ -26,6 +27,7 @@ def test_an_observed_difference(sigma):
         assert_frequencies(draws, enumeration.pooled_posterior(TABLE, POOLED))
 
 
+@pytest.mark.long
 def test_a_constraint_that_the_start_breaks():
     with pm.Model() as model:
         _, k = hierarchy()
@@ -44,6 +46,7 @@ def test_an_impossible_constraint_is_an_error():
 
 
 @pytest.mark.parametrize("form", ["multinomial", "categorical", "potential", "binomial"])
+@pytest.mark.long
 def test_a_second_child_of_pi(form):
     with pm.Model() as model:
         pi, _ = hierarchy()
@@ -59,6 +62,7 @@ def test_a_second_child_of_pi(form):
     assert_frequencies(flat(sample(model, 2000), "k"), expected, 0.05)
 
 
+@pytest.mark.long
 def test_a_prior_on_k_that_is_not_categorical():
     with pm.Model() as model:
         pmq.QuantileLikelihood("y", pm.Poisson("k", 5.5, shape=3), ALPHA, TAU, observed=COUNTS)
@@ -66,6 +70,7 @@ def test_a_prior_on_k_that_is_not_categorical():
     assert_frequencies(flat(sample(model, 2000), "k"), expected, 0.05)
 
 
+@pytest.mark.long
 def test_alpha_that_depends_on_k():
     with pm.Model() as model:
         k = pm.Categorical("k", np.full(4, 0.25))
@@ -75,6 +80,7 @@ def test_alpha_that_depends_on_k():
 
 
 @pytest.mark.parametrize("summed_out", [False, True])
+@pytest.mark.long
 def test_covariates_against_quadrature(summed_out):
     x, data = np.array([-1.0, 1.0, 0.5]), pmq.Tabulation(SUPPORT, COUNTS, np.arange(3))
     with pm.Model() as model:

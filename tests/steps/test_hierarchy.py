@@ -25,6 +25,7 @@ EXPECTED = enumeration.pooled_posterior(TABLE, POOLED)
 
 
 @pytest.mark.parametrize("case", EXACT["pooled"], ids=lambda case: case["name"])
+@pytest.mark.long
 def test_reference_posteriors(case):
     data = tabulate_cases(case["groups"])
     with pm.Model(coords=data.coords) as model:
@@ -116,6 +117,7 @@ def test_pi_as_a_mixture_of_fixed_shapes():
     assert_frequencies(flat(sample(model), "k"), expected)
 
 
+@pytest.mark.long
 def test_a_reordered_pi_is_not_taken_for_pi():
     with pm.Model() as model:
         k = pm.Categorical("k", pm.Dirichlet("pi", LAMBDA[::-1] * 5)[::-1], shape=3)

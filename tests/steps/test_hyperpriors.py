@@ -23,6 +23,7 @@ def by_quadrature(grid, log_weights, joint):
 
 
 @pytest.mark.parametrize("seen", [0, 3], ids=["alone", "with a term on pi"])
+@pytest.mark.long
 def test_a_random_concentration(seen):
     with pm.Model() as model:
         pi, _ = hierarchy(pm.Gamma("mass", 2, 1) * BASE)
@@ -39,6 +40,7 @@ def test_a_random_concentration(seen):
     assert_frequencies(flat(idata, "k"), expected, 0.05)
 
 
+@pytest.mark.long
 def test_a_random_base_passed_by_hand():
     with pm.Model():
         pi, _ = hierarchy(2 * pt.special.softmax(pm.Normal("tilt") * np.arange(4), axis=-1))
@@ -52,6 +54,7 @@ def test_a_random_base_passed_by_hand():
     assert_frequencies(flat(idata, "k"), expected, 0.05)
 
 
+@pytest.mark.long
 def test_a_discrete_hyperparameter():
     bases = np.array([BASE, np.full(4, 5.0), BASE[::-1]])
     with pm.Model() as model:
@@ -70,6 +73,7 @@ def test_another_step_on_the_hyperparameter_is_refused(both):
         sample(step=[pm.Slice([mass]), *[pmq.MixingGibbs([pi])] * both])
 
 
+@pytest.mark.long
 def test_a_random_total_mass_of_alpha():
     right = np.array([[0, 0, 0, 0], [0, 0, 1, 0], [0, 0, 0, 0]])
     with pm.Model() as model:
@@ -90,6 +94,7 @@ def test_a_random_total_mass_of_alpha():
     assert_frequencies(flat(idata, "k"), expected, 0.04)
 
 
+@pytest.mark.long
 def test_a_random_level_is_followed_in_worker_processes():
     with pm.Model() as model:
         tau = pm.Uniform("tau", 0.2, 0.8, default_transform=None)

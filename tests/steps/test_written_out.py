@@ -22,6 +22,7 @@ def observe(theta, form):
 
 @pytest.mark.parametrize("form", ["multinomial", "categorical", "not conjugate"])
 @pytest.mark.parametrize("with_k", [True, False])
+@pytest.mark.long
 def test_the_papers_model(with_k, form):
     with pm.Model() as model:
         pi = pm.Dirichlet("pi", LAMBDA)
