@@ -12,12 +12,15 @@ import numpy as np
 from pymc_quantile.core.cells import is_lower_tail, log_tail
 from pymc_quantile.core.censored_cells import fill_unit_cells
 from pymc_quantile.core.compiled import Floats, Ints, kernel, vector_kernel
+from pymc_quantile.core.special import log_rising
 
 _NODES_PER_UNIT = 48
 # What is left out: states of the censoring chain, and the last of a distribution function.
 _FLOOR, _LEFT_OVER = 1e-12, 1e-10
 # So many factors between 1e-12 and 1e12 stay within a double.
 _FACTORS = 24
+# One step's jumps are built up from the chance of none, so minus its log may be no more than this.
+_LONGEST_STEP = 500.0
 
 
 @kernel
@@ -121,7 +124,7 @@ def _locate(masses: Floats, nodes: Ints, cubic: Floats) -> None:
 def _place(
     chances: Floats, low: int, high: int, entered: int, own: Floats, beyond: Floats, work: Floats
 ) -> int:
-    """The step of `placement.py` for all components, in place. Returns the highest state, or −1 on underflow."""
+    """The step of `placement.py` for all components, in place. Returns the highest state."""
     rise, fall, stay, term = work[0], work[1], work[2, 0], work[2, 1]
     lanes, mode, has_one_mode = len(own), 0.0, True
     for c in range(lanes):
@@ -150,9 +153,6 @@ def _place(
             top = max(top, m + jump)
             if moved < _FLOOR and has_one_mode and jump > mode * pending:
                 break
-    for c in range(lanes):
-        if stay[c] < 1e-250:
-            return -1
     return top
 
 
@@ -168,29 +168,60 @@ def _is_spent(chances: Floats, m: int) -> bool:
 
 
 @kernel
-def _fill_group(
+def _is_too_long(pending: int, own: Floats, beyond: Floats) -> bool:
+    """Whether the chance that a step places none of the pending values would underflow."""
+    for c in range(len(own)):
+        if pending * own[c] > _LONGEST_STEP * beyond[c]:
+            surprise = log_rising(beyond[c] + own[c], float(pending)) - log_rising(beyond[c], float(pending))
+            if surprise > _LONGEST_STEP:
+                return True
+    return False
+
+
+@kernel
+def _cross_cell(
+    chances: Floats, low: int, high: int, entered: int, own: Floats, beyond: Floats, work: Floats
+) -> tuple[int, int]:
+    """`_place` for a whole cell, and the band that it leaves. A heavy cell acts as several light ones in a row."""
+    part_own, part_beyond, ahead, part = work[2, 2], work[2, 3], 1.0, 1.0
+    while ahead > 0.0:
+        for c in range(len(own)):
+            part_own[c], part_beyond[c] = part * own[c], beyond[c] + (ahead - part) * own[c]
+        if _is_too_long(entered - low, part_own, part_beyond):
+            part /= 2
+            continue
+        high = _place(chances, low, high, entered, part_own, part_beyond, work)
+        while low < high and _is_spent(chances, low):
+            low += 1
+        while low < high and _is_spent(chances, high):
+            high -= 1
+        ahead -= part
+        part = ahead
+    return low, high
+
+
+@kernel
+def _add_components(
     own: Floats,
     onward: Floats,
     weights: Floats,
+    used: Ints,
     counts: Ints,
     censored: Ints,
     curves: Floats,
     spans: Ints,
     out: Floats,
-) -> bool:
-    """Fill ``out``, levels by cells, which comes as zeros. False if the censoring chain underflows."""
-    n_exact = n_censored = lanes = 0
+) -> None:
+    """Add the part of the components ``used`` to one group's ``out``, levels by cells."""
+    n_exact, n_censored, lanes, whole = 0, 0, len(used), 0.0
     for cell in range(len(counts)):
         n_exact, n_censored = n_exact + counts[cell], n_censored + censored[cell]
-    used = np.empty(len(weights), np.int64)
-    for c in range(len(weights)):
-        used[lanes] = c
-        lanes += weights[c] > 0.0
-    chances, work = np.zeros((n_censored + 1, lanes)), np.empty((3, n_censored + 2, lanes))
+    chances, work = np.zeros((n_censored + 1, lanes)), np.empty((3, n_censored + 4, lanes))
     here, beyond, so_far = np.empty(lanes), np.empty(lanes), np.zeros(lanes)
     nodes, cubic, reached = np.empty(lanes, np.int64), np.empty((4, lanes)), np.zeros(len(curves))
     for c in range(lanes):
         chances[0, c] = weights[used[c]]
+        whole += chances[0, c]
     low = high = entered = below = 0
     for cell in range(len(counts) - 1):
         entered, below = entered + censored[cell], below + counts[cell]
@@ -200,31 +231,24 @@ def _fill_group(
             for c in range(lanes):
                 here[c] = own[cell, used[c]] + counts[cell]
                 beyond[c] = onward[cell + 1, used[c]] + (n_exact - below + n_censored - entered)
-            high = _place(chances, low, high, entered, here, beyond, work)
-            if high < 0:
-                return False
-            while low < high and _is_spent(chances, low):
-                low += 1
-            while low < high and _is_spent(chances, high):
-                high -= 1
+            low, high = _cross_cell(chances, low, high, entered, here, beyond, work)
         _locate(so_far, nodes, cubic)
         unfinished = False
         for level in range(len(curves)):
-            if reached[level] < 1.0 - _LEFT_OVER:
+            if reached[level] < whole - _LEFT_OVER:
                 first, steps = spans[level, 0], spans[level, 1]
                 height = _mean_height(curves[level], steps, below - first, nodes, cubic, chances, low, high)
-                out[level, cell] = max(height - reached[level], 0.0)
+                out[level, cell] += max(height - reached[level], 0.0)
                 reached[level], unfinished = max(height, reached[level]), True
         if not unfinished:
-            return True
+            return
     total = 0.0
     for m in range(low, high + 1):
         for c in range(lanes):
             total += chances[m, c]
     for level in range(len(curves)):
-        if reached[level] < 1.0 - _LEFT_OVER:
-            out[level, -1] = max(total - reached[level], 0.0)
-    return True
+        if reached[level] < whole - _LEFT_OVER:
+            out[level, -1] += max(total - reached[level], 0.0)
 
 
 @kernel
@@ -238,20 +262,28 @@ def fill_mixed_cells(
     censored: Ints,
     xs: Floats,
     ys: Floats,
+    at_once: Ints,
     out: Floats,
-    done: Ints,
 ) -> None:
     """Pr(quantile in cell | data), groups by levels by cells, for ``rows`` in rising order of ``totals``.
 
     ``totals`` is the mass of α plus a group's rows, and ``weights`` the components' posterior probabilities.
+    A group takes them ``at_once`` so many at a time. ``out`` comes as zeros.
     """
     widest = 2 * _reach(totals[rows[-1]], 0.5, 0.5) * _NODES_PER_UNIT + 3
     curves, spans, total = np.empty((len(xs), widest)), np.empty((len(xs), 2), np.int64), -1
+    used = np.empty(weights.shape[1], np.int64)
     for row in rows:
         if totals[row] != total:
             total = totals[row]
             for level in range(len(xs)):
                 spans[level, 0], spans[level, 1] = _fill_curve(total, xs[level], ys[level], curves[level])
-        done[row] = _fill_group(
-            own, onward, weights[row], counts[row], censored[row], curves, spans, out[row]
-        )
+        lanes = 0
+        for c in range(len(used)):
+            used[lanes] = c
+            lanes += weights[row, c] > 0.0
+        for start in range(0, lanes, at_once[row]):
+            block = used[start : min(start + at_once[row], lanes)]
+            _add_components(
+                own, onward, weights[row], block, counts[row], censored[row], curves, spans, out[row]
+            )

@@ -16,9 +16,8 @@ from pymc_quantile.core.shape_evidence import by_cell, log_evidences, log_tilts
 
 # A shape with less of a group's posterior than this is left out for that group.
 _NEGLIGIBLE = 1e-8
-# Larger groups go one shape at a time, which is slower but small. A state, one censored row under one shape,
-# takes 32 bytes.
-_MOST_ROWS, _MOST_STATES = 1_000_000, 4_000_000
+# A group takes its shapes in blocks of this many states. A state, one censored row under one shape, has 32 bytes.
+_MOST_STATES = 4_000_000
 
 
 class Shapes(NamedTuple):
@@ -49,18 +48,10 @@ def weigh_shapes(shapes: Shapes, counts: Ints, right: Ints, left: Ints) -> tuple
     return tilts, logs
 
 
-def _one_by_one(
-    shapes: Floats, counts: Ints, levels: Floats, right: Ints, left: Ints, k: Ints | None
-) -> Floats:
-    """log Pr(one group's values, quantile in cell) under each shape: levels by shapes by cells."""
-    counts, right, left = (as_ints(row, shapes.shape) for row in (counts, right, left))
-    return log_joint_table(counts, as_floats(shapes), levels, right, left, k, 1)
-
-
 def _log_joint_of_shapes(shapes: Shapes, counts: Ints, censored: Ints, levels: Floats, way: int) -> Floats:
     """The shapes' part of the joint, groups by levels by cells. ``way`` is −1 for left-censored values."""
     alpha, exact, bounded = shapes.alpha[:, ::way], as_ints(counts[:, ::way]), as_ints(censored[:, ::way])
-    tilts, logs = weigh_shapes(shapes._replace(alpha=alpha), exact, bounded, bounded[:, :0])
+    _, logs = weigh_shapes(shapes._replace(alpha=alpha), exact, bounded, bounded[:, :0])
     top = logs.max(axis=1, keepdims=True)
     weights = np.exp(logs - top)
     weights[weights < _NEGLIGIBLE] = 0.0
@@ -68,21 +59,15 @@ def _log_joint_of_shapes(shapes: Shapes, counts: Ints, censored: Ints, levels: F
     weights /= total
 
     n_censored = bounded.sum(axis=1)
-    n_rows, done = exact.sum(axis=1) + n_censored, np.zeros(len(counts), np.int64)
-    n_states = n_censored * np.count_nonzero(weights, axis=1)
-    rows = np.flatnonzero((n_rows <= _MOST_ROWS) & (n_states <= _MOST_STATES))
-    cells = np.zeros((len(counts), len(levels), counts.shape[1]))
-    if len(rows):
-        order, totals = rows[np.argsort(n_rows[rows])], n_rows + round(alpha[0].sum())
-        xs, ys = (levels, 1.0 - levels)[::way]
-        fill_mixed_cells(order, totals, *by_cell(alpha), weights, exact, bounded, xs, ys, cells, done)
+    totals = exact.sum(axis=1) + n_censored + round(alpha[0].sum())
+    at_once = np.maximum(_MOST_STATES // (n_censored + 1), 1)
+    cells, (xs, ys) = np.zeros((len(counts), len(levels), counts.shape[1])), (levels, 1.0 - levels)[::way]
+    fill_mixed_cells(
+        np.argsort(totals), totals, *by_cell(alpha), weights, exact, bounded, xs, ys, at_once, cells
+    )
     with np.errstate(divide="ignore"):
         joint = np.log(cells, out=cells)[..., ::way]
     joint += (top + np.log(total))[..., None]
-    for row in np.flatnonzero(done == 0):
-        used, (right, left) = weights[row] > 0, (censored[row], 0 * censored[row])[::way]
-        parts = _one_by_one(shapes.alpha[used], counts[row], levels, right, left, None)
-        joint[row] = np.logaddexp.reduce(parts + (np.log(shapes.share) + tilts[row])[used, None], axis=1)
     return joint
 
 
@@ -129,13 +114,14 @@ def likelihood_under(
 
 
 def plausible_alphas(
-    shapes: Shapes, alpha: Floats, tau: float, counts: Ints, right: Ints, left: Ints, k: int | None = None
-) -> tuple[Floats, Floats]:
-    """The α's that one group may have, and log Pr(α, its values, quantile in cell): at every cell, or at k."""
-    [tilts], [logs] = weigh_shapes(shapes, counts[None], right[None], left[None])
-    log_share = np.log(shapes.share) + tilts
-    used = logs >= logs.max() + np.log(_NEGLIGIBLE)
-    choices = np.vstack([alpha, shapes.alpha[used]])
-    only = None if k is None else np.full(len(choices), k, np.int64)
-    [joint] = _one_by_one(choices, counts, np.array([tau], np.float64), right, left, only)
-    return choices, joint + np.append(np.log1p(-shapes.share.sum()), log_share[used])[:, None]
+    shapes: Shapes, alpha: Floats, counts: Ints, right: Ints, left: Ints
+) -> tuple[Floats, Floats, Floats]:
+    """The α's that one group may have, their log prior shares with the tilts, and log Pr(α, its values)."""
+    rows = counts[None], right[None], left[None]
+    [tilts], [logs] = weigh_shapes(shapes, *rows)
+    used, log_common = logs >= logs.max() + np.log(_NEGLIGIBLE), np.log1p(-shapes.share.sum())
+    return (
+        np.vstack([alpha, shapes.alpha[used]]),
+        np.append(log_common, (np.log(shapes.share) + tilts)[used]),
+        np.append(log_common + log_evidences(alpha[None], *rows), logs[used]),
+    )

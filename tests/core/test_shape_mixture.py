@@ -4,7 +4,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.special import logsumexp, softmax
 
-from pymc_quantile.core import shape_mixture
+from pymc_quantile.core import mixture_theta, shape_mixture
+from pymc_quantile.core.bootstrap import draw_log_theta_by_hazards
 from pymc_quantile.core.cells import log_cell_probabilities
 from pymc_quantile.core.likelihood import log_likelihood_table
 from pymc_quantile.core.mixture_theta import draw_mixture_log_theta
@@ -19,9 +20,9 @@ RIGHT, LEFT, _ = DATA.censoring()
 LEVELS = [0.02, 0.4, 0.9]
 
 
-@pytest.mark.parametrize("most_rows", [0, 1000], ids=["one by one", "all at once"])
-def test_the_table_matches_enumeration(most_rows, monkeypatch):
-    monkeypatch.setattr(shape_mixture, "_MOST_ROWS", most_rows)
+@pytest.mark.parametrize("most_states", [0, 1000], ids=["one by one", "all at once"])
+def test_the_table_matches_enumeration(most_states, monkeypatch):
+    monkeypatch.setattr(shape_mixture, "_MOST_STATES", most_states)
     expected = [
         [
             enumeration.mixture_likelihood(counts, *MIXTURE, tau, row_weights(DATA, group))
@@ -80,20 +81,43 @@ def bell_shapes(n_cells, mass):
     return Shapes(mass * bells, np.full(41, 0.98 / 41)), x
 
 
-def test_a_group_with_thousands_of_censored_rows_is_right_when_all_shapes_go_at_once(monkeypatch):
-    shapes, _ = bell_shapes(150, 40)
-    rng, alpha = np.random.default_rng(0), np.full(150, 2 / 150)
-    counts, right = (rng.multinomial(n, shapes.alpha[[at]] / 40) for n, at in ((9000, 20), (3000, 15)))
+def long_group(n_cells, n_exact, n_censored, way):
+    """Shapes, the common α, and the counts of a group that is censored on the right (way 1) or left (−1)."""
+    shapes, _ = bell_shapes(n_cells, 40)
+    rng, middles = np.random.default_rng(0), shapes.alpha[[20, 20 - 5 * way], None] / 40
+    counts, bounds = rng.multinomial(n_exact, middles[0]), rng.multinomial(n_censored, middles[1])
+    return shapes, np.full(n_cells, 2 / n_cells), counts, *(bounds, 0 * bounds)[::way]
 
-    def posterior():
-        logs = log_mixture_table(shapes, counts, alpha, LEVELS, right, 0 * right)[:, 0]
-        return softmax(logs + log_mixture_cells(shapes, alpha, LEVELS), axis=1)
 
-    with monkeypatch.context() as patch:
-        patch.setattr(shape_mixture, "_one_by_one", None)
-        at_once = posterior()
-    monkeypatch.setattr(shape_mixture, "_MOST_STATES", 0)
-    np.testing.assert_allclose(at_once, posterior(), atol=1e-5)
+@pytest.mark.parametrize("way", [1, -1], ids=["right", "left"])
+@pytest.mark.parametrize(
+    ("n_cells", "n_exact", "n_censored"),
+    [(60, 5000, 2000), (8, 9000, 8000), (8, 30_000_000, 3000)],
+    ids=["fine", "cells too heavy for one step", "tens of millions of rows"],
+)
+def test_a_long_group_is_right_when_its_shapes_go_in_blocks(n_cells, n_exact, n_censored, way, monkeypatch):
+    monkeypatch.setattr(shape_mixture, "_MOST_STATES", 8 * n_censored)
+    shapes, alpha, counts, right, left = long_group(n_cells, n_exact, n_censored, way)
+    # A level at a boundary between cells, where the answer turns on every censored row.
+    free = draw_log_theta_by_hazards(
+        (alpha + counts[0])[::way], (right + left)[0, ::way], 1, np.random.default_rng(0)
+    )
+    tau = np.exp(free[0, ::way][: n_cells // 2 + way]).sum()
+    _, joint = shape_by_shape(
+        np.vstack([alpha, shapes.alpha]), np.append(0.02, shapes.share), counts, tau, right, left
+    )
+    found = log_mixture_table(shapes, counts, alpha, tau, right, left) + log_mixture_cells(shapes, alpha, tau)
+    assert softmax(joint).max() < 0.99
+    np.testing.assert_allclose(softmax(found), softmax(joint), atol=1e-5)
+
+
+def test_theta_of_a_long_censored_group_needs_no_table_for_each_shape(monkeypatch):
+    monkeypatch.setattr(mixture_theta, "log_joint_table", None)
+    shapes, alpha, [counts], [right], _ = long_group(60, 5000, 2000, 1)
+    logs = log_mixture_table(shapes, [counts], alpha, 0.5, right, 0) + log_mixture_cells(shapes, alpha, 0.5)
+    k = np.full(2, logs.argmax())
+    theta = np.exp(draw_mixture_log_theta(shapes, k, counts, alpha, 0.5, np.random.default_rng(1), right))
+    np.testing.assert_array_equal(quantile_cell(theta, 0.5), k)
 
 
 def test_the_weights_of_the_shapes_do_not_depend_on_the_grid():
