@@ -6,14 +6,13 @@ from scipy.special import logsumexp, softmax
 
 from pymc_quantile.core import mixture_theta, shape_mixture
 from pymc_quantile.core.bootstrap import draw_log_theta_by_hazards
-from pymc_quantile.core.cells import log_cell_probabilities
-from pymc_quantile.core.likelihood import log_likelihood_table
 from pymc_quantile.core.mixture_theta import draw_mixture_log_theta
 from pymc_quantile.core.shape_mixture import Shapes, log_mixture_cells, log_mixture_table
 from pymc_quantile.core.truncated_dirichlet import quantile_cell
 from tests import enumeration
 from tests.monte_carlo import assert_mean
 from tests.results.examples import ALPHA, MIXTURE, SHAPES, row_weights, three_groups
+from tests.shape_by_shape import shape_by_shape
 
 DATA = three_groups()
 RIGHT, LEFT, _ = DATA.censoring()
@@ -32,20 +31,6 @@ def test_the_table_matches_enumeration(most_states, monkeypatch):
     ]
     found = log_mixture_table(SHAPES, DATA.counts, ALPHA, LEVELS, RIGHT, LEFT)
     np.testing.assert_allclose(np.exp(found), expected, rtol=1e-4)
-
-
-def shape_by_shape(alphas, shares, counts, tau, right, left):
-    """The prior on k and the log joint, from the likelihood of a single α, which has tests of its own."""
-    priors = np.array([log_cell_probabilities(alpha, tau) for alpha in alphas])
-    tables = np.array([log_likelihood_table(counts, alpha, tau, right, left) for alpha in alphas])
-    means = alphas / alphas.sum(axis=1, keepdims=True)
-    above, below = np.log(means[:, ::-1].cumsum(axis=1)[:, ::-1]), np.log(means.cumsum(axis=1))
-    joint = []
-    for group, parts in enumerate((tables + priors[:, None]).swapaxes(0, 1)):
-        bounds = above @ right[group] + below @ left[group], right[group, 1:].sum() + left[group, :-1].sum()
-        own = enumeration.tilted_shares(counts[group], alphas, shares, logsumexp(parts, axis=1), *bounds)
-        joint.append(logsumexp(parts + own[:, None], axis=0))
-    return shares @ np.exp(priors), np.array(joint)
 
 
 @given(

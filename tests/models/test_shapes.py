@@ -22,6 +22,7 @@ from pymc_quantile.models.record import read_record
 from pymc_quantile.models.shape_family import Members, ShapeFamily
 from pymc_quantile.models.shape_fitting import ShapeObjective
 from tests.models.test_defaults import fitted, largest_move, normal_groups, table
+from tests.shape_by_shape import shape_by_shape
 
 QUICK = {"draws": 300, "chains": 1, "keep_draws": False, "random_seed": 1, "progressbar": False}
 
@@ -146,21 +147,18 @@ def test_any_table_gets_a_proper_posterior(seed, kind, censored_share, side, sup
 
 
 @pytest.mark.parametrize("tau", [0.01, 0.5, 0.99])
-def test_the_shortcuts_of_the_table_do_not_move_a_fitted_posterior(tau, monkeypatch):
+def test_the_shortcuts_of_the_table_do_not_move_a_fitted_posterior(tau):
     value, group, censored, _ = simulate("skewed_apart", 0, Censoring.OWN, np.tile([1, 4, 30], 6))
     data = table(value, group, right_censored=censored, support=60)
     idata = pmq.fit(data, tau=tau, **QUICK)
     record, pi = read_record(idata), idata.posterior["pi"].values[0, ::30, None]
-
-    def posteriors():
-        logs = log_mixture_table(record.shapes, data.counts, record.alpha, tau, *data.censoring()[:2])
-        with np.errstate(divide="ignore"):
-            return softmax(np.log(pi) + logs, axis=-1)
-
-    quick = posteriors()
-    monkeypatch.setattr(shape_mixture, "_MOST_ROWS", -1)
-    monkeypatch.setattr(shape_mixture, "_NEGLIGIBLE", 1e-300)
-    np.testing.assert_allclose(quick, posteriors(), atol=1e-5)
+    shapes, sides = record.shapes, data.censoring()[:2]
+    quick = log_mixture_table(shapes, data.counts, record.alpha, tau, *sides)
+    mixture = np.vstack([record.alpha, shapes.alpha]), np.append(1 - shapes.share.sum(), shapes.share)
+    prior, joint = shape_by_shape(*mixture, data.counts, tau, *sides)
+    with np.errstate(divide="ignore"):
+        found, expected = (softmax(np.log(pi) + logs, axis=-1) for logs in (quick, joint - np.log(prior)))
+    np.testing.assert_allclose(found, expected, atol=1e-5)
 
 
 def test_a_small_group_takes_its_tail_from_groups_like_it():
