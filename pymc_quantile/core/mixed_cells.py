@@ -14,7 +14,8 @@ from pymc_quantile.core.censored_cells import fill_unit_cells
 from pymc_quantile.core.compiled import Floats, Ints, kernel, vector_kernel
 from pymc_quantile.core.special import log_rising
 
-_NODES_PER_UNIT = 48
+# H rises like a normal curve of variance τ(1 − τ)T. Once that is wide, one node a unit is right to 2e-10.
+_NODES_PER_UNIT, _WIDE_VARIANCE = 48, 1e4
 # What is left out: states of the censoring chain, and the last of a distribution function.
 _FLOOR, _LEFT_OVER = 1e-12, 1e-10
 # So many factors between 1e-12 and 1e12 stay within a double.
@@ -68,13 +69,13 @@ def _reach(total: int, x: float, y: float) -> int:
 
 
 @kernel
-def _fill_curve(total: int, x: float, y: float, curve: Floats) -> tuple[int, int]:
-    """H at ``first + (node − 1) / _NODES_PER_UNIT``. Returns ``first``, and how many steps the table spans."""
+def _fill_curve(total: int, x: float, y: float, per_unit: int, curve: Floats) -> tuple[int, int]:
+    """H at ``first + (node − 1) / per_unit``. Returns ``first``, and how many steps the table spans."""
     first = max(int(x * total) - _reach(total, x, y), 0)
     span = min(int(x * total) + _reach(total, x, y), total) - first
-    units, steps = np.empty(span + 1), span * _NODES_PER_UNIT
-    for phase in range(_NODES_PER_UNIT):
-        p = first + phase / _NODES_PER_UNIT
+    units, steps = np.empty(span + 1), span * per_unit
+    for phase in range(per_unit):
+        p = first + phase / per_unit
         lower = is_lower_tail(p, total - p, x)
         tail = math.exp(log_tail(p, total - p, x, y, lower))
         value, n_units = 1.0 - tail if lower else tail, span - (phase > 0)
@@ -82,7 +83,7 @@ def _fill_curve(total: int, x: float, y: float, curve: Floats) -> tuple[int, int
         curve[1 + phase] = value
         for unit in range(n_units):
             value += scale * units[unit]
-            curve[1 + phase + (unit + 1) * _NODES_PER_UNIT] = value
+            curve[1 + phase + (unit + 1) * per_unit] = value
     # A node beyond each end continues the cubic there.
     for at, way in ((0, 1), (steps + 2, -1)):
         near, far = curve[at + way] + curve[at + 3 * way], curve[at + 4 * way]
@@ -92,13 +93,21 @@ def _fill_curve(total: int, x: float, y: float, curve: Floats) -> tuple[int, int
 
 @vector_kernel
 def _mean_height(
-    curve: Floats, steps: int, shift: int, nodes: Ints, cubic: Floats, chances: Floats, low: int, high: int
+    curve: Floats,
+    per_unit: int,
+    steps: int,
+    shift: int,
+    nodes: Ints,
+    cubic: Floats,
+    chances: Floats,
+    low: int,
+    high: int,
 ) -> float:
     """H averaged over the components and over m, the number of censored values placed so far."""
     total = 0.0
     for m in range(low, high + 1):
         for c in range(len(nodes)):
-            node = nodes[c] + (shift + m) * _NODES_PER_UNIT
+            node = nodes[c] + (shift + m) * per_unit
             if node >= steps:
                 total += chances[m, c]
             elif node >= 0:
@@ -110,11 +119,11 @@ def _mean_height(
 
 
 @vector_kernel
-def _locate(masses: Floats, nodes: Ints, cubic: Floats) -> None:
+def _locate(masses: Floats, per_unit: int, nodes: Ints, cubic: Floats) -> None:
     """The node below each mass, and the weights of the cubic through the four nodes around it."""
     for c in range(len(masses)):
-        nodes[c] = int(masses[c] * _NODES_PER_UNIT)
-        t = masses[c] * _NODES_PER_UNIT - nodes[c]
+        nodes[c] = int(masses[c] * per_unit)
+        t = masses[c] * per_unit - nodes[c]
         inner, outer = t * (t - 1.0) * (1 / 6), (t + 1.0) * (t - 2.0) * 0.5
         cubic[0, c], cubic[1, c] = inner * (2.0 - t), outer * (t - 1.0)
         cubic[2, c], cubic[3, c] = -outer * t, inner * (t + 1.0)
@@ -183,6 +192,7 @@ def _cross_cell(
     chances: Floats, low: int, high: int, entered: int, own: Floats, beyond: Floats, work: Floats
 ) -> tuple[int, int]:
     """`_place` for a whole cell, and the band that it leaves. A heavy cell acts as several light ones in a row."""
+    # `_place` uses only the first two rows of this plane.
     part_own, part_beyond, ahead, part = work[2, 2], work[2, 3], 1.0, 1.0
     while ahead > 0.0:
         for c in range(len(own)):
@@ -209,6 +219,7 @@ def _add_components(
     counts: Ints,
     censored: Ints,
     curves: Floats,
+    per_unit: int,
     spans: Ints,
     out: Floats,
 ) -> None:
@@ -232,12 +243,14 @@ def _add_components(
                 here[c] = own[cell, used[c]] + counts[cell]
                 beyond[c] = onward[cell + 1, used[c]] + (n_exact - below + n_censored - entered)
             low, high = _cross_cell(chances, low, high, entered, here, beyond, work)
-        _locate(so_far, nodes, cubic)
+        _locate(so_far, per_unit, nodes, cubic)
         unfinished = False
         for level in range(len(curves)):
             if reached[level] < whole - _LEFT_OVER:
                 first, steps = spans[level, 0], spans[level, 1]
-                height = _mean_height(curves[level], steps, below - first, nodes, cubic, chances, low, high)
+                height = _mean_height(
+                    curves[level], per_unit, steps, below - first, nodes, cubic, chances, low, high
+                )
                 out[level, cell] += max(height - reached[level], 0.0)
                 reached[level], unfinished = max(height, reached[level]), True
         if not unfinished:
@@ -270,14 +283,20 @@ def fill_mixed_cells(
     ``totals`` is the mass of α plus a group's rows, and ``weights`` the components' posterior probabilities.
     A group takes them ``at_once`` so many at a time. ``out`` comes as zeros.
     """
-    widest = 2 * _reach(totals[rows[-1]], 0.5, 0.5) * _NODES_PER_UNIT + 3
-    curves, spans, total = np.empty((len(xs), widest)), np.empty((len(xs), 2), np.int64), -1
+    wide_from, most = 0.0, totals[rows[-1]]
+    for level in range(len(xs)):
+        wide_from = max(wide_from, _WIDE_VARIANCE / (xs[level] * ys[level]))
+    half_width = max(_reach(int(min(most, wide_from)), 0.5, 0.5) * _NODES_PER_UNIT, _reach(most, 0.5, 0.5))
+    curves, spans, total = np.empty((len(xs), 2 * half_width + 3)), np.empty((len(xs), 2), np.int64), -1
     used = np.empty(weights.shape[1], np.int64)
     for row in rows:
+        per_unit = _NODES_PER_UNIT if totals[row] < wide_from else 1
         if totals[row] != total:
             total = totals[row]
             for level in range(len(xs)):
-                spans[level, 0], spans[level, 1] = _fill_curve(total, xs[level], ys[level], curves[level])
+                spans[level, 0], spans[level, 1] = _fill_curve(
+                    total, xs[level], ys[level], per_unit, curves[level]
+                )
         lanes = 0
         for c in range(len(used)):
             used[lanes] = c
@@ -285,5 +304,14 @@ def fill_mixed_cells(
         for start in range(0, lanes, at_once[row]):
             block = used[start : min(start + at_once[row], lanes)]
             _add_components(
-                own, onward, weights[row], block, counts[row], censored[row], curves, spans, out[row]
+                own,
+                onward,
+                weights[row],
+                block,
+                counts[row],
+                censored[row],
+                curves,
+                per_unit,
+                spans,
+                out[row],
             )
