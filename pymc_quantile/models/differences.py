@@ -101,7 +101,7 @@ def _variances(n_rows: Ints, sums: Floats, squares: Floats, doubts: Floats) -> _
 
     A best estimate of the share would often be 0 in a small table, and pool the groups as if that were known.
     """
-    n = n_rows[n_rows > 0]
+    n = n_rows[n_rows > 0].astype(np.float64)  # its square can overflow an integer
     sums, squares, doubts = (values[n_rows > 0] for values in (sums, squares, doubts))
     means, squared_means = sums / n, (sums**2 + doubts) / n**2
     weight = 1 / (1 + n / MOST_ROWS)

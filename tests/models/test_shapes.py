@@ -161,6 +161,18 @@ def test_the_shortcuts_of_the_table_do_not_move_a_fitted_posterior(tau):
     np.testing.assert_allclose(found, expected, atol=1e-5)
 
 
+def test_groups_of_billions_of_rows_differ_as_much_as_those_of_millions():
+    value, group = normal_groups(np.linspace(-1, 1, 10), np.ones(10), 101)
+    frame = {"value": value, "group": group}
+    millions, billions = (
+        pmq.tabulate(frame | {"n": np.full(1010, n)}, "value", "group", weight="n", support=np.unique(value))
+        for n in (10**4, 10**8)
+    )
+    np.testing.assert_allclose(Overview(billions).differences, Overview(millions).differences, atol=1e-3)
+    medians = pmq.summary(pmq.fit(billions, **QUICK))["median"]
+    np.testing.assert_array_equal(medians, np.median(value.reshape(10, 101), axis=1))
+
+
 def test_a_small_group_takes_its_tail_from_groups_like_it():
     means = np.linspace(0, 40, 41)
     value, group = normal_groups(means, np.ones(41), np.where(np.arange(41) % 4 == 2, 3, 40))
