@@ -1,8 +1,8 @@
-"""The answers that must survive saving.
+"""What a saved result means, which no later release may change.
 
-``python -m tests.results.saved_results`` adds a file for the current format and ArviZ line to ``saved/``.
-Those already there stand for users' old results, and are never written again. After a deliberate change to
-the answers, such as another use of the random stream, delete the JSON files and run it on both lines.
+``python -m tests.results.saved_results`` writes whatever ``saved/`` lacks: a file in the current format for the
+installed ArviZ line, and the meaning of any file that has none. Both stand for users' old results, so neither is
+ever written again. Draws are compared in distribution, so another use of the random stream needs no new files.
 """
 
 import json
@@ -13,11 +13,14 @@ from pathlib import Path
 import arviz as az
 import numpy as np
 
-from pymc_quantile import fit, results
+import pymc_quantile as pmq
 from pymc_quantile.models.record import FORMAT_VERSION
+from tests.monte_carlo import Z_LIMIT
 from tests.results.examples import ALPHA, CONCENTRATION, fitted, three_groups
 
 FOLDER = Path(__file__).parent / "saved"
+SUMMARY = ["mean", "median", "sd", "lower", "upper", "rows", "censored", "sample_quantile", "ess", "r_hat"]
+RANKS = ["rank", "rank_mean", "rank_lower", "rank_upper", "prob_first"]
 
 
 def example(labels):
@@ -34,29 +37,51 @@ def example_with_shapes():
         "cut": rng.random(160) < 0.2,
     }
     settings = {"draws": 20, "chains": 2, "random_seed": 1, "compute_convergence_checks": False}
-    return fit(frame, "wait", "site", [0.4, 0.7], right_censored="cut", support=range(25), **settings)
+    return pmq.fit(frame, "wait", "site", [0.4, 0.7], right_censored="cut", support=range(25), **settings)
 
 
 def tables(idata):
-    summary, ranks = results.summary(idata), results.ranks(idata)
+    summary, ranks = pmq.summary(idata), pmq.ranks(idata)
     return {
-        "summary": summary.to_numpy(float).tolist(),
-        "ranks": ranks.to_numpy(float).tolist(),
-        "text": [str(summary.index.tolist()), list(summary.columns), summary.attrs],
+        "summary": summary[SUMMARY].to_numpy(float).tolist(),
+        "ranks": ranks[RANKS].to_numpy(float).tolist(),
+        "text": [str(summary.index.tolist()), summary.attrs["unit"], summary.attrs["n_dropped"]],
     }
+
+
+def distributions(idata, draws, seed):
+    """The mean and standard error of draws that each function makes."""
+    options = {"draws": draws, "random_seed": seed}
+    theta = pmq.draw_theta(idata, **options)
+    made = {
+        "theta": theta.cumsum("support").isel(support=slice(0, -1, 3)),
+        "future": pmq.predict(idata, **options),
+        "new": pmq.predict(idata, new_groups="other", **options),
+        "new quantile": pmq.predict_quantile(idata, **options),
+    }
+    return {
+        name: [values.mean("draw").values.tolist(), (values.std("draw").values / draws**0.5).tolist()]
+        for name, values in made.items()
+    }
+
+
+def largest_gap(found, expected):
+    """Between two results of `distributions`, in standard errors."""
+    pairs = (np.array([found[name], expected[name]]) for name in expected)
+    return max(np.max(np.abs(a - b) / (np.hypot(s, t) + 1e-4)) for (a, s), (b, t) in pairs)
 
 
 def answers(idata):
-    plots = {
-        name: getattr(results, name)(idata, tau=0.4)
-        for name in ("plot_intervals", "plot_cdf", "plot_mixing", "plot_shrinkage")
-    }
+    """What the same code must give again, exactly, after a result is saved and opened."""
+    plots = [
+        getattr(pmq, f"plot_{name}")(idata, tau=0.4) for name in ("intervals", "cdf", "mixing", "shrinkage")
+    ]
     return {
         **tables(idata),
-        "future": results.predict(idata, draws=8, random_seed=1).to_numpy().tolist(),
-        "new": results.predict(idata, new_groups="other", draws=8, random_seed=1).to_numpy().tolist(),
-        "plots": [[*ax.get_xlim(), *ax.get_ylim()] for ax in plots.values()],
-        "plot text": [[ax.get_xlabel(), ax.get_ylabel()] for ax in plots.values()],
+        "future": pmq.predict(idata, draws=8, random_seed=1).to_numpy().tolist(),
+        "new": pmq.predict(idata, new_groups="other", draws=8, random_seed=1).to_numpy().tolist(),
+        "plots": [[*ax.get_xlim(), *ax.get_ylim()] for ax in plots],
+        "plot text": [[ax.get_xlabel(), ax.get_ylabel()] for ax in plots],
     }
 
 
@@ -68,12 +93,22 @@ def assert_same(found, expected):
             np.testing.assert_allclose(value, expected[name], rtol=1e-9, err_msg=name)
 
 
+def assert_same_meaning(idata, path):
+    expected = json.loads(path.with_suffix(".json").read_text())
+    assert_same(tables(idata), expected)
+    gap = largest_gap(distributions(idata, 2000, seed=2), expected["distributions"])
+    assert gap < Z_LIMIT, f"{gap:.1f} standard errors off"
+
+
 def write_missing_files():
-    path = FOLDER / f"format_{FORMAT_VERSION}_arviz_{version('arviz')[0]}.nc"
-    if not path.exists():
-        example_with_shapes().to_netcdf(str(path))
-    if not path.with_suffix(".json").exists():
-        path.with_suffix(".json").write_text(json.dumps(answers(az.from_netcdf(str(path)))) + "\n")
+    newest = FOLDER / f"format_{FORMAT_VERSION}_arviz_{version('arviz')[0]}.nc"
+    if not newest.exists():
+        example_with_shapes().to_netcdf(str(newest))
+    for path in sorted(FOLDER.glob("*.nc")):
+        if not path.with_suffix(".json").exists():
+            idata = az.from_netcdf(str(path))
+            meaning = tables(idata) | {"distributions": distributions(idata, 20_000, seed=1)}
+            path.with_suffix(".json").write_text(json.dumps(meaning) + "\n")
 
 
 if __name__ == "__main__":

@@ -11,6 +11,8 @@ import pymc as pm
 import pytest
 import xarray as xr
 
+import pymc_quantile as pmq
+from pymc_quantile import summary
 from pymc_quantile.compat import get_group, set_group
 from pymc_quantile.models.record import (
     FORMAT_VERSION,
@@ -19,9 +21,15 @@ from pymc_quantile.models.record import (
     read_record,
     write_record,
 )
-from pymc_quantile.results import predict, summary
 from tests.results.examples import ALPHA, SHAPES, table, three_groups, with_posterior
-from tests.results.saved_results import FOLDER, answers, assert_same, example, example_with_shapes
+from tests.results.saved_results import (
+    FOLDER,
+    answers,
+    assert_same,
+    assert_same_meaning,
+    example,
+    example_with_shapes,
+)
 
 LABELS = [
     np.array(["b", "$5_a$", "Å"], object),
@@ -43,18 +51,24 @@ def test_a_fresh_process_gives_the_same_answers(tmp_path):
         assert_same(loaded, answers(idata))
 
 
-@pytest.mark.parametrize("name", [f"format_{form}_arviz_{line}" for form in (1, 2, 3) for line in (0, 1)])
-def test_files_from_either_arviz_line_still_open(name):
-    expected = json.loads((FOLDER / f"{name}.json").read_text())
-    assert_same(answers(az.from_netcdf(str(FOLDER / f"{name}.nc"))), expected)
+@pytest.mark.parametrize("path", sorted(FOLDER.glob("*.nc")), ids=lambda path: path.stem)
+def test_files_from_either_arviz_line_keep_their_meaning(path):
+    idata = az.from_netcdf(str(path))
+    assert_same_meaning(idata, path)
+    assert pmq.plot_intervals(idata).collections
 
 
-def test_a_file_of_format_2_would_predict_otherwise_if_it_were_read_as_format_3():
-    idata = az.from_netcdf(str(FOLDER / "format_2_arviz_0.nc"))
-    before = predict(idata, draws=200, random_seed=1)
+def test_every_format_has_saved_files():
+    assert {int(path.stem.split("_")[1]) for path in FOLDER.glob("*.nc")} == set(range(1, FORMAT_VERSION + 1))
+
+
+def test_a_file_of_format_2_would_mean_something_else_if_it_were_read_as_format_3():
+    path = FOLDER / "format_2_arviz_0.nc"
+    idata = az.from_netcdf(str(path))
     stored = get_group(idata, "constant_data")
     set_group(idata, "constant_data", stored.assign(quantile_format=stored["quantile_format"] + 1))
-    assert not predict(idata, draws=200, random_seed=1).equals(before)
+    with pytest.raises(AssertionError, match="standard errors off"):
+        assert_same_meaning(idata, path)
 
 
 def test_a_later_format_is_refused(result):
