@@ -6,9 +6,10 @@
 import numpy as np
 from scipy.special import softmax
 
-from pymc_quantile.core.likelihood import log_likelihood_table
+from pymc_quantile.core.group_counts import GroupCounts
+from pymc_quantile.core.theta_prior import ThetaPrior
 from pymc_quantile.data.tabulation import Tabulation
-from pymc_quantile.models.approximations import approximate_posterior
+from pymc_quantile.unpooled.approximations import approximate_posterior
 
 METHODS = ("small_alpha", "normal", "jeffreys")
 
@@ -16,7 +17,7 @@ METHODS = ("small_alpha", "normal", "jeffreys")
 def distances(n: int, tau: float) -> list[float]:
     """Total variation distances for n distinct values that are also the support, α = 1/n and a flat prior."""
     data = Tabulation(np.arange(n), np.ones((1, n), np.int64), np.array(["all"]))
-    exact = softmax(log_likelihood_table(data.counts, np.full(n, 1 / n), tau))
+    exact = softmax(ThetaPrior.of(np.full(n, 1 / n)).log_table(GroupCounts.of(data.counts), tau))
     return [np.abs(approximate_posterior(data, tau=tau, method=m).values - exact).sum() / 2 for m in METHODS]
 
 

@@ -5,10 +5,10 @@ import math
 import numpy as np
 from numpy.random import Generator
 
-from pymc_quantile.core.cells import log_cell, log_cell_probabilities, masses_above
 from pymc_quantile.core.compiled import Floats, Ints, kernel
 from pymc_quantile.core.hierarchy import fill_independent, fill_log_weights, scale_tables
-from pymc_quantile.core.truncated_dirichlet import draw_log_truncated_dirichlet
+from pymc_quantile.core.likelihood.cells import log_cell, log_cell_probabilities, masses_above
+from pymc_quantile.core.likelihood.truncated_dirichlet import draw_log_truncated_dirichlet
 from pymc_quantile.core.variates import pick_by_logs
 
 

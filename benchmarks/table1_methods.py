@@ -11,7 +11,8 @@ from numpy.typing import NDArray
 from scipy import special, stats
 
 from pymc_quantile.core.compiled import Floats, Ints
-from pymc_quantile.core.likelihood import log_likelihood_table
+from pymc_quantile.core.group_counts import GroupCounts
+from pymc_quantile.core.theta_prior import ThetaPrior
 
 Outcome = tuple[Floats, NDArray[np.bool_]]
 
@@ -81,7 +82,7 @@ def boot_literal(samples: Floats, tau: float) -> Outcome:
 
 def _posterior(support: Floats, counts: Ints, tau: float) -> Outcome:
     n_cells = counts.shape[1]
-    log_likelihood = log_likelihood_table(counts, np.full(n_cells, 1 / n_cells), tau, cores=1)
+    log_likelihood = ThetaPrior.of(np.full(n_cells, 1 / n_cells)).log_table(GroupCounts.of(counts), tau)
     log_prior = -0.1 * np.abs(support - true_quantile(tau) - PRIOR_OFFSET[tau])
     return _mean_and_cover(support, special.softmax(log_likelihood + log_prior, axis=1), tau)
 

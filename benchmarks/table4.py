@@ -13,10 +13,11 @@ from scipy.special import softmax
 
 from benchmarks.cricket import SUPPORT, load_cricket, paper_alpha, paper_concentration
 from benchmarks.printed_algorithm2 import algorithm_1, algorithm_2
-from pymc_quantile.core.cells import log_cell_probabilities
 from pymc_quantile.core.chains import sample_hierarchy
 from pymc_quantile.core.compiled import Floats, Ints
-from pymc_quantile.core.likelihood import log_likelihood_table
+from pymc_quantile.core.group_counts import GroupCounts
+from pymc_quantile.core.likelihood.cells import log_cell_probabilities
+from pymc_quantile.core.theta_prior import ThetaPrior
 
 REFERENCE = Path(__file__).parents[1] / "tests" / "reference"
 TAU = 0.9
@@ -35,7 +36,7 @@ class Study:
         np.add.at(both, (innings["not_out"], self.players.get_indexer(innings["player"]), innings["runs"]), 1)
         self.counts, self.right = both
         self.table_4 = pd.read_csv(REFERENCE / "table4_ranking.csv").set_index("tau")
-        self.log_table = log_likelihood_table(self.counts, self.alpha, TAU, self.right)
+        self.log_table = ThetaPrior.of(self.alpha).log_table(GroupCounts.of(self.counts, self.right), TAU)
         self.concentration = paper_concentration(TAU)
         self.exact = self.means(self.log_table, self.concentration, draws=400_000)
         self.top, self.printed = self.ranking(TAU)
@@ -52,9 +53,11 @@ class Study:
     def other_settings(self) -> None:
         lost = softmax(self.log_table + log_cell_probabilities(self.alpha, TAU), axis=1) < 1e-16
         tables = {
-            "not-outs as completed innings": log_likelihood_table(self.counts + self.right, self.alpha, TAU),
-            "not-outs as strict bounds": log_likelihood_table(
-                self.counts, self.alpha, TAU, np.roll(self.right, 1, axis=1)
+            "not-outs as completed innings": ThetaPrior.of(self.alpha).log_table(
+                GroupCounts.of(self.counts + self.right), TAU
+            ),
+            "not-outs as strict bounds": ThetaPrior.of(self.alpha).log_table(
+                GroupCounts.of(self.counts, np.roll(self.right, 1, axis=1)), TAU
             ),
             "cells under 1e-16 lost": np.where(lost, -1e4, self.log_table),
         }
@@ -64,7 +67,7 @@ class Study:
         _show("the median's λ", self.means(self.log_table, paper_concentration(0.5))[self.top] - self.printed)
         for tau in (0.3, 0.5, 0.9):
             top, printed = self.ranking(tau)
-            log_table = log_likelihood_table(self.counts, self.alpha, tau, self.right)
+            log_table = ThetaPrior.of(self.alpha).log_table(GroupCounts.of(self.counts, self.right), tau)
             for name, width in (("with", 15.0), ("without", 15 / math.sqrt(2))):
                 means = self.means(log_table, paper_concentration(tau, width))
                 _show(f"τ = {tau}, λ {name} the ½", means[top] - printed)
@@ -76,7 +79,7 @@ class Study:
         )
         noise = np.sqrt(np.mean((first["mean"] - second["mean_ignoring"]) ** 2) / 2)
         print(f"Monte Carlo error of a printed median: {noise:.3f}")
-        log_table = log_likelihood_table(self.counts + self.right, self.alpha, 0.5)
+        log_table = ThetaPrior.of(self.alpha).log_table(GroupCounts.of(self.counts + self.right), 0.5)
         k = algorithm_1(log_table, paper_concentration(0.5), BURN_IN + 100_000, self.rng)[BURN_IN:]
         k = k[:, self.players.get_indexer(first["player"])]
         for sweeps in (1_000, 5_000, 20_000):

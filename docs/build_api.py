@@ -27,10 +27,10 @@ Every name is an attribute of `pymc_quantile`, imported as `pmq`.
 # A name goes under the first heading with a module that its own starts with.
 TOPICS = {
     "Tables": ("data",),
-    "Fitting": ("models.fit", "models.build", "models.exact"),
+    "Fitting": ("fitting", "unpooled.exact"),
     "Plots": ("results.plots",),
     "Results": ("results",),
-    "Your own model": ("distributions", "models.attachment", "models.leave_one_out"),
+    "Your own model": ("distributions", "priors", "idata"),
     "Step methods": ("steps",),
     "The bootstrap, approximations and cell probabilities": ("",),
 }

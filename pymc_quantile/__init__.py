@@ -1,6 +1,6 @@
 """Bayesian inference on quantiles of grouped, often censored data."""
 
-from pymc_quantile.core.cells import log_cell_probabilities
+from pymc_quantile.core.likelihood.cells import log_cell_probabilities
 from pymc_quantile.data.tabulate import tabulate
 from pymc_quantile.data.tabulation import Tabulation
 from pymc_quantile.datasets import load_flights
@@ -9,33 +9,29 @@ from pymc_quantile.distributions.marginal_likelihood import MarginalQuantileLike
 from pymc_quantile.distributions.quantile_dirichlet import QuantileDirichlet
 from pymc_quantile.distributions.quantile_likelihood import QuantileLikelihood
 from pymc_quantile.distributions.truncated_dirichlet import TruncatedDirichlet
-from pymc_quantile.models.approximations import approximate_posterior
-from pymc_quantile.models.attachment import attach, recover_quantiles
-from pymc_quantile.models.bootstrap import bayesian_bootstrap, bootstrap_weights
-from pymc_quantile.models.build import build_model
-from pymc_quantile.models.defaults import default_alpha
-from pymc_quantile.models.exact import quantile_posterior
-from pymc_quantile.models.fit import fit
-from pymc_quantile.models.leave_one_out import add_log_likelihood
-from pymc_quantile.results import (
-    draw_theta,
-    group_posterior,
-    plot_cdf,
-    plot_intervals,
-    plot_mixing,
-    plot_predictive,
-    plot_quantile_function,
-    plot_shrinkage,
-    plot_simplex,
-    predict,
-    predict_quantile,
-    prob_above,
-    prob_greater,
-    ranks,
-    summary,
-)
+from pymc_quantile.fitting.build import build_model
+from pymc_quantile.fitting.fit import fit
+from pymc_quantile.idata.attachment import attach, recover_quantiles
+from pymc_quantile.idata.leave_one_out import add_log_likelihood
+from pymc_quantile.priors.defaults import default_alpha
+from pymc_quantile.priors.shapes.learning import learn_shapes
+from pymc_quantile.results.plots.cdf import plot_cdf
+from pymc_quantile.results.plots.intervals import plot_intervals
+from pymc_quantile.results.plots.mixing import plot_mixing
+from pymc_quantile.results.plots.predictive import plot_predictive
+from pymc_quantile.results.plots.quantile_function import plot_quantile_function
+from pymc_quantile.results.plots.shrinkage import plot_shrinkage
+from pymc_quantile.results.plots.simplex import plot_simplex
+from pymc_quantile.results.prediction import predict, predict_quantile
+from pymc_quantile.results.probabilities import group_posterior, prob_above, prob_greater
+from pymc_quantile.results.ranking import ranks
+from pymc_quantile.results.summary_table import summary
+from pymc_quantile.results.theta import draw_theta
 from pymc_quantile.steps.assignment import register_steps as _register_steps
 from pymc_quantile.steps.gibbs import CensoredGibbs, MixingGibbs, QuantileGibbs
+from pymc_quantile.unpooled.approximations import approximate_posterior
+from pymc_quantile.unpooled.bootstrap import bayesian_bootstrap, bootstrap_weights
+from pymc_quantile.unpooled.exact import quantile_posterior
 
 __version__ = "0.1.0"
 
@@ -59,6 +55,7 @@ __all__ = [
     "draw_theta",
     "fit",
     "group_posterior",
+    "learn_shapes",
     "load_flights",
     "log_cell_probabilities",
     "plot_cdf",

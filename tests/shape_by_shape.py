@@ -3,15 +3,18 @@
 import numpy as np
 from scipy.special import logsumexp
 
-from pymc_quantile.core.cells import log_cell_probabilities
-from pymc_quantile.core.likelihood import log_likelihood_table
+from pymc_quantile.core.group_counts import GroupCounts
+from pymc_quantile.core.likelihood.cells import log_cell_probabilities
+from pymc_quantile.core.theta_prior import ThetaPrior
 from tests import enumeration
 
 
 def shape_by_shape(alphas, shares, counts, tau, right, left):
     """The prior on k and the log joint, from the likelihood of a single α, which has tests of its own."""
     priors = np.array([log_cell_probabilities(alpha, tau) for alpha in alphas])
-    tables = np.array([log_likelihood_table(counts, alpha, tau, right, left) for alpha in alphas])
+    tables = np.array(
+        [ThetaPrior.of(alpha).log_table(GroupCounts.of(counts, right, left), tau) for alpha in alphas]
+    )
     means = alphas / alphas.sum(axis=1, keepdims=True)
     above, below = np.log(means[:, ::-1].cumsum(axis=1)[:, ::-1]), np.log(means.cumsum(axis=1))
     joint = []

@@ -1,6 +1,7 @@
 """Run the calibration study. A full run rewrites results.csv and the tables in docs/calibration.md."""
 
 import argparse
+import ast
 import contextlib
 import importlib.util
 import os
@@ -10,6 +11,7 @@ import pandas as pd
 
 from benchmarks.calibration import grid, report, study
 from benchmarks.calibration.held_out import REAL
+from pymc_quantile.priors.tuning import retuned
 
 HERE = Path(__file__).parent
 
@@ -19,7 +21,13 @@ def main():
     parser.add_argument("--quick", action="store_true", help="two families and few replicates; only print")
     parser.add_argument("--scheduler", help="the address of a dask.distributed scheduler to run on")
     parser.add_argument("--cache", help="a folder that keeps the Laplace model's answers between runs")
+    parser.add_argument(
+        "--set", nargs="+", default=[], metavar="NAME=VALUE", help="other tuned numbers; only print"
+    )
     options = parser.parse_args()
+    changes = tuple(
+        (name, ast.literal_eval(value)) for name, value in (one.split("=") for one in options.set)
+    )
 
     has_nutpie, has_cricket = importlib.util.find_spec("nutpie"), os.environ.get("PYMC_QUANTILE_DATA")
     if not has_nutpie:
@@ -35,14 +43,15 @@ def main():
             from distributed import Client
 
             client = stack.enter_context(Client(options.scheduler))
-        rows = study.run(jobs, client=client, cache=options.cache)
+        rows = study.run([job._replace(changes=changes) for job in jobs], client=client, cache=options.cache)
 
     scores = pd.concat([report.score(rows), report.score_by_size(rows)])
-    moves = grid.run(["lognormal"], 1) if options.quick else grid.run(report.CONTINUOUS, 4)
+    with retuned(**dict(changes)):
+        moves = grid.run(["lognormal"], 1) if options.quick else grid.run(report.CONTINUOUS, 4)
     tables = report.tables(scores) | {"grid": report.grid_table(moves), "few": report.few_groups_table(rows)}
     for name, table in tables.items():
         print(f"\n{name}\n{table}")
-    if has_nutpie and has_cricket and not options.quick:
+    if has_nutpie and has_cricket and not options.quick and not changes:
         scores.to_csv(HERE / "results.csv", index=False, float_format="%.4g")
         report.rewrite(HERE.parents[1] / "docs" / "calibration.md", tables)
 

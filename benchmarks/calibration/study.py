@@ -15,13 +15,14 @@ from benchmarks.calibration.families import COUNTS, FAMILIES, Censoring, simulat
 from benchmarks.calibration.held_out import REAL, pinball, split
 from benchmarks.calibration.oracle import oracle
 from benchmarks.calibration.rivals import laplace, sample_quantile
+from pymc_quantile.priors.tuning import retuned
 
 LEVELS = (0.1, 0.5, 0.9, 0.99)
 MAIN_LEVELS = (0.5, 0.9)
 
 
 class Job(NamedTuple):
-    """One method on one table. ``design`` names the sizes of its groups."""
+    """One method on one table. ``design`` names the sizes of its groups, and ``changes`` retunes our defaults."""
 
     method: str
     table: str
@@ -29,6 +30,7 @@ class Job(NamedTuple):
     censoring: Censoring
     replicate: int
     design: str = FULL
+    changes: tuple[tuple[str, object], ...] = ()
 
 
 def _slow_replicates(tau, censoring, quick):
@@ -89,7 +91,8 @@ def our_answers(value, group, censored, n_groups, levels, seed, support=None):
 def _answers(job, rows, cache):
     """For each level: the groups' estimates, lower ends and upper ends."""
     if job.method == "ours":
-        return our_answers(*rows, job.levels, job.replicate)
+        with retuned(**dict(job.changes)):
+            return our_answers(*rows, job.levels, job.replicate)
     if job.method == "sample":
         return [sample_quantile(*rows, tau) for tau in job.levels]
     if job.method == "oracle":
@@ -107,7 +110,7 @@ def _answers(job, rows, cache):
 
 def run_job(job, cache=None):
     """A row for each level and simulated group, or for each level of a real table."""
-    labels = {name: field for name, field in job._asdict().items() if name != "levels"}
+    labels = {name: field for name, field in job._asdict().items() if name not in ("levels", "changes")}
     labels["censoring"] = job.censoring.name.lower()
     if job.table in REAL:
         (value, group), scored, n_groups = split(job.table, job.replicate)

@@ -16,7 +16,8 @@ from benchmarks.algorithm1 import algorithm1, betainc_pass
 from benchmarks.cricket import SUPPORT, load_cricket, paper_alpha, paper_concentration
 from benchmarks.laplace import laplace_model
 from benchmarks.speed.measure import Row, in_fresh_process, rate_row, seconds, time_row, timed
-from pymc_quantile.core.likelihood import log_likelihood_table
+from pymc_quantile.core.group_counts import GroupCounts
+from pymc_quantile.core.theta_prior import ThetaPrior
 
 
 def _paper_data(**options: Any) -> pmq.Tabulation:
@@ -84,7 +85,7 @@ def within_fit() -> Iterator[Row]:
 def kernels() -> Iterator[Row]:
     counts, alpha = _paper_data().counts, paper_alpha()
     theirs, _ = timed(lambda: betainc_pass(alpha + counts, 0.5), 9)
-    ours, _ = timed(lambda: log_likelihood_table(counts, alpha, 0.5, cores=1), 9)
+    ours, _ = timed(lambda: ThetaPrior.of(alpha).log_table(GroupCounts.of(counts), 0.5), 9)
     yield time_row("The 300 × 351 table, one core", "one `betainc` pass", ours, theirs, 2)
 
     values = np.random.default_rng(0).lognormal(size=10**6)

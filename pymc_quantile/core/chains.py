@@ -24,11 +24,12 @@ _UPDATES_PER_BATCH = 400_000
 
 
 class HierarchyDraws(NamedTuple):
-    """Draws of k (none unless kept) and of the weights, chain after chain, and each group's posterior."""
+    """Draws of k (none unless kept) and of π, chain after chain, each group's posterior, and any weights behind π."""
 
     k: Ints
-    weights: Floats
+    pi: Floats
     cell_probability: Floats
+    weights: Floats | None
 
 
 @kernel
@@ -111,7 +112,8 @@ def sample_hierarchy(
     def run_chains(numbers: range) -> NDArray[np.uint32]:
         visits = np.zeros((n_groups, n_components), np.uint32)
         for chain in numbers:
-            stream, chosen = streams[chain], np.empty(n_groups, np.int64)
+            stream = streams[chain]
+            chosen = np.empty(n_groups, np.int64)
             fill_independent(tables.components, tables.log_components, concentration[None], stream, chosen)
             state = (tuple(tables), concentration, rows, fresh, chosen, sweeps, stream)
             for start in range(0, tune, batch):
@@ -136,30 +138,6 @@ def sample_hierarchy(
     shares = visits if n_groups > 1 else tables.components * concentration
     # Weights below exp(−300) would only slow later products down.
     weights = np.exp(weights, out=np.zeros_like(weights), where=weights > -300)
-    return HierarchyDraws(
-        k.reshape(-1, n_groups), weights.reshape(-1, n_components), _average_cells(tables, basis, shares)
-    )
-
-
-@kernel
-def largest_r_hat(draws: NDArray[Any]) -> float:
-    """The largest split R-hat; the axes are chain, draw and series. Differences under 0.01 count for little."""
-    n_chains, half, n_series = draws.shape[0], draws.shape[1] // 2, draws.shape[2]
-    sums, squares = np.zeros((2 * n_chains, n_series)), np.zeros(n_series)
-    for part in range(2 * n_chains):
-        total = sums[part]
-        for draw in range(part % 2 * half, part % 2 * half + half):
-            values = draws[part // 2, draw]
-            for series in range(n_series):
-                total[series] += values[series]
-                squares[series] += values[series] * values[series]
-    largest = 1.0
-    for series in range(n_series):
-        mean = mean_square = 0.0
-        for part in range(2 * n_chains):
-            mean += sums[part, series] / (2 * n_chains * half)
-            mean_square += (sums[part, series] / half) ** 2 / (2 * n_chains)
-        within = squares[series] / (2 * n_chains * half) - mean_square
-        between = (mean_square - mean * mean) * 2 * n_chains / (2 * n_chains - 1)
-        largest = max(largest, 1.0 + between / (within + 1e-4))
-    return largest**0.5
+    flat = weights.reshape(-1, n_components)
+    pi, behind = (flat, None) if basis is None else (flat @ basis, flat)
+    return HierarchyDraws(k.reshape(-1, n_groups), pi, _average_cells(tables, basis, shares), behind)

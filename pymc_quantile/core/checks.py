@@ -3,14 +3,14 @@
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from pymc_quantile.core.compiled import Floats, Ints
 
 PRIOR_SUM_TOLERANCE = 1e-6
 
 
-def _numbers(values: Any, name: str) -> Floats:
+def _numbers(values: ArrayLike, name: str) -> Floats:
     if np.ma.is_masked(values):
         raise ValueError(f"`{name}` has masked entries. Give a number for each.")
     try:
@@ -25,7 +25,7 @@ def _first(array: NDArray[Any], bad: NDArray[np.bool_], name: str) -> str:
     return f"{where} is {array[position]:g}"
 
 
-def _over_support(values: Any, name: str, n_cells: int | None) -> Floats:
+def _over_support(values: ArrayLike, name: str, n_cells: int | None) -> Floats:
     array = _numbers(values, name)
     if array.ndim == 0 or array.shape[-1] == 0:
         raise ValueError(f"`{name}` needs one entry for each support point on its last axis, got {values!r}.")
@@ -37,7 +37,7 @@ def _over_support(values: Any, name: str, n_cells: int | None) -> Floats:
     return array
 
 
-def check_tau(tau: Any) -> Floats:
+def check_tau(tau: ArrayLike) -> Floats:
     """Levels strictly between 0 and 1."""
     levels = _numbers(tau, "tau")
     bad = ~((levels > 0) & (levels < 1))
@@ -48,7 +48,7 @@ def check_tau(tau: Any) -> Floats:
     return levels
 
 
-def check_levels(tau: Any) -> Floats:
+def check_levels(tau: ArrayLike) -> Floats:
     """One level, or a list of distinct ones."""
     levels = check_tau(tau)
     if levels.ndim > 1 or levels.size == 0 or len(np.unique(levels)) < levels.size:
@@ -56,7 +56,7 @@ def check_levels(tau: Any) -> Floats:
     return levels
 
 
-def check_alpha(alpha: Any, n_cells: int | None = None, name: str = "alpha") -> Floats:
+def check_alpha(alpha: ArrayLike, n_cells: int | None = None, name: str = "alpha") -> Floats:
     """Finite positive concentrations over the support."""
     mass = _over_support(alpha, name, n_cells)
     bad = ~((mass > 0) & (mass < np.inf))
@@ -69,7 +69,7 @@ def check_alpha(alpha: Any, n_cells: int | None = None, name: str = "alpha") -> 
 
 
 def check_prior(
-    prior: Any, n_cells: int | None = None, name: str = "prior", tolerance: float = PRIOR_SUM_TOLERANCE
+    prior: ArrayLike, n_cells: int | None = None, name: str = "prior", tolerance: float = PRIOR_SUM_TOLERANCE
 ) -> Floats:
     """Probabilities over the support."""
     weights = _over_support(prior, name, n_cells)
@@ -87,7 +87,7 @@ def check_prior(
     return weights
 
 
-def check_counts(counts: Any, name: str = "counts") -> Ints:
+def check_counts(counts: ArrayLike, name: str = "counts") -> Ints:
     """Whole numbers that are not negative."""
     if isinstance(counts, np.ndarray) and counts.dtype == np.int64 and counts.min(initial=0) >= 0:
         return counts
@@ -101,7 +101,7 @@ def check_counts(counts: Any, name: str = "counts") -> Ints:
     return array.astype(np.int64)
 
 
-def check_index(k: Any, n_cells: int | None, name: str = "k") -> Ints:
+def check_index(k: ArrayLike, n_cells: int | None, name: str = "k") -> Ints:
     """Positions on the support."""
     array = _numbers(k, name)
     bad = ~((array >= 0) & (array < (np.inf if n_cells is None else n_cells)) & (array == np.floor(array)))

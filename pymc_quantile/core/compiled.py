@@ -1,6 +1,9 @@
 """How kernels are compiled, and the array types that they take."""
 
 from collections.abc import Callable
+from contextlib import suppress
+from hashlib import sha256
+from pathlib import Path
 from typing import Any, TypeVar
 
 import numba
@@ -9,17 +12,29 @@ from numpy.typing import NDArray
 
 Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
+Mask = NDArray[np.bool_]
+Positions = Ints | Mask | list[int] | slice
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
-def kernel(function: Function) -> Function:
+_SOURCES = sha256(b"".join(map(Path.read_bytes, sorted(Path(__file__).parent.rglob("*.py"))))).digest()
+
+
+def kernel(function: Function, **options: Any) -> Function:
     """Compile on first use and keep the result on disk. Kernels release the GIL, so threads share cores."""
-    return numba.njit(cache=True, nogil=True, error_model="numpy")(function)
+    compiled = numba.njit(nogil=True, error_model="numpy", **options)(function)
+    # With no folder to write to, each process compiles; with the compiler off, there is nothing to keep.
+    with suppress(RuntimeError, AttributeError):
+        compiled.enable_caching()
+        # numba watches only the kernel's own file, and would go on running old copies of those that it calls.
+        own = Path(function.__code__.co_filename).read_bytes()
+        compiled._cache._cache_file._source_stamp = sha256(_SOURCES + own).digest()
+    return compiled
 
 
 def vector_kernel(function: Function) -> Function:
     """Like `kernel`, but sums may be reordered so that they vectorise. Infinities keep their meaning."""
-    return numba.njit(cache=True, nogil=True, error_model="numpy", fastmath={"reassoc", "contract"})(function)
+    return kernel(function, fastmath={"reassoc", "contract"})
 
 
 def _as_plain(values: Any, dtype: type, shape: tuple[int, ...] | None) -> NDArray[Any]:

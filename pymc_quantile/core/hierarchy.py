@@ -53,7 +53,8 @@ def _dot(first: Floats, second: Floats, start: int, end: int) -> float:
 @kernel
 def _pick_product(first: Floats, second: Floats, remaining: float) -> int:
     """The index at which the running sum of products passes ``remaining``."""
-    start, n = 0, len(first)
+    start = 0
+    n = len(first)
     while start + 32 < n:
         block = _dot(first, second, start, start + 32)
         if block > remaining:
@@ -139,11 +140,9 @@ def _relabel(
         starts[component + 1] += 1
     for component in range(n_components):
         starts[component + 1] += starts[component]
-    seats, first_member, next_member = (
-        np.empty(n_groups, np.int64),
-        np.full(n_groups, -1),
-        np.empty(n_groups, np.int64),
-    )
+    seats = np.empty(n_groups, np.int64)
+    first_member = np.full(n_groups, -1)
+    next_member = np.empty(n_groups, np.int64)
     n_tables = 0
     for group in range(n_groups):
         component = chosen[group]

@@ -23,7 +23,8 @@ def slice_update(
     for index in rng.permutation(len(start)):
         origin, width, level = position[index], widths[index], height - rng.standard_exponential()
         left = origin - width * rng.random()
-        right, steps_left = left + width, int(rng.integers(_MOST_STEPS))
+        right = left + width
+        steps_left = int(rng.integers(_MOST_STEPS))
         for _ in range(steps_left):
             if not at(index, left) > level:
                 break

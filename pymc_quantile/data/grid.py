@@ -6,7 +6,8 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy.special import ndtri
 
-Floats = NDArray[np.float64]
+from pymc_quantile.core.compiled import Floats
+from pymc_quantile.core.edges import midpoints
 
 _USUAL_SIZE, _LARGEST_SIZE = 200, 1000
 # Coarse data keep their own points up to this many, unless groups × points would pass the budget.
@@ -164,7 +165,7 @@ def _tail(values: Floats, rows: Floats, size: int, bound: float | None) -> Float
 
 
 def _nearest(points: Floats, targets: Floats) -> NDArray[np.intp]:
-    return np.searchsorted(points[:-1] + np.diff(points) / 2, targets)
+    return np.searchsorted(midpoints(points), targets)
 
 
 def _onto_lattice(grid: Floats, values: Floats, step: float) -> Floats:

@@ -6,12 +6,13 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from pymc_quantile.data.columns import Columns
-from pymc_quantile.data.faults import Faults, show
-from pymc_quantile.data.labels import Groups
+from pymc_quantile.aliases import Distribution
 from pymc_quantile.data.noise import check_matrix, is_continuous, noise_matrix
 from pymc_quantile.data.placing import place
-from pymc_quantile.data.rows import read_rows
+from pymc_quantile.data.reading.columns import Columns
+from pymc_quantile.data.reading.faults import Faults, show
+from pymc_quantile.data.reading.labels import Groups
+from pymc_quantile.data.reading.rows import read_rows
 from pymc_quantile.data.sketch import Histogram, distinct_points
 from pymc_quantile.data.support import Support
 from pymc_quantile.data.survey import Survey, survey_rows
@@ -42,7 +43,7 @@ class InMemoryTable:
         columns: Columns,
         bounds: str,
         parse_text: bool,
-        noise: Any = None,
+        noise: Distribution = None,
         likelihood: NDArray[np.float64] | None = None,
     ) -> None:
         self.index = columns.index
@@ -72,17 +73,16 @@ class InMemoryTable:
             last = len(support.points) - 1 - np.argmax(matrix[:, ::-1] > 0, axis=1)
             rounded = not support.is_given and is_continuous(self._noise)
         group, weight = positions[self._rows.group[latent]], self._rows.weight[latent]
-        return (
-            counts,
-            CensoredRows(group, first, last, weight, _row_labels(self.index, latent), matrix),
-            rounded,
-        )
+        censored = CensoredRows(group, first, last, weight, _row_labels(self.index, latent), matrix)
+        return counts, censored, rounded
 
     def _count_exact(
         self, counts: NDArray[np.int64], positions: NDArray[np.int64], support: Support
     ) -> tuple[Indices, Indices, Indices, bool]:
         """Fill in ``counts``. Return the other rows, their first and last cells, and whether any moved."""
-        faults, moved, rest = Faults(0), False, []
+        faults = Faults(0)
+        moved = False
+        rest = []
         for start in range(0, len(self._rows.weight), _SLICE_ROWS):
             rows = self._rows.slice(start, start + _SLICE_ROWS).in_units_of(support.unit_size)
             placed = place(rows, support)
@@ -97,7 +97,8 @@ class InMemoryTable:
 
     def _noise_matrix(self, support: Support) -> NDArray[np.float64]:
         rows = self._rows.in_units_of(support.unit_size)
-        faults, matrix = Faults(len(rows.weight)), self._likelihood
+        faults = Faults(len(rows.weight))
+        matrix = self._likelihood
         if matrix is None:
             matrix = noise_matrix(self._noise, rows, support, faults)
         check_matrix(matrix, rows.weight > 0, "likelihood" if self._noise is None else "noise", faults)

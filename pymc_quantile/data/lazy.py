@@ -12,13 +12,14 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from pymc_quantile.data.batches import Summary, column_names, summarise_batches
-from pymc_quantile.data.columns import check_name, gather, group_parts, with_default_value
-from pymc_quantile.data.faults import Faults
+from pymc_quantile.aliases import ColumnLike, Table
 from pymc_quantile.data.in_memory import Counted
-from pymc_quantile.data.labels import Groups
 from pymc_quantile.data.placing import place
-from pymc_quantile.data.rows import Rows, read_rows
+from pymc_quantile.data.reading.batches import Summary, column_names, summarise_batches
+from pymc_quantile.data.reading.columns import check_name, gather, group_parts, with_default_value
+from pymc_quantile.data.reading.faults import Faults
+from pymc_quantile.data.reading.labels import Groups
+from pymc_quantile.data.reading.rows import Rows, read_rows
 from pymc_quantile.data.sketch import Histogram, distinct_points
 from pymc_quantile.data.support import Support
 from pymc_quantile.data.survey import Survey, survey_rows
@@ -87,7 +88,7 @@ class _Reading:
     def names(self) -> list[str]:
         return list(dict.fromkeys([*self.arguments.values(), *self.group]))
 
-    def summarise(self, batch: Any, summarise_rows: Callable[[Rows], Summary]) -> Summary:
+    def summarise(self, batch: Table, summarise_rows: Callable[[Rows], Summary]) -> Summary:
         columns = gather({name: batch[name] for name in self.names}, self.arguments, self.group or None)
         return summarise_rows(read_rows(columns, self.bounds, self.parse_text))
 
@@ -98,7 +99,7 @@ class LazyTable:
     index = None
 
     def __init__(
-        self, table: Any, arguments: dict[str, Any], group: Any, bounds: str, parse_text: bool
+        self, table: Table, arguments: dict[str, Any], group: ColumnLike, bounds: str, parse_text: bool
     ) -> None:
         names = column_names(table)
         arguments, parts = with_default_value(arguments, names), group_parts(group, names, None)

@@ -5,26 +5,26 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from pymc_quantile.data.faults import Faults
-from pymc_quantile.data.rows import Rows
+from pymc_quantile.aliases import Distribution
+from pymc_quantile.core.compiled import Floats
+from pymc_quantile.core.edges import cell_edges
+from pymc_quantile.data.reading.faults import Faults
+from pymc_quantile.data.reading.rows import Rows
 from pymc_quantile.data.support import Support
-from pymc_quantile.data.tabulation import cell_edges
-
-Matrix = NDArray[np.float64]
 
 _NODES_PER_CELL = 16
 
 
-def is_distribution(noise: Any) -> bool:
+def is_distribution(noise: Distribution) -> bool:
     """Whether this is a frozen SciPy distribution. One that is not frozen can be called, to freeze it."""
     return hasattr(noise, "cdf") and not callable(noise)
 
 
-def is_continuous(noise: Any) -> bool:
+def is_continuous(noise: Distribution) -> bool:
     return is_distribution(noise) and not (hasattr(noise, "pmf") and np.any(noise.pmf(noise.median()) > 0))
 
 
-def check_noise(noise: Any) -> None:
+def check_noise(noise: Distribution) -> None:
     if not is_distribution(noise) and (not callable(noise) or hasattr(noise, "cdf")):
         raise TypeError(
             "`noise` must be a function `f(reading, true_value)` or a frozen SciPy distribution of the "
@@ -32,7 +32,7 @@ def check_noise(noise: Any) -> None:
         )
 
 
-def read_matrix(likelihood: Any, n_cells: int) -> Matrix:
+def read_matrix(likelihood: Any, n_cells: int) -> Floats:
     """Check the shape of the ``likelihood`` argument."""
     try:
         matrix = np.ma.filled(np.ma.array(likelihood, dtype=np.float64, copy=True), np.nan)
@@ -46,21 +46,17 @@ def read_matrix(likelihood: Any, n_cells: int) -> Matrix:
     return np.asarray(matrix)
 
 
-def _cells(points: Matrix) -> tuple[Matrix, Matrix]:
-    edges = cell_edges(points)
-    return edges[:-1], edges[1:]
-
-
-def _chance_between(error: Any, low: Matrix, high: Matrix) -> Matrix:
+def _chance_between(error: Distribution, low: Floats, high: Floats) -> Floats:
     """Pr(low < error <= high), from the tail that does not cancel."""
     survival = error.sf if hasattr(error, "sf") else error.ccdf
     below = error.cdf(low)
     return np.maximum(np.where(below > 0.5, survival(low) - survival(high), error.cdf(high) - below), 0)
 
 
-def _additive(error: Any, rows: Rows, support: Support) -> Matrix:
+def _additive(error: Distribution, rows: Rows, support: Support) -> Floats:
     # Rows run along the last axis here, so that a distribution may have a parameter for each row.
     true = support.points.astype(np.float64)[:, None]
+    edges = cell_edges(support.points)
     exact = rows.lower == rows.upper
     reading = np.where(exact, rows.lower, 0)
     if not is_continuous(error):
@@ -69,7 +65,7 @@ def _additive(error: Any, rows: Rows, support: Support) -> Matrix:
         matrix = error.pdf(reading - true)
     else:
         # The mean over a cell stays right when the noise is finer than the grid.
-        low, high = (edge[:, None] for edge in _cells(true[:, 0]))
+        low, high = edges[:-1, None], edges[1:, None]
         matrix = _chance_between(error, reading - high, reading - low) / (high - low)
     if exact.all():
         return matrix.T
@@ -80,7 +76,7 @@ def _additive(error: Any, rows: Rows, support: Support) -> Matrix:
     return np.where(exact, matrix, _chance_between(error, low, high)).T
 
 
-def _from_function(density: Any, rows: Rows, support: Support, faults: Faults) -> Matrix:
+def _from_function(density: Any, rows: Rows, support: Support, faults: Faults) -> Floats:
     exact = rows.lower == rows.upper
     faults.add(
         ~exact & (rows.weight > 0),
@@ -92,8 +88,8 @@ def _from_function(density: Any, rows: Rows, support: Support, faults: Faults) -
     shape = (len(readings), len(support.points))
     nodes = support.points[None, :]
     if support.binned:
-        low, high = _cells(support.points.astype(np.float64))
-        nodes = low + (high - low) * (np.arange(_NODES_PER_CELL)[:, None] + 0.5) / _NODES_PER_CELL
+        edges = cell_edges(support.points)
+        nodes = edges[:-1] + np.diff(edges) * (np.arange(_NODES_PER_CELL)[:, None] + 0.5) / _NODES_PER_CELL
     total = np.zeros(shape)
     for true in nodes:
         values = np.asarray(density(readings, true[None, :]), dtype=np.float64)
@@ -106,7 +102,7 @@ def _from_function(density: Any, rows: Rows, support: Support, faults: Faults) -
     return total / len(nodes)
 
 
-def noise_matrix(noise: Any, rows: Rows, support: Support, faults: Faults) -> Matrix:
+def noise_matrix(noise: Distribution, rows: Rows, support: Support, faults: Faults) -> Floats:
     """Rows by support: the density of each reading."""
     if not is_distribution(noise):
         return _from_function(noise, rows, support, faults)
@@ -118,7 +114,7 @@ def noise_matrix(noise: Any, rows: Rows, support: Support, faults: Faults) -> Ma
     return _additive(noise, rows, support)
 
 
-def check_matrix(matrix: Matrix, counted: NDArray[np.bool_], argument: str, faults: Faults) -> None:
+def check_matrix(matrix: Floats, counted: NDArray[np.bool_], argument: str, faults: Faults) -> None:
     """Each row that counts is finite, never negative, and somewhere positive."""
     valid = ((matrix >= 0) & (matrix < np.inf)).all(axis=1)
     faults.add(

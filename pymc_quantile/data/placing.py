@@ -5,8 +5,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from pymc_quantile.data.faults import Faults, show
-from pymc_quantile.data.rows import Rows
+from pymc_quantile.core.edges import midpoints
+from pymc_quantile.data.reading.faults import Faults, show
+from pymc_quantile.data.reading.rows import Rows
 from pymc_quantile.data.support import Support
 
 # A number within this share of the spacing from a point is on it: 0.1 * 3 is not the float 0.3.
@@ -35,11 +36,12 @@ def place(rows: Rows, support: Support) -> Placed:
     points = support.points.astype(np.float64)
     slack = _slack(points, rows.is_single)
     floor, ceiling = points - slack, points + slack
-    halfway = points[:-1] + np.diff(points) / 2 + np.minimum(slack[:-1], slack[1:])
+    halfway = midpoints(points) + np.minimum(slack[:-1], slack[1:])
     # Between neighbouring floats the middle may round up to the next point.
     halfway = np.minimum(halfway, np.nextafter(points[1:], -np.inf))
     counted, exact = rows.weight > 0, rows.lower == rows.upper
-    faults, extent = Faults(len(exact)), f"the support ({show(points[0])} to {show(points[-1])})"
+    faults = Faults(len(exact))
+    extent = f"the support ({show(points[0])} to {show(points[-1])})"
 
     first = np.searchsorted(halfway, rows.lower)
     moved = bool((counted & exact & ((rows.lower < floor[first]) | (rows.lower > ceiling[first]))).any())

@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
-from pymc_quantile.data.rows import Rows
+from pymc_quantile.data.reading.rows import Rows
 
 MAX_POINTS = 4096
 MAX_RANGES = 2**17
@@ -79,10 +79,8 @@ def distinct_points(rows: Rows) -> Histogram:
         weight = np.broadcast_to(np.int64(1), len(points))
     else:
         order = np.argsort(points)
-        points, weight = (
-            points[order],
-            np.concatenate([rows.weight[has_lower], rows.weight[has_upper]])[order],
-        )
+        points = points[order]
+        weight = np.concatenate([rows.weight[has_lower], rows.weight[has_upper]])[order]
     return Histogram(points, points, weight).joined(0)
 
 

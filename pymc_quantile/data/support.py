@@ -8,13 +8,13 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from pymc_quantile.data.columns import Column
-from pymc_quantile.data.durations import NANOSECONDS, choose_unit, count_by_unit
-from pymc_quantile.data.entries import read_numbers
-from pymc_quantile.data.faults import Faults
 from pymc_quantile.data.grid import choose_support
 from pymc_quantile.data.memory import MemoryLimit, check_memory
-from pymc_quantile.data.series import as_series
+from pymc_quantile.data.reading.columns import Column
+from pymc_quantile.data.reading.durations import NANOSECONDS, choose_unit, count_by_unit
+from pymc_quantile.data.reading.entries import read_numbers
+from pymc_quantile.data.reading.faults import Faults
+from pymc_quantile.data.reading.series import as_series
 from pymc_quantile.data.sketch import Histogram, sketch
 from pymc_quantile.data.survey import Survey
 

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from pymc_quantile.data.durations import count_by_unit
-from pymc_quantile.data.faults import Faults
-from pymc_quantile.data.rows import Rows
+from pymc_quantile.data.reading.durations import count_by_unit
+from pymc_quantile.data.reading.faults import Faults
+from pymc_quantile.data.reading.rows import Rows
 from pymc_quantile.data.sketch import Histogram, distinct_points
 
 

@@ -3,36 +3,37 @@
 import warnings
 from typing import Any, Literal
 
-from pymc_quantile.data.batches import as_lazy
-from pymc_quantile.data.columns import gather
-from pymc_quantile.data.faults import count_of
+from pymc_quantile.aliases import ColumnLike, Distribution, Table
 from pymc_quantile.data.in_memory import InMemoryTable
-from pymc_quantile.data.labels import arrange_groups, dimension_name, only_group
 from pymc_quantile.data.lazy import LazyTable
 from pymc_quantile.data.memory import DEFAULT_MEMORY_LIMIT, MemoryLimit, check_memory, limit_in_bytes
 from pymc_quantile.data.noise import check_noise, read_matrix
-from pymc_quantile.data.rows import STRICT_ENDS
-from pymc_quantile.data.series import LARGEST_EXACT_INTEGER
+from pymc_quantile.data.reading.batches import as_lazy
+from pymc_quantile.data.reading.columns import gather
+from pymc_quantile.data.reading.faults import count_of
+from pymc_quantile.data.reading.labels import arrange_groups, dimension_name, only_group
+from pymc_quantile.data.reading.rows import STRICT_ENDS
+from pymc_quantile.data.reading.series import LARGEST_EXACT_INTEGER
 from pymc_quantile.data.support import GivenPoints, chosen_support, given_support, read_support
 from pymc_quantile.data.survey import Survey
 from pymc_quantile.data.tabulation import Tabulation
 
 
 def tabulate(
-    frame: Any = None,
-    value: Any = None,
-    group: Any = None,
+    frame: Table = None,
+    value: ColumnLike = None,
+    group: ColumnLike = None,
     *,
     support: Any = None,
     groups: Any = None,
-    weight: Any = None,
-    right_censored: Any = None,
-    left_censored: Any = None,
-    event: Any = None,
-    lower: Any = None,
-    upper: Any = None,
+    weight: ColumnLike = None,
+    right_censored: ColumnLike = None,
+    left_censored: ColumnLike = None,
+    event: ColumnLike = None,
+    lower: ColumnLike = None,
+    upper: ColumnLike = None,
     bounds: Literal["inclusive", "strict", "(]", "[)"] = "inclusive",
-    noise: Any = None,
+    noise: Distribution = None,
     likelihood: Any = None,
     parse_text: bool = False,
     drop_missing: bool = False,
@@ -122,7 +123,8 @@ def tabulate(
     dropped = survey.faults.check(table.index, drop_missing)
     _check_size(survey, dropped)
     arranged = arrange_groups(survey.keys, groups) if table.group_names else only_group(groups)
-    n_groups, n_noisy = len(arranged.labels), 0 if noise is None else survey.faults.n_rows
+    n_groups = len(arranged.labels)
+    n_noisy = 0 if noise is None else survey.faults.n_rows
     if isinstance(wanted, GivenPoints):
         points = given_support(wanted, survey, unit)
     else:
@@ -159,12 +161,12 @@ def _check_options(bounds: Any, unit: Any, **switches: Any) -> None:
 
 
 def _open(
-    frame: Any,
+    frame: Table,
     arguments: dict[str, Any],
-    group: Any,
+    group: ColumnLike,
     bounds: str,
     parse_text: bool,
-    noise: Any,
+    noise: Distribution,
     likelihood: Any,
     support: GivenPoints | int | None,
 ) -> InMemoryTable | LazyTable:

@@ -6,15 +6,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from pymc_quantile.core.edges import cell_edges
+
 
 def _no_rows() -> NDArray[np.int64]:
     return np.empty(0, dtype=np.int64)
-
-
-def cell_edges(support: NDArray[Any]) -> NDArray[np.float64]:
-    """The midpoints between support points, with the support's two ends."""
-    points = support.astype(np.float64)
-    return np.concatenate([points[:1], points[:-1] + np.diff(points) / 2, points[-1:]])
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,14 +40,8 @@ class CensoredRows:
     def take(self, rows: NDArray[Any]) -> "CensoredRows":
         """Select rows by position or mask."""
         likelihood = None if self.likelihood is None else self.likelihood[rows]
-        return CensoredRows(
-            self.group[rows],
-            self.first[rows],
-            self.last[rows],
-            self.weight[rows],
-            self.label[rows],
-            likelihood,
-        )
+        columns = self.group, self.first, self.last, self.weight, self.label
+        return CensoredRows(*(column[rows] for column in columns), likelihood=likelihood)  # type: ignore[misc]
 
     def cell_weights(self, n_cells: int) -> NDArray[np.float64]:
         """Rows by cells: the likelihood of what was seen, given each true value."""
@@ -174,3 +164,12 @@ class Tabulation:
         latent = rows.take(np.repeat(rest, rows.weight[rest]))
         latent.weight[:] = 1
         return Censoring(right, left, latent)
+
+
+def check_tabulation(data: object) -> None:
+    """``data`` is a counted table."""
+    if not isinstance(data, Tabulation):
+        raise TypeError(
+            f"`data` must be the result of `tabulate`, got {type(data).__name__}. "
+            'Call `tabulate(frame, value="...")` first.'
+        )

@@ -9,32 +9,21 @@ from numpy.typing import NDArray
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.special import Softmax, log_softmax
 
-from pymc_quantile.core.cells import log_cell_probabilities
-from pymc_quantile.core.likelihood import broadcast_log_likelihood
-from pymc_quantile.distributions.ancestry import is_fixed, made_by, without_copies
+from pymc_quantile.core.likelihood.cells import log_cell_probabilities
+from pymc_quantile.distributions.ancestry import made_by, without_copies
 from pymc_quantile.distributions.array_op import ArrayOp
 from pymc_quantile.distributions.random_variable import batch_shape, over_batch
 
 _SUM_TOLERANCE = 1e-6
 
 
-def _made_valid(alpha: NDArray[Any], tau: NDArray[Any]) -> tuple[NDArray[Any], NDArray[Any]]:
+def made_valid(alpha: NDArray[Any], tau: NDArray[Any]) -> tuple[NDArray[Any], NDArray[Any]]:
     """Stand-ins for bad parameters. A sampler may propose them, and ``check_parameters`` then rejects them."""
     return np.where((alpha > 0) & (alpha < np.inf), alpha, 1.0), np.where((tau > 0) & (tau < 1), tau, 0.5)
 
 
 def _log_cells(alpha: NDArray[Any], tau: NDArray[Any]) -> NDArray[Any]:
-    return log_cell_probabilities(*_made_valid(alpha, tau))
-
-
-def _log_likelihood_table(counts: NDArray[Any], alpha: Any, tau: Any, right: Any, left: Any) -> NDArray[Any]:
-    counts, right, left = (np.maximum(values, 0) for values in (counts, right, left))
-    return broadcast_log_likelihood(counts, *_made_valid(alpha, tau), right, left)
-
-
-def _log_likelihood_at(k: Any, counts: NDArray[Any], alpha: Any, tau: Any, right: Any, left: Any) -> Any:
-    counts, right, left = (np.maximum(values, 0) for values in (counts, right, left))
-    return broadcast_log_likelihood(counts, *_made_valid(alpha, tau), right, left, k)
+    return log_cell_probabilities(*made_valid(alpha, tau))
 
 
 def at_cell(vectors: TensorVariable, k: TensorVariable) -> TensorVariable:
@@ -79,19 +68,3 @@ def log_truncated_dirichlet(
     log_cells = ArrayOp(_log_cells)(over_batch(alpha, batch_shape([alpha, tau], [1, 0])), tau)
     on_simplex = (theta >= 0).all(axis=-1) & (pt.abs(theta.sum(axis=-1) - 1) <= _SUM_TOLERANCE)
     return pt.switch(on_simplex, log_density - at_cell(log_cells, k), -np.inf)
-
-
-def log_likelihood_table(*inputs: TensorVariable) -> TensorVariable:
-    """The log likelihood of every cell, from counts, α, τ, and right- and left-censored counts."""
-    return ArrayOp(_log_likelihood_table)(
-        over_batch(inputs[0], batch_shape(inputs, [1, 1, 0, 1, 1])), *inputs[1:]
-    )
-
-
-def log_likelihood_at(k: TensorVariable, *inputs: TensorVariable) -> TensorVariable:
-    """The log likelihood of cell k: a look-up if the table never changes, and otherwise that entry alone."""
-    if is_fixed(*inputs):
-        return at_cell(log_likelihood_table(*inputs), k)
-    counts, batch = inputs[0], batch_shape([k, *inputs], [0, 1, 1, 0, 1, 1])
-    cells = pt.broadcast_to(pt.clip(k, 0, counts.shape[-1] - 1), batch)
-    return ArrayOp(_log_likelihood_at)(cells, over_batch(counts, batch), *inputs[1:])

@@ -14,7 +14,9 @@ from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.basic import LogNormalRV, NormalRV
 from pytensor.tensor.special import log_softmax
 
+from pymc_quantile.aliases import TensorLike
 from pymc_quantile.core.compiled import Floats
+from pymc_quantile.core.edges import midpoints
 from pymc_quantile.distributions.ancestry import made_by
 from pymc_quantile.distributions.random_variable import over_batch
 
@@ -24,7 +26,9 @@ _LEAST_DIFFERENCE = 1e-11
 _ACCURATE_NEAR_ZERO = ("exponential", "weibull", "gumbel", "logistic")
 
 
-def _where_finite(function: Any, dist: TensorVariable, points: TensorVariable, middle: Any) -> TensorVariable:
+def _where_finite(
+    function: Any, dist: TensorVariable, points: TensorVariable, middle: TensorLike
+) -> TensorVariable:
     """``function(dist, points)``, with a gradient of 0, and not NaN, wherever it is −inf or has underflowed to 0."""
     trial = disconnected_grad(function(dist, points, warn_rvs=False))
     usable = (trial > -np.inf) & (trial < np.inf) & (pt.abs(trial) > 1e-290)
@@ -43,13 +47,12 @@ def _normal_cells(dist: TensorVariable, edges: Floats) -> TensorVariable:
     if made_by(dist, LogNormalRV):
         edges = np.log(edges, out=np.full_like(edges, -np.inf), where=edges > 0)
     starts, ends = np.append(-np.inf, edges), np.append(edges, np.inf)
-    open_below, open_above = np.isinf(starts), ends == np.inf
+    open_below = np.isinf(starts)
+    open_above = ends == np.inf
     start, end = ((np.where(np.isinf(side), 0.0, side) - mu) / sigma for side in (starts, ends))
     mirrored = open_above | (~open_below & (start + end > 0))
-    near, far = (
-        _log_normal_cdf(pt.switch(mirrored, -start, end)),
-        _log_normal_cdf(pt.switch(mirrored, -end, start)),
-    )
+    near = _log_normal_cdf(pt.switch(mirrored, -start, end))
+    far = _log_normal_cdf(pt.switch(mirrored, -end, start))
     is_tail = open_below | open_above
     logs = near + pt.switch(is_tail, 0.0, pt.log1mexp(pt.switch(is_tail, -1.0, far - near)))
     logs = pt.switch(ends == -np.inf, -np.inf, pt.switch(open_below & open_above, 0.0, logs))
@@ -62,7 +65,8 @@ def _any_cells(dist: TensorVariable, points: Floats, edges: Floats) -> TensorVar
     """Differences of the CDF, or where it has no digits left, the density times the width."""
     widths = np.gradient(points)
     if np.issubdtype(dist.dtype, np.integer):
-        edges, points = np.floor(edges), np.round(points)
+        edges = np.floor(edges)
+        points = np.round(points)
         widths = np.diff(edges, prepend=edges[0] - 1, append=edges[-1] + 1)
 
     def column(values: Any) -> TensorVariable:
@@ -124,7 +128,7 @@ def discretize(dist: TensorVariable, support: ArrayLike) -> TensorVariable:
     points = np.asarray(support, dtype=np.float64)
     if points.ndim != 1 or len(points) < 2 or not np.isfinite(points).all() or (np.diff(points) <= 0).any():
         raise ValueError("`support` must be two or more finite points in increasing order, with no repeats.")
-    edges = points[:-1] + np.diff(points) / 2
+    edges = midpoints(points)
     if made_by(dist, (NormalRV, LogNormalRV)):
         return _normal_cells(dist, edges)
     return _any_cells(dist, points, edges)

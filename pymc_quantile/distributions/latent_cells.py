@@ -17,7 +17,9 @@ from pymc_quantile.distributions.densities import at_cell, log_of
 from pymc_quantile.distributions.random_variable import KernelRV, generator_from
 
 
-def _latent_cell_draws(rows: NDArray[Any], uniforms: Any, weights: NDArray[Any], _: Any) -> NDArray[Any]:
+def _latent_cell_draws(
+    rows: np.ndarray, uniforms: np.ndarray, weights: np.ndarray, _: np.ndarray
+) -> NDArray[Any]:
     with np.errstate(divide="ignore"):
         logs = np.broadcast_to(np.log(weights), (*rows.shape, weights.shape[-1]))
     return draw_cells(logs, generator_from(uniforms))
@@ -44,11 +46,13 @@ class LatentCells(Discrete):
     rv_type = LatentCellsRV
     rv_op = LatentCellsRV.rv_op
 
-    def support_point(rv: TensorVariable, size: Any, weights: Any, row: Any) -> TensorVariable:
+    def support_point(
+        rv: TensorVariable, size: TensorVariable, weights: TensorVariable, row: TensorVariable
+    ) -> TensorVariable:
         running = weights.cumsum(axis=-1)
         return pt.broadcast_to((running < running[..., -1:] / 2).sum(axis=-1), row.shape)
 
-    def logp(value: TensorVariable, weights: Any, row: Any) -> TensorVariable:
+    def logp(value: TensorVariable, weights: TensorVariable, row: TensorVariable) -> TensorVariable:
         return pt.switch((value >= 0) & (value < weights.shape[-1]), at_cell(log_of(weights), value), -np.inf)
 
 
@@ -56,7 +60,8 @@ def add_latent_cells(
     name: str, data: Tabulation, rows: CensoredRows, copies: tuple[int, ...], dims: Sequence[str | None]
 ) -> TensorVariable:
     """Add U and the imputed values to the model, and return the counts of U by group and cell."""
-    model, (n_groups, n_cells) = pm.modelcontext(None), data.counts.shape
+    model = pm.modelcontext(None)
+    n_groups, n_cells = data.counts.shape
     row_dim = f"{model.name_for(name)}_row"
     model.add_coord(row_dim, rows.label)
     row = np.arange(int(np.prod(copies))).reshape(*copies, 1) * n_groups + rows.group

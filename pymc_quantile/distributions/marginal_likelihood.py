@@ -12,42 +12,31 @@ from pytensor.gradient import disconnected_grad
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.special import softmax
 
+from pymc_quantile.aliases import TensorLike
+from pymc_quantile.core.compiled import Floats, Ints
+from pymc_quantile.data.counting import group_counts
 from pymc_quantile.data.tabulation import Tabulation
+from pymc_quantile.distributions import observations, shared_parameters
 from pymc_quantile.distributions.ancestry import is_fixed
 from pymc_quantile.distributions.array_op import ArrayOp
-from pymc_quantile.distributions.densities import are_counts, has_known_log, log_likelihood_table, log_of
-from pymc_quantile.distributions.observations import (
-    check_fits_observed,
-    count_parameters,
-    counts_at,
-    draw_counts,
-    observed_arguments,
-    tabulated_arguments,
-)
-from pymc_quantile.distributions.parameters import (
-    as_alpha,
-    as_prior,
-    as_tau,
-    check_batches,
-    current_shape,
-    prior_validity,
-    validity,
-)
+from pymc_quantile.distributions.densities import are_counts, has_known_log, log_of
+from pymc_quantile.distributions.parameters import as_prior, as_tau, current_shape, prior_validity
 from pymc_quantile.distributions.quantile_dirichlet import draw_quantile_cells
 from pymc_quantile.distributions.random_variable import KernelRV, generator_from
 
 
-def _marginal_counts(alpha: NDArray[Any], uniforms: Any, p: Any, _: Any, tau: Any, n: Any, *rest: Any) -> Any:
+def _marginal_counts(template: Floats, uniforms: Floats, p: Floats, *parameters: NDArray[Any]) -> Ints:
     rng = generator_from(uniforms)
-    return draw_counts(alpha, draw_quantile_cells(p, "p", alpha.shape, rng), tau, n, rng)
+    k = draw_quantile_cells(p, "p", template.shape, rng)
+    return shared_parameters.draw_counts(template.shape, k, rng, *parameters)
 
 
-def _probabilities(p: Any, logit_p: Any, alpha: TensorVariable) -> TensorVariable:
+def _probabilities(p: TensorLike, logit_p: TensorLike, n_cells: int | None) -> TensorVariable:
     if (p is None) == (logit_p is None):
         raise TypeError("Pass either `p` or `logit_p`.")
     if p is None:
-        return as_prior(softmax(pt.as_tensor(logit_p), axis=-1), "logit_p", current_shape(alpha)[-1])
-    return as_prior(p, "p", current_shape(alpha)[-1])
+        return as_prior(softmax(pt.as_tensor(logit_p), axis=-1), "logit_p", n_cells)
+    return as_prior(p, "p", n_cells)
 
 
 def _log_mixture(p: TensorVariable, table: TensorVariable) -> TensorVariable:
@@ -63,8 +52,8 @@ def _log_mixture(p: TensorVariable, table: TensorVariable) -> TensorVariable:
 
 class MarginalQuantileLikelihoodRV(KernelRV):
     name = "marginal_quantile_likelihood"
-    extended_signature = "[rng],[size],(j),(j),(),(),(j),(j)->[rng],(j)"
-    parameter_names = ("p", "alpha", "tau", "n", "right_censored", "left_censored")
+    extended_signature = f"[rng],[size],(j),{shared_parameters.SIGNATURE}"
+    parameter_names = ("p", *shared_parameters.NAMES)
     draw = ArrayOp(_marginal_counts, "int64")
     _print_name = ("MarginalQuantileLikelihood", "\\operatorname{MarginalQuantileLikelihood}")
 
@@ -80,7 +69,7 @@ class MarginalQuantileLikelihood(Discrete):
         The variable's name.
     p : tensor_like of float
         The probability that a group's quantile is each support point, on the last axis.
-    alpha : tensor_like of float
+    alpha : tensor_like of float, or result of `learn_shapes`
         Positive concentrations, with the support on the last axis.
     tau : tensor_like of float
         The level, in (0, 1).
@@ -108,69 +97,69 @@ class MarginalQuantileLikelihood(Discrete):
     def __new__(
         cls,
         name: str,
-        p: Any = None,
-        alpha: Any = None,
-        tau: Any = None,
+        p: TensorLike = None,
+        alpha: TensorLike = None,
+        tau: TensorLike = None,
         *,
         observed: Any = None,
-        logit_p: Any = None,
+        logit_p: TensorLike = None,
         **kwargs: Any,
     ) -> TensorVariable:
         arguments = {"alpha": alpha, "observed": observed, **kwargs}
         if observed is None and "n" not in kwargs:
             raise TypeError("Pass `observed`, or `n`, the number of values to draw for each group.")
         if isinstance(observed, Tabulation):
-            censoring = observed.censoring()
-            if len(censoring.latent):
+            counts, latent = group_counts(observed)
+            if len(latent):
                 raise ValueError(
-                    f"Group {observed.groups[censoring.latent.group[0]]!s} of `observed` has intervals, noisy readings "
+                    f"Group {observed.groups[latent.group[0]]!s} of `observed` has intervals, noisy readings "
                     "or values censored on both sides, which cannot be summed out. Write `k = pm.Categorical(...)` "
                     "and use `QuantileLikelihood`, which samples them."
                 )
-            arguments = tabulated_arguments(modelcontext(None), observed, censoring, (), arguments)
-        arguments = observed_arguments(arguments)
-        alpha, tau = as_alpha(arguments["alpha"]), as_tau(tau)
-        p = _probabilities(p, logit_p, alpha)
-        check_fits_observed(
-            arguments, p=current_shape(p)[:-1], alpha=current_shape(alpha)[:-1], tau=current_shape(tau)
+            arguments = observations.tabulated_arguments(modelcontext(None), observed, counts, (), arguments)
+        arguments = observations.observed_arguments(arguments)
+        shape = observations.prior_shape(alpha)
+        tau = as_tau(tau)
+        p = _probabilities(p, logit_p, shape[-1])
+        observations.check_fits_observed(
+            arguments, p=current_shape(p)[:-1], alpha=shape[:-1], tau=current_shape(tau)
         )
         return super().__new__(cls, name, p=p, tau=tau, **arguments)
 
     @classmethod
     def dist(
         cls,
-        p: Any = None,
-        alpha: Any = None,
-        tau: Any = None,
+        p: TensorLike = None,
+        alpha: TensorLike = None,
+        tau: TensorLike = None,
         *,
-        logit_p: Any = None,
-        n: Any = 1,
-        right_censored: Any = None,
-        left_censored: Any = None,
+        logit_p: TensorLike = None,
+        n: TensorLike = 1,
+        right_censored: TensorLike = None,
+        left_censored: TensorLike = None,
+        _kinds: dict[str, Any] | None = None,
         **kwargs: Any,
     ) -> TensorVariable:
         """The distribution outside a model. ``n`` affects draws, and not the logp."""
-        alpha, tau = as_alpha(alpha), as_tau(tau)
-        p = _probabilities(p, logit_p, alpha)
-        counts = count_parameters(alpha, n, right_censored=right_censored, left_censored=left_censored)
-        check_batches(
-            p=current_shape(p)[:-1],
-            alpha=current_shape(alpha)[:-1],
-            tau=current_shape(tau),
-            n=current_shape(counts[0]),
+        p = _probabilities(p, logit_p, observations.prior_shape(alpha)[-1])
+        kinds = _kinds or {"right": right_censored, "left": left_censored}
+        return super().dist(
+            [p, *observations.shared_tensors(alpha, tau, n, kinds, p=current_shape(p)[:-1])], **kwargs
         )
-        return super().dist([p, alpha, tau, *counts], **kwargs)
 
-    def support_point(rv: TensorVariable, size: Any, p: Any, alpha: Any, tau: Any, n: Any, *_: Any) -> Any:
-        return counts_at(size, pt.argmax(p, axis=-1), alpha, tau, n)
+    def support_point(
+        rv: TensorVariable, size: TensorVariable, p: TensorVariable, *parameters: TensorVariable
+    ) -> TensorVariable:
+        return observations.counts_at(size, pt.argmax(p, axis=-1), *parameters[:3])
 
-    def logp(value: TensorVariable, p: Any, alpha: Any, tau: Any, n: Any, right: Any, left: Any) -> Any:
-        table = log_likelihood_table(value, alpha, tau, right, left)
+    def logp(
+        value: TensorVariable, p: TensorVariable, n: TensorVariable, *parameters: TensorVariable
+    ) -> TensorVariable:
         return check_parameters(
-            pt.switch(are_counts(value), _log_mixture(p, table), -np.inf),
-            *validity(alpha, tau),
+            pt.switch(
+                are_counts(value), _log_mixture(p, shared_parameters.log_table(value, *parameters)), -np.inf
+            ),
+            *shared_parameters.conditions(parameters),
             *prior_validity(p),
-            right >= 0,
-            left >= 0,
             msg="alpha > 0, 0 < tau < 1, p >= 0, sum(p) = 1, censored counts >= 0",
         )

@@ -1,23 +1,32 @@
-"""What the two likelihoods share: turning data into their arguments, and drawing counts."""
+"""What the two likelihoods share: turning data into their arguments."""
 
 from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
-from numpy.typing import NDArray
 from pymc import Model
 from pymc.distributions.shape_utils import convert_dims, rv_size_is_none
 from pytensor.graph import Variable
 from pytensor.tensor import TensorVariable
 
+from pymc_quantile.aliases import TensorLike
 from pymc_quantile.core.checks import check_counts
-from pymc_quantile.data.tabulation import Censoring, Tabulation
-from pymc_quantile.distributions.parameters import as_alpha, as_checked, as_vector, current_shape
+from pymc_quantile.core.group_counts import GroupCounts
+from pymc_quantile.core.theta_prior import ThetaPrior
+from pymc_quantile.data.tabulation import Tabulation
+from pymc_quantile.distributions.parameters import (
+    as_alpha,
+    as_checked,
+    as_tau,
+    as_vector,
+    check_batches,
+    current_shape,
+)
 from pymc_quantile.distributions.random_variable import over_batch
-from pymc_quantile.distributions.truncated_dirichlet import draw_theta
+from pymc_quantile.distributions.shared_parameters import KINDS
 
 
-def as_counts(counts: Any, name: str, n_cells: int | None) -> TensorVariable:
+def as_counts(counts: TensorLike, name: str, n_cells: int | None) -> TensorVariable:
     """Counts over the support."""
 
     def check(values: Any, *_: Any) -> Any:
@@ -26,20 +35,37 @@ def as_counts(counts: Any, name: str, n_cells: int | None) -> TensorVariable:
     return as_vector(counts, name, check, n_cells)
 
 
-def count_parameters(alpha: TensorVariable, n: Any, **counts: Any) -> list[TensorVariable]:
-    """``n`` and the named counts as tensors; counts that are None become zeros."""
-    n_cells, zeros = current_shape(alpha)[-1], pt.zeros(alpha.type.shape[-1] or alpha.shape[-1], "int64")
-    tensors = [zeros if value is None else as_counts(value, name, n_cells) for name, value in counts.items()]
-    return [as_checked(n, lambda known: check_counts(known, "n")), *tensors]
+def _common_alpha(alpha: TensorLike, n_cells: int | None = None) -> TensorVariable:
+    return as_alpha(alpha.alpha if isinstance(alpha, ThetaPrior) else alpha, n_cells)
 
 
-def draw_counts(alpha: NDArray[Any], k: Any, tau: Any, n: Any, rng: np.random.Generator) -> NDArray[Any]:
-    """Counts of n values from a fresh θ."""
-    theta = draw_theta(alpha, k, tau, rng)
-    return rng.multinomial(check_counts(n, "n"), theta / theta.sum(axis=-1, keepdims=True))
+def prior_shape(alpha: TensorLike, n_cells: int | None = None) -> tuple[int | None, ...]:
+    """The batch shape of what was given as ``alpha``, and then the number of support points."""
+    *batch, n_cells = current_shape(_common_alpha(alpha, n_cells))
+    return (*(batch or (alpha.share.shape[:-1] if isinstance(alpha, ThetaPrior) else ())), n_cells)
 
 
-def counts_at(size: Any, k: TensorVariable, alpha: TensorVariable, tau: TensorVariable, n: Any) -> Any:
+def shared_tensors(
+    alpha: TensorLike, tau: TensorLike, n: TensorLike, kinds: dict[str, Any], **first: tuple[int | None, ...]
+) -> list[Any]:
+    """The parameters that `shared_parameters` names. ``first`` has the batch shape of the likelihood's own."""
+    *batch, n_cells = prior_shape(alpha)
+    common = _common_alpha(alpha)
+    tau = as_tau(tau)
+    n = as_checked(n, lambda known: check_counts(known, "n"))
+    check_batches(**first, alpha=tuple(batch), tau=current_shape(tau), n=current_shape(n))
+    prior = alpha if isinstance(alpha, ThetaPrior) else ThetaPrior(np.empty(0))
+    zeros = pt.zeros(common.type.shape[-1] or common.shape[-1], "int64")
+    counts = [
+        zeros if kinds.get(kind) is None else as_counts(kinds[kind], f"{kind}_censored", n_cells)
+        for kind in KINDS
+    ]
+    return [n, common, tau, prior.shapes, prior.share, np.float64(prior.tempering), *counts]
+
+
+def counts_at(
+    size: TensorLike, k: TensorVariable, n: TensorVariable, alpha: TensorVariable, tau: TensorVariable
+) -> Any:
     """All n values on cell k."""
     zeros = pt.zeros_like(alpha * tau[..., None], "int64")
     counts = zeros + pt.eq(pt.arange(alpha.shape[-1]), k[..., None]) * n[..., None].astype("int64")
@@ -61,7 +87,7 @@ def _matching_dims(model: Model, data: Tabulation) -> list[str | None]:
 
 
 def tabulated_arguments(
-    model: Model, data: Tabulation, censoring: Censoring, copies: tuple[int, ...], given: dict[str, Any]
+    model: Model, data: Tabulation, counts: GroupCounts, copies: tuple[int, ...], given: dict[str, Any]
 ) -> dict[str, Any]:
     """A likelihood's keywords for a `Tabulation`. ``copies`` is the shape of any axes before the groups."""
     if repeated := sorted({"n", "right_censored", "left_censored"} & given.keys()):
@@ -72,16 +98,11 @@ def tabulated_arguments(
         dims = tuple(matching)
     elif dims is not None and len(dims) == len(copies) + 1:
         dims = (*dims, matching[1])
-    sides = {"right_censored": censoring.right, "left_censored": censoring.left}
-    return (
-        given
-        | {
-            "observed": np.broadcast_to(data.counts, (*copies, *data.counts.shape)),
-            "n": data.n_rows,
-            "dims": dims,
-        }
-        | {name: counts for name, counts in sides.items() if counts.any()}
-    )
+    if isinstance(given["alpha"], ThetaPrior):
+        given["alpha"].check_suits(data.support, len(data.groups), data.has_latent_rows)
+    kinds = {kind: getattr(counts, kind).copy() for kind in KINDS if getattr(counts, kind).any()}
+    observed = np.broadcast_to(counts.exact, (*copies, *counts.exact.shape))
+    return given | {"observed": observed, "n": data.n_rows, "dims": dims, "_kinds": kinds}
 
 
 def observed_arguments(given: dict[str, Any]) -> dict[str, Any]:
@@ -97,11 +118,8 @@ def observed_arguments(given: dict[str, Any]) -> dict[str, Any]:
     n = sum((as_counts(side, "censored counts", n_cells).sum(axis=-1) for side in sides), counts.sum(axis=-1))
     is_symbolic = isinstance(observed, Variable)
     shape = {} if "size" in given else {"shape": tuple(counts.shape) if is_symbolic else counts.type.shape}
-    return (
-        {"n": n, **shape}
-        | given
-        | {"observed": observed if is_symbolic else counts.data, "alpha": as_alpha(given["alpha"], n_cells)}
-    )
+    prior_shape(given["alpha"], n_cells)
+    return {"n": n, **shape} | given | {"observed": observed if is_symbolic else counts.data}
 
 
 def check_fits_observed(arguments: dict[str, Any], **batches: tuple[int | None, ...]) -> None:

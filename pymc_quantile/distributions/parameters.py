@@ -12,6 +12,7 @@ from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.basic import CategoricalRV
 from pytensor.tensor.special import Softmax
 
+from pymc_quantile.aliases import TensorLike
 from pymc_quantile.core.checks import PRIOR_SUM_TOLERANCE, check_alpha, check_index, check_prior, check_tau
 from pymc_quantile.distributions.ancestry import is_fixed, made_by, rearranged_source, without_copies
 
@@ -48,7 +49,7 @@ def as_checked(value: Any, check: Callable[[Any], Any]) -> TensorVariable:
     return pt.as_tensor(value)
 
 
-def as_tau(tau: Any) -> TensorVariable:
+def as_tau(tau: TensorLike) -> TensorVariable:
     """Levels."""
     return as_checked(tau, check_tau).astype("float64")
 
@@ -68,17 +69,17 @@ def as_vector(value: Any, name: str, check: Callable[..., Any], n_cells: int | N
     return tensor
 
 
-def as_alpha(alpha: Any, n_cells: int | None = None) -> TensorVariable:
+def as_alpha(alpha: TensorLike, n_cells: int | None = None) -> TensorVariable:
     """Concentrations over the support."""
     return as_vector(alpha, "alpha", check_alpha, n_cells).astype("float64")
 
 
-def as_prior(prior: Any, name: str, n_cells: int | None) -> TensorVariable:
+def as_prior(prior: TensorLike, name: str, n_cells: int | None) -> TensorVariable:
     """Probabilities over the support."""
     return as_vector(prior, name, check_prior, n_cells)
 
 
-def as_index(k: Any, n_cells: int | None) -> TensorVariable:
+def as_index(k: TensorLike, n_cells: int | None) -> TensorVariable:
     """Positions on the support."""
     tensor = as_checked(k, lambda known: check_index(known, n_cells))
     if not np.issubdtype(tensor.dtype, np.integer):

@@ -4,39 +4,35 @@ from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
-from numpy.typing import NDArray
 from pymc.distributions.dist_math import check_parameters
 from pymc.distributions.distribution import Continuous
 from pymc.distributions.transforms import _default_transform
 from pytensor.graph import Apply
 from pytensor.tensor import TensorVariable
 
+from pymc_quantile.aliases import TensorLike
 from pymc_quantile.core.checks import check_prior
 from pymc_quantile.core.variates import draw_cells
+from pymc_quantile.distributions import parameters
 from pymc_quantile.distributions.ancestry import mark_prior
 from pymc_quantile.distributions.array_op import ArrayOp
 from pymc_quantile.distributions.densities import at_cell, log_of, log_truncated_dirichlet, quantile_cell
-from pymc_quantile.distributions.parameters import (
-    as_alpha,
-    as_prior,
-    as_tau,
-    check_batches,
-    current_shape,
-    prior_validity,
-    validity,
-)
 from pymc_quantile.distributions.random_variable import KernelRV, generator_from
 from pymc_quantile.distributions.transforms import StickBreaking
 from pymc_quantile.distributions.truncated_dirichlet import draw_theta, inner_point
 
 
-def draw_quantile_cells(prior: Any, name: str, shape: tuple[int, ...], rng: np.random.Generator) -> Any:
+def draw_quantile_cells(
+    prior: TensorLike, name: str, shape: tuple[int, ...], rng: np.random.Generator
+) -> Any:
     """Checked draws of k, one for each row of an array of this shape."""
     with np.errstate(divide="ignore"):
         return draw_cells(np.broadcast_to(np.log(check_prior(prior, shape[-1], name)), shape), rng)
 
 
-def _quantile_dirichlet_draws(alpha: NDArray[Any], uniforms: Any, _: Any, prior: Any, tau: Any) -> Any:
+def _quantile_dirichlet_draws(
+    alpha: np.ndarray, uniforms: np.ndarray, _: np.ndarray, prior: np.ndarray, tau: np.ndarray
+) -> Any:
     rng = generator_from(uniforms)
     return draw_theta(alpha, draw_quantile_cells(prior, "prior", alpha.shape, rng), tau, rng)
 
@@ -89,26 +85,32 @@ class QuantileDirichlet(Continuous):
     rv_op = QuantileDirichletRV.rv_op
 
     @classmethod
-    def dist(cls, alpha: Any, prior: Any, tau: Any, **kwargs: Any) -> TensorVariable:
+    def dist(cls, alpha: TensorLike, prior: TensorLike, tau: TensorLike, **kwargs: Any) -> TensorVariable:
         """The distribution outside a model. It also takes ``shape`` or ``size``."""
-        alpha, tau = as_alpha(alpha), as_tau(tau)
-        shape = current_shape(alpha)
-        prior = as_prior(prior, "prior", shape[-1])
-        check_batches(alpha=shape[:-1], prior=current_shape(prior)[:-1], tau=current_shape(tau))
+        alpha = parameters.as_alpha(alpha)
+        tau = parameters.as_tau(tau)
+        shape = parameters.current_shape(alpha)
+        prior = parameters.as_prior(prior, "prior", shape[-1])
+        parameters.check_batches(
+            alpha=shape[:-1], prior=parameters.current_shape(prior)[:-1], tau=parameters.current_shape(tau)
+        )
         return super().dist([alpha, prior, tau], **kwargs)
 
-    def support_point(rv: TensorVariable, size: Any, alpha: Any, prior: Any, tau: Any) -> TensorVariable:
+    def support_point(rv: TensorVariable, size: TensorVariable, *inputs: TensorVariable) -> TensorVariable:
+        alpha, prior, tau = inputs
         return inner_point(size, alpha, pt.argmax(prior, axis=-1), tau)
 
-    def logp(value: TensorVariable, alpha: Any, prior: Any, tau: Any) -> TensorVariable:
+    def logp(
+        value: TensorVariable, alpha: TensorVariable, prior: TensorVariable, tau: TensorVariable
+    ) -> TensorVariable:
         k = quantile_cell(value, tau)
         log_prior = at_cell(log_of(prior), k)
         return check_parameters(
             pt.switch(
                 pt.isneginf(log_prior), -np.inf, log_prior + log_truncated_dirichlet(value, alpha, k, tau)
             ),
-            *validity(alpha, tau),
-            *prior_validity(prior),
+            *parameters.validity(alpha, tau),
+            *parameters.prior_validity(prior),
             msg="alpha > 0, 0 < tau < 1, prior >= 0, sum(prior) = 1",
         )
 

@@ -1,7 +1,6 @@
 """The data given each group's quantile, with the rest of its distribution integrated out."""
 
-from collections.abc import Sequence
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
@@ -12,46 +11,27 @@ from pymc.distributions.distribution import Discrete
 from pytensor.graph import Apply
 from pytensor.tensor import TensorVariable
 
+from pymc_quantile.aliases import TensorLike
+from pymc_quantile.core.compiled import Floats, Ints
+from pymc_quantile.data.counting import group_counts
 from pymc_quantile.data.tabulation import Tabulation
+from pymc_quantile.distributions import observations, shared_parameters
 from pymc_quantile.distributions.ancestry import mark_quantile
 from pymc_quantile.distributions.array_op import ArrayOp
-from pymc_quantile.distributions.densities import are_counts, log_likelihood_at
+from pymc_quantile.distributions.densities import are_counts
 from pymc_quantile.distributions.latent_cells import add_latent_cells
-from pymc_quantile.distributions.observations import (
-    check_fits_observed,
-    count_parameters,
-    counts_at,
-    draw_counts,
-    observed_arguments,
-    tabulated_arguments,
-)
-from pymc_quantile.distributions.parameters import (
-    as_alpha,
-    as_index,
-    as_tau,
-    check_batches,
-    current_shape,
-    validity,
-)
+from pymc_quantile.distributions.parameters import as_index, as_tau, current_shape
 from pymc_quantile.distributions.random_variable import KernelRV, generator_from
 
 
-def _quantile_counts(alpha: NDArray[Any], uniforms: Any, k: Any, _: Any, tau: Any, n: Any, *rest: Any) -> Any:
-    return draw_counts(alpha, k, tau, n, generator_from(uniforms))
+def _quantile_counts(template: Floats, uniforms: Floats, k: Ints, *parameters: NDArray[Any]) -> Ints:
+    return shared_parameters.draw_counts(template.shape, k, generator_from(uniforms), *parameters)
 
 
 class QuantileLikelihoodRV(KernelRV):
     name = "quantile_likelihood"
-    extended_signature = "[rng],[size],(),(j),(),(),(j),(j),(j)->[rng],(j)"
-    parameter_names: ClassVar[tuple[str, ...]] = (
-        "k",
-        "alpha",
-        "tau",
-        "n",
-        "right_censored",
-        "left_censored",
-        "imputed",
-    )
+    extended_signature = f"[rng],[size],(),{shared_parameters.SIGNATURE}"
+    parameter_names = ("k", *shared_parameters.NAMES)
     draw = ArrayOp(_quantile_counts, "int64")
     _print_name = ("QuantileLikelihood", "\\operatorname{QuantileLikelihood}")
 
@@ -81,7 +61,7 @@ class QuantileLikelihood(Discrete):
         The variable's name.
     k : tensor_like of int
         The position of each group's quantile, usually a ``pm.Categorical``.
-    alpha : tensor_like of float
+    alpha : tensor_like of float, or result of `learn_shapes`
         Positive concentrations, with the support on the last axis.
     tau : tensor_like of float
         The level, in (0, 1).
@@ -113,9 +93,9 @@ class QuantileLikelihood(Discrete):
     def __new__(
         cls,
         name: str,
-        k: Any,
-        alpha: Any,
-        tau: Any,
+        k: TensorLike,
+        alpha: TensorLike,
+        tau: TensorLike,
         *,
         observed: Any = None,
         impute: bool = False,
@@ -125,60 +105,56 @@ class QuantileLikelihood(Discrete):
         if observed is None and "n" not in kwargs:
             raise TypeError("Pass `observed`, or `n`, the number of values to draw for each group.")
         if isinstance(observed, Tabulation):
-            censoring = observed.censoring(impute)
+            counts, latent = group_counts(observed, impute)
             copies: Any = current_shape(as_index(k, None))[:-1]
-            arguments = tabulated_arguments(modelcontext(None), observed, censoring, copies, arguments)
+            arguments = observations.tabulated_arguments(
+                modelcontext(None), observed, counts, copies, arguments
+            )
         elif impute:
             raise ValueError("`impute=True` needs the rows, so `observed` must be the result of `tabulate`.")
-        arguments = observed_arguments(arguments)
-        shape = current_shape(as_alpha(arguments["alpha"]))
-        k, tau = as_index(k, shape[-1]), as_tau(tau)
-        check_fits_observed(arguments, k=current_shape(k), alpha=shape[:-1], tau=current_shape(tau))
-        if isinstance(observed, Tabulation) and len(censoring.latent):
+        arguments = observations.observed_arguments(arguments)
+        shape = observations.prior_shape(alpha)
+        k = as_index(k, shape[-1])
+        tau = as_tau(tau)
+        observations.check_fits_observed(
+            arguments, k=current_shape(k), alpha=shape[:-1], tau=current_shape(tau)
+        )
+        if isinstance(observed, Tabulation) and len(latent):
             dims = (arguments["dims"] or (None,) * len(copies))[: len(copies)]
-            arguments["_imputed"] = add_latent_cells(name, observed, censoring.latent, copies, dims)
+            arguments["_kinds"]["imputed"] = add_latent_cells(name, observed, latent, copies, dims)
         return super().__new__(cls, name, k=k, tau=tau, **arguments)
 
     @classmethod
     def dist(
         cls,
-        k: Any,
-        alpha: Any,
-        tau: Any,
+        k: TensorLike,
+        alpha: TensorLike,
+        tau: TensorLike,
         *,
-        n: Any = 1,
-        right_censored: Any = None,
-        left_censored: Any = None,
-        _imputed: Any = None,
-        _more: Sequence[Any] = (),
+        n: TensorLike = 1,
+        right_censored: TensorLike = None,
+        left_censored: TensorLike = None,
+        _kinds: dict[str, Any] | None = None,
         **kwargs: Any,
     ) -> TensorVariable:
         """The distribution outside a model. ``n`` affects draws, and not the logp."""
-        alpha, tau = as_alpha(alpha), as_tau(tau)
-        shape = current_shape(alpha)
-        k = as_index(k, shape[-1])
-        counts = count_parameters(
-            alpha, n, right_censored=right_censored, left_censored=left_censored, imputed=_imputed
+        k = as_index(k, observations.prior_shape(alpha)[-1])
+        kinds = _kinds or {"right": right_censored, "left": left_censored}
+        return super().dist(
+            [k, *observations.shared_tensors(alpha, tau, n, kinds, k=current_shape(k))], **kwargs
         )
-        check_batches(
-            k=current_shape(k), alpha=shape[:-1], tau=current_shape(tau), n=current_shape(counts[0])
-        )
-        return super().dist([k, alpha, tau, *counts, *_more], **kwargs)
 
-    def support_point(rv: TensorVariable, size: Any, k: Any, alpha: Any, tau: Any, n: Any, *_: Any) -> Any:
-        return counts_at(size, k, alpha, tau, n)
+    def support_point(
+        rv: TensorVariable, size: TensorVariable, k: TensorVariable, *parameters: TensorVariable
+    ) -> TensorVariable:
+        return observations.counts_at(size, k, *parameters[:3])
 
     def logp(
-        value: TensorVariable, k: Any, alpha: Any, tau: Any, n: Any, right: Any, left: Any, imputed: Any
+        value: TensorVariable, k: TensorVariable, n: TensorVariable, *parameters: TensorVariable
     ) -> TensorVariable:
         return check_parameters(
-            pt.switch(
-                are_counts(value), log_likelihood_at(k, value + imputed, alpha, tau, right, left), -np.inf
-            ),
-            *validity(alpha, tau),
-            k >= 0,
-            k < alpha.shape[-1],
-            right >= 0,
-            left >= 0,
+            pt.switch(are_counts(value), shared_parameters.log_table_at(k, value, *parameters), -np.inf),
+            *shared_parameters.conditions(parameters),
+            (k >= 0) & (k < value.shape[-1]),
             msg="alpha > 0, 0 < tau < 1, 0 <= k < J, censored counts >= 0",
         )

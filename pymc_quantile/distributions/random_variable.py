@@ -14,16 +14,15 @@ from pymc.pytensorf import normalize_rng_param
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.utils import normalize_size_param
 
+from pymc_quantile.aliases import TensorLike
 from pymc_quantile.distributions.array_op import ArrayOp
 
 
 def batch_shape(parameters: Sequence[TensorVariable], core_ndims: Sequence[int]) -> tuple[Any, ...]:
     """The shape to which the parameters broadcast, leaving out their core axes."""
-    batches = [
-        value[(..., *[0] * ndim)] if ndim else value
-        for value, ndim in zip(parameters, core_ndims, strict=True)
-    ]
-    return tuple(pt.broadcast_shape(*batches))
+    pairs = zip(parameters, core_ndims, strict=True)
+    batches = [value[(..., *[0] * ndim)] if ndim else value for value, ndim in pairs if value.ndim > ndim]
+    return tuple(pt.broadcast_shape(*batches)) if batches else ()
 
 
 def over_batch(vectors: TensorVariable, batch: Sequence[Any]) -> TensorVariable:
@@ -50,7 +49,7 @@ class KernelRV(SymbolicRandomVariable):
         return over_batch(parameters[cls.parameter_names.index("alpha")], batch)
 
     @classmethod
-    def rv_op(cls, *parameters: Any, size: Any = None, rng: Any = None) -> TensorVariable:
+    def rv_op(cls, *parameters: Any, size: TensorLike = None, rng: Any = None) -> TensorVariable:
         outer = [normalize_rng_param(rng), normalize_size_param(size), *map(pt.as_tensor, parameters)]
         inner_rng, inner_size, *inner = inputs = [value.type() for value in outer]
         if rv_size_is_none(outer[1]):

@@ -4,8 +4,6 @@ Both break sticks: a coordinate is the logit of a cell's share of what is left. 
 independent, which suits NUTS, and they hold probabilities far below the smallest double.
 """
 
-from typing import Any
-
 import pytensor.tensor as pt
 from pymc.logprob.transforms import Transform
 from pytensor.tensor import TensorVariable
@@ -37,13 +35,13 @@ class StickBreaking(Transform):
     def log_theta(self, value: TensorVariable) -> TensorVariable:
         return _log_shares(_padded(value), pt.arange(value.shape[-1] + 1) < value.shape[-1])
 
-    def forward(self, value: TensorVariable, *inputs: Any) -> TensorVariable:
+    def forward(self, value: TensorVariable, *inputs: TensorVariable) -> TensorVariable:
         return _logits(pt.as_tensor(value))
 
-    def backward(self, value: TensorVariable, *inputs: Any) -> TensorVariable:
+    def backward(self, value: TensorVariable, *inputs: TensorVariable) -> TensorVariable:
         return pt.exp(self.log_theta(pt.as_tensor(value)))
 
-    def log_jac_det(self, value: TensorVariable, *inputs: Any) -> TensorVariable:
+    def log_jac_det(self, value: TensorVariable, *inputs: TensorVariable) -> TensorVariable:
         return self.log_theta(pt.as_tensor(value)).sum(axis=-1)
 
 
@@ -56,7 +54,7 @@ class QuantileRegion(Transform):
     name = "region"
     ndim_supp = 1
 
-    def _parts(self, value: TensorVariable, *inputs: Any) -> tuple[TensorVariable, TensorVariable]:
+    def _parts(self, value: TensorVariable, *inputs: TensorVariable) -> tuple[TensorVariable, TensorVariable]:
         """log θ, and the log Jacobian determinant."""
         k, tau = (pt.shape_padright(parameter) for parameter in inputs[-2:])
         logits, last = _padded(pt.as_tensor(value)), value.shape[-1]
@@ -64,10 +62,8 @@ class QuantileRegion(Transform):
         low, high = (
             pt.switch(pt.eq(cells, at), logits, 0.0).sum(axis=-1, keepdims=True) for at in (k - 1, k)
         )
-        low_room, high_room = (
-            pt.switch(k > 0, -pt.softplus(low), 0.0),
-            pt.switch(k < last, -pt.softplus(high), 0.0),
-        )
+        low_room = pt.switch(k > 0, -pt.softplus(low), 0.0)
+        high_room = pt.switch(k < last, -pt.softplus(high), 0.0)
         below = pt.log(tau) - pt.softplus(-low) + _log_shares(logits, cells < k - 1)
         above = pt.log1p(-tau) - pt.softplus(-high) + _log_shares(logits, (cells > k) & (cells < last))
         low_gap, high_gap = pt.log(tau) + low_room, pt.log1p(-tau) + high_room
@@ -75,7 +71,7 @@ class QuantileRegion(Transform):
         log_theta = pt.switch(pt.eq(cells, k), low_gap + pt.softplus(high_gap - low_gap), others)
         return log_theta, others.sum(axis=-1) + (low_room + high_room)[..., 0]
 
-    def forward(self, value: TensorVariable, *inputs: Any) -> TensorVariable:
+    def forward(self, value: TensorVariable, *inputs: TensorVariable) -> TensorVariable:
         k, tau = (pt.shape_padright(parameter) for parameter in inputs[-2:])
         theta = pt.as_tensor(value)
         cells = pt.arange(theta.shape[-1])
@@ -85,8 +81,8 @@ class QuantileRegion(Transform):
         above = pt.switch(pt.eq(cells[:-1], k), pt.log(high) - pt.log(1 - tau - high), _logits(theta))
         return pt.switch(cells[:-1] < k, below, above)
 
-    def backward(self, value: TensorVariable, *inputs: Any) -> TensorVariable:
+    def backward(self, value: TensorVariable, *inputs: TensorVariable) -> TensorVariable:
         return pt.exp(self._parts(value, *inputs)[0])
 
-    def log_jac_det(self, value: TensorVariable, *inputs: Any) -> TensorVariable:
+    def log_jac_det(self, value: TensorVariable, *inputs: TensorVariable) -> TensorVariable:
         return self._parts(value, *inputs)[1]

@@ -12,24 +12,18 @@ from pymc.distributions.transforms import _default_transform
 from pytensor.graph import Apply
 from pytensor.tensor import TensorVariable
 
+from pymc_quantile.aliases import TensorLike
 from pymc_quantile.core.checks import check_alpha, check_index, check_tau
-from pymc_quantile.core.truncated_dirichlet import draw_log_truncated_dirichlet
+from pymc_quantile.core.likelihood.truncated_dirichlet import draw_log_truncated_dirichlet
+from pymc_quantile.distributions import parameters
 from pymc_quantile.distributions.ancestry import mark_quantile
 from pymc_quantile.distributions.array_op import ArrayOp
 from pymc_quantile.distributions.densities import log_truncated_dirichlet, quantile_cell
-from pymc_quantile.distributions.parameters import (
-    as_alpha,
-    as_index,
-    as_tau,
-    check_batches,
-    current_shape,
-    validity,
-)
 from pymc_quantile.distributions.random_variable import KernelRV, generator_from, over_batch
 from pymc_quantile.distributions.transforms import QuantileRegion
 
 
-def draw_theta(alpha: NDArray[Any], k: Any, tau: Any, rng: np.random.Generator) -> NDArray[Any]:
+def draw_theta(alpha: NDArray[Any], k: TensorLike, tau: TensorLike, rng: np.random.Generator) -> NDArray[Any]:
     """Checked draws, kept off the simplex's faces, where the density is infinite."""
     logs = draw_log_truncated_dirichlet(
         check_alpha(alpha), check_index(k, alpha.shape[-1]), check_tau(tau), rng
@@ -37,13 +31,19 @@ def draw_theta(alpha: NDArray[Any], k: Any, tau: Any, rng: np.random.Generator) 
     return np.exp(np.maximum(logs, -700.0))
 
 
-def _truncated_dirichlet_draws(alpha: NDArray[Any], uniforms: Any, _: Any, k: Any, tau: Any) -> NDArray[Any]:
+def _truncated_dirichlet_draws(
+    alpha: np.ndarray, uniforms: np.ndarray, _: np.ndarray, k: np.ndarray, tau: np.ndarray
+) -> NDArray[Any]:
     return draw_theta(alpha, k, tau, generator_from(uniforms))
 
 
-def inner_point(size: Any, alpha: TensorVariable, k: TensorVariable, tau: TensorVariable) -> TensorVariable:
+def inner_point(
+    size: TensorLike, alpha: TensorVariable, k: TensorVariable, tau: TensorVariable
+) -> TensorVariable:
     """A point well inside the region of cell k, with the mass on each side spread as α is."""
-    cells, k, tau = pt.arange(alpha.shape[-1]), k[..., None], tau[..., None]
+    cells = pt.arange(alpha.shape[-1])
+    k = k[..., None]
+    tau = tau[..., None]
     own = pt.switch(pt.eq(cells, k), alpha, 0.0).sum(axis=-1, keepdims=True)
     sides = [(pt.switch(cells < k, alpha, 0.0), tau), (pt.switch(cells > k, alpha, 0.0), 1 - tau)]
     others = sum(limit * side / (side.sum(axis=-1, keepdims=True) * 1.1 + own) for side, limit in sides)
@@ -100,22 +100,27 @@ class TruncatedDirichlet(Continuous):
     rv_op = TruncatedDirichletRV.rv_op
 
     @classmethod
-    def dist(cls, alpha: Any, k: Any, tau: Any, **kwargs: Any) -> TensorVariable:
+    def dist(cls, alpha: TensorLike, k: TensorLike, tau: TensorLike, **kwargs: Any) -> TensorVariable:
         """The distribution outside a model. It also takes ``shape`` or ``size``."""
-        alpha, tau = as_alpha(alpha), as_tau(tau)
-        shape = current_shape(alpha)
-        k = as_index(k, shape[-1])
-        check_batches(alpha=shape[:-1], k=current_shape(k), tau=current_shape(tau))
+        alpha = parameters.as_alpha(alpha)
+        tau = parameters.as_tau(tau)
+        shape = parameters.current_shape(alpha)
+        k = parameters.as_index(k, shape[-1])
+        parameters.check_batches(
+            alpha=shape[:-1], k=parameters.current_shape(k), tau=parameters.current_shape(tau)
+        )
         return super().dist([alpha, k, tau], **kwargs)
 
-    def support_point(rv: TensorVariable, size: Any, alpha: Any, k: Any, tau: Any) -> TensorVariable:
-        return inner_point(size, alpha, k, tau)
+    def support_point(rv: TensorVariable, size: TensorVariable, *inputs: TensorVariable) -> TensorVariable:
+        return inner_point(size, *inputs)
 
-    def logp(value: TensorVariable, alpha: Any, k: Any, tau: Any) -> TensorVariable:
+    def logp(
+        value: TensorVariable, alpha: TensorVariable, k: TensorVariable, tau: TensorVariable
+    ) -> TensorVariable:
         inside = pt.eq(quantile_cell(value, tau), k)
         return check_parameters(
             pt.switch(inside, log_truncated_dirichlet(value, alpha, k, tau), -np.inf),
-            *validity(alpha, tau),
+            *parameters.validity(alpha, tau),
             k >= 0,
             k < alpha.shape[-1],
             msg="alpha > 0, 0 < tau < 1, 0 <= k < J",

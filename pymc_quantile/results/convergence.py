@@ -3,13 +3,20 @@
 Draws on a support can be ranked by counting them, which is many times faster than sorting.
 """
 
+import warnings
+from typing import Any
+
 import numpy as np
+from numpy.typing import NDArray
 from scipy import fft, special
 
-from pymc_quantile.core.compiled import Floats, Ints
+from pymc_quantile.compat import Result, get_group
+from pymc_quantile.core.compiled import Floats, Ints, kernel
 from pymc_quantile.results.posterior import count_cells
 
 _FEWEST_DRAWS = 4
+_R_HAT_LIMIT = 1.05
+_FEWEST_TO_CHECK = 100
 
 
 def _normal_scores(values: Floats, counts: Ints) -> Floats:
@@ -36,7 +43,8 @@ def _r_hat(chains: Floats) -> Floats:
 
 def _ess(chains: Floats) -> Floats:
     n_series, n_chains, n = chains.shape
-    means, length = chains.mean(axis=2, keepdims=True), fft.next_fast_len(2 * n, real=True)
+    means = chains.mean(axis=2, keepdims=True)
+    length = fft.next_fast_len(2 * n, real=True)
     spectrum = fft.rfft(chains - means, length)
     covariance = fft.irfft((spectrum.real**2 + spectrum.imag**2).mean(axis=1), length)[:, :n] / n
     variance = covariance[:, :1]
@@ -46,7 +54,8 @@ def _ess(chains: Floats) -> Floats:
     n_pairs = max(1, (n - 1) // 2)
     pairs = rho[:, : 2 * n_pairs].reshape(n_series, n_pairs, 2).sum(axis=2)
     kept = np.logical_and.accumulate(pairs[:, :-1] > 0, axis=1)
-    series, stop = np.arange(n_series), kept.sum(axis=1)
+    series = np.arange(n_series)
+    stop = kept.sum(axis=1)
     last = rho[series, 2 * stop]
     last = np.where((last > 0) | (pairs[series, stop] >= 0), last, 0)
     time = 2 * (np.minimum.accumulate(pairs[:, :-1], axis=1) * kept).sum(axis=1) - 1 + last
@@ -82,3 +91,41 @@ def ess_and_r_hat(cells: Ints, points: Floats) -> tuple[Floats, Floats]:
     with np.errstate(divide="ignore", invalid="ignore"):
         ess, r_hat = _ess(bulk), np.fmax(_r_hat(bulk), _r_hat(folded))
     return np.where(constant, total, ess).reshape(batch), np.where(constant, 1.0, r_hat).reshape(batch)
+
+
+@kernel
+def largest_r_hat(draws: NDArray[Any]) -> float:
+    """The largest split R-hat; the axes are chain, draw and series. Differences under 0.01 count for little."""
+    n_chains, half, n_series = draws.shape[0], draws.shape[1] // 2, draws.shape[2]
+    sums, squares = np.zeros((2 * n_chains, n_series)), np.zeros(n_series)
+    for part in range(2 * n_chains):
+        total = sums[part]
+        for draw in range(part % 2 * half, part % 2 * half + half):
+            values = draws[part // 2, draw]
+            for series in range(n_series):
+                total[series] += values[series]
+                squares[series] += values[series] * values[series]
+    largest = 1.0
+    for series in range(n_series):
+        mean = mean_square = 0.0
+        for part in range(2 * n_chains):
+            mean += sums[part, series] / (2 * n_chains * half)
+            mean_square += (sums[part, series] / half) ** 2 / (2 * n_chains)
+        within = squares[series] / (2 * n_chains * half) - mean_square
+        between = (mean_square - mean * mean) * 2 * n_chains / (2 * n_chains - 1)
+        largest = max(largest, 1.0 + between / (within + 1e-4))
+    return largest**0.5
+
+
+def warn_if_chains_disagree(idata: Result) -> None:
+    """A quick check of the quantiles, or without their draws, of π's CDF. PyMC's own takes longer than sampling."""
+    posterior = get_group(idata, "posterior")
+    if posterior is None or posterior.sizes["draw"] < _FEWEST_TO_CHECK or not {"k", "pi"} & set(posterior):
+        return
+    draws = posterior["k"] if "k" in posterior else posterior["pi"].cumsum("support")
+    by_level = draws.transpose("tau", ...).to_numpy() if "tau" in draws.dims else [draws.to_numpy()]
+    r_hats = [largest_r_hat(np.ascontiguousarray(level)) for level in by_level]
+    if max(r_hats) > _R_HAT_LIMIT:
+        where = f" at tau={draws['tau'].to_numpy()[np.argmax(r_hats)]:g}" if "tau" in draws.dims else ""
+        message = f"The chains disagree: R-hat reaches {max(r_hats):.2f}{where}. Raise `tune` and `draws`."
+        warnings.warn(message, stacklevel=3)

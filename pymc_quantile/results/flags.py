@@ -13,7 +13,7 @@ from pymc_quantile.results.selection import take_groups
 _CONFLICT = 0.001
 
 
-def _judge_block(data: Tabulation, levels: Floats, first: Ints, last: Ints, tail: float) -> Columns:
+def _flag_block(data: Tabulation, levels: Floats, first: Ints, last: Ints, tail: float) -> Columns:
     data, top = without_noise(data), len(data.support) - 1
     at_least, at_most = sample_quantile_bounds(data, levels)
     end = np.full_like(first, top)
@@ -34,10 +34,10 @@ def _judge_block(data: Tabulation, levels: Floats, first: Ints, last: Ints, tail
     }
 
 
-def judge(data: Tabulation, levels: Floats, estimates: Columns, tail: float) -> Columns:
+def flag_columns(data: Tabulation, levels: Floats, estimates: Columns, tail: float) -> Columns:
     """Set each group's interval against its rows. docs/diagnostics.md defines the columns."""
     first, last = estimates["first"], estimates["last"]
     return join_blocks(
-        _judge_block(take_groups(data, rows), levels, first[:, rows], last[:, rows], tail)
+        _flag_block(take_groups(data, rows), levels, first[:, rows], last[:, rows], tail)
         for rows in blocks_of(*data.counts.shape)
     )

@@ -7,11 +7,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 import xarray as xr
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
+from pymc_quantile.aliases import Labels
 from pymc_quantile.core.compiled import Floats, Ints
-from pymc_quantile.core.shape_mixture import Shapes
-from pymc_quantile.data.tabulation import Tabulation, cell_edges
+from pymc_quantile.core.edges import cell_edges
+from pymc_quantile.core.theta_prior import ThetaPrior
+from pymc_quantile.data.tabulation import Tabulation
 from pymc_quantile.results.selection import find_groups, find_levels, take_groups
 
 # Entries in one working array. Small enough to stay near the cache, large enough to hide Python's overhead.
@@ -41,48 +43,24 @@ class Block(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Posterior:
-    """Every array has a level axis, of length 1 if the result has no ``tau`` dimension.
+    """Every array has a level axis, of length 1 if the result has no ``tau`` dimension."""
 
-    Attributes
-    ----------
-    groups : Index
-        The labels, named after the group dimension.
-    levels : ndarray
-        NaN for a level that the result does not record.
-    by_level : bool
-        Whether answers get a ``tau`` dimension.
-    support : ndarray or None
-        None if the draws lie on no known support.
-    draws : ndarray or None
-        (chain, draw, level, group): positions on the support, or without one the values themselves.
-    table : ndarray or None
-        (level, group, support) probabilities. They take precedence over counting the draws.
-    mixing, prior : ndarray or None
-        Draws of π as (chain, draw, level, support), and its prior mean as (level, support).
-    data : Tabulation or None
-        None if the result has no record.
-    alpha : ndarray or None
-        (sample, level, group, support), with length 1 on the axes along which it does not vary.
-    shapes : Shapes or None
-        The other α's that a group may have.
-    """
-
-    groups: pd.Index
-    levels: Floats
-    by_level: bool
-    support: NDArray[Any] | None
-    draws: NDArray[Any] | None = None
-    table: Floats | None = None
-    mixing: Floats | None = None
-    prior: Floats | None = None
-    data: Tabulation | None = None
-    alpha: Floats | None = None
-    shapes: Shapes | None = None
+    groups: pd.Index  # the labels, named after the group dimension
+    levels: Floats  # NaN for a level that the result does not record
+    by_level: bool  # whether answers get a `tau` dimension
+    support: NDArray[Any] | None  # None if the draws lie on no known support
+    draws: NDArray[Any] | None = None  # (chain, draw, level, group): positions on the support, or else values
+    table: Floats | None = None  # (level, group, support) probabilities, which go before counting the draws
+    mixing: Floats | None = None  # draws of π, (chain, draw, level, support)
+    prior: Floats | None = None  # its prior mean, (level, support)
+    data: Tabulation | None = None  # None if the result has no record
+    theta_prior: ThetaPrior | None = None  # None if α is random or unknown
+    random_alpha: Floats | None = None  # (sample, level, group, support), of length 1 where it does not vary
     binned: bool = False
     unit: str | None = None
     value_name: str = "value"
 
-    def select(self, groups: Any = None, tau: Any = None) -> "Posterior":
+    def select(self, groups: Labels = None, tau: ArrayLike | None = None) -> "Posterior":
         """Keep the groups and levels that a user named; None keeps all."""
         chosen = self
         if tau is not None:
@@ -95,7 +73,7 @@ class Posterior:
                 table=_take(self.table, at, 0),
                 mixing=_take(self.mixing, at, 2),
                 prior=_take(self.prior, at, 0),
-                alpha=_take(self.alpha, at, 1),
+                random_alpha=_take(self.random_alpha, at, 1),
             )
         return chosen if groups is None else chosen.take(find_groups(self.groups, groups))
 
@@ -107,10 +85,11 @@ class Posterior:
             draws=_take(self.draws, positions, 3),
             table=_take(self.table, positions, 1),
             data=None if self.data is None else take_groups(self.data, positions),
-            alpha=_take(self.alpha, positions, 2),
+            theta_prior=self.theta_prior and self.theta_prior.take(positions),
+            random_alpha=_take(self.random_alpha, positions, 2),
         )
 
-    def one_level(self, tau: Any) -> "Posterior":
+    def one_level(self, tau: ArrayLike | None) -> "Posterior":
         """Keep the level that a user named, which may go unsaid if there is only one."""
         chosen = self.select(tau=tau)
         if len(chosen.levels) > 1:

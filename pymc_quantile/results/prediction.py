@@ -8,12 +8,13 @@ from typing import Any
 import numpy as np
 import xarray as xr
 from numpy.random import Generator
+from numpy.typing import ArrayLike
 
+from pymc_quantile.aliases import Labels, Seed
 from pymc_quantile.compat import Result
 from pymc_quantile.core.checks import check_whole
 from pymc_quantile.core.compiled import Floats, Ints
-from pymc_quantile.core.mixture_theta import draw_mixture_log_theta
-from pymc_quantile.core.truncated_dirichlet import draw_log_truncated_dirichlet
+from pymc_quantile.core.likelihood.truncated_dirichlet import draw_log_truncated_dirichlet
 from pymc_quantile.data.memory import DEFAULT_MEMORY_LIMIT, MemoryLimit, check_memory
 from pymc_quantile.progress import with_progress
 from pymc_quantile.results.posterior import Posterior
@@ -21,10 +22,10 @@ from pymc_quantile.results.reading import read_posterior
 from pymc_quantile.results.selection import as_labels, find_groups, label_index, locate
 from pymc_quantile.results.theta import (
     WORKING_COPIES,
-    alpha_of,
     draw_from_rows,
     pick_samples,
     theta_by_group,
+    theta_prior_of,
 )
 
 
@@ -40,15 +41,11 @@ def _theta_of_new_groups(
         _, mixing = posterior.require_mixing("A new group")
         for level, tau in enumerate(posterior.levels):
             k = _new_quantile_cells(mixing, level, samples, rng)
-            alpha = alpha_of(posterior, level, 0, samples)
-            if posterior.shapes is None:
-                logs = draw_log_truncated_dirichlet(alpha, k, tau, rng)
-            else:
-                logs = draw_mixture_log_theta(posterior.shapes, k, 0, alpha, tau, rng)
-            yield level, group, np.exp(logs)
+            alpha = theta_prior_of(posterior, level, 0, samples).draw_new_alphas(k, tau, rng)
+            yield level, group, np.exp(draw_log_truncated_dirichlet(alpha, k, tau, rng))
 
 
-def _check_new_groups(posterior: Posterior, new_groups: Any) -> list[Any]:
+def _check_new_groups(posterior: Posterior, new_groups: Labels) -> list[Any]:
     labels = as_labels(new_groups, "new_groups")
     fitted = locate(posterior.groups, labels) >= 0
     if fitted.any():
@@ -56,7 +53,9 @@ def _check_new_groups(posterior: Posterior, new_groups: Any) -> list[Any]:
             f"`new_groups` names {labels[fitted.argmax()]!r}, which was fitted. Pass it in `groups`."
         )
     posterior.require_mixing("A new group")
-    if posterior.alpha is not None and (posterior.alpha != posterior.alpha[:, :, :1]).any():
+    prior = posterior.theta_prior
+    by_group = [posterior.random_alpha] if prior is None else np.atleast_2d(prior.alpha, prior.share)
+    if any(rows is not None and (rows != rows[..., :1, :]).any() for rows in by_group):
         raise ValueError(
             "`alpha` differs by group in this model, so a new group has none. Fit it as a group with no rows "
             "(see `groups` in `tabulate`), or use `predict_quantile`, which does not need `alpha`."
@@ -67,12 +66,12 @@ def _check_new_groups(posterior: Posterior, new_groups: Any) -> list[Any]:
 def predict(
     idata: Result,
     *,
-    groups: Any = None,
-    new_groups: Any = None,
-    tau: Any = None,
+    groups: Labels = None,
+    new_groups: Labels = None,
+    tau: ArrayLike | None = None,
     draws: int = 1000,
     size: int | None = None,
-    random_seed: Any = None,
+    random_seed: Seed = None,
     memory_limit: MemoryLimit = DEFAULT_MEMORY_LIMIT,
     progressbar: bool = True,
 ) -> xr.DataArray:
@@ -157,9 +156,9 @@ def predict(
 def predict_quantile(
     idata: Result,
     *,
-    tau: Any = None,
+    tau: ArrayLike | None = None,
     draws: int = 1000,
-    random_seed: Any = None,
+    random_seed: Seed = None,
     memory_limit: MemoryLimit = DEFAULT_MEMORY_LIMIT,
 ) -> xr.DataArray:
     """The quantile of a new group, of which no value has been seen.
@@ -196,7 +195,8 @@ def predict_quantile(
     """
     posterior = read_posterior(idata).select(tau=tau)
     support, mixing = posterior.require_mixing("`predict_quantile`")
-    draws, n_levels = check_whole(draws, "draws"), len(posterior.levels)
+    draws = check_whole(draws, "draws")
+    n_levels = len(posterior.levels)
     check_memory(
         8 * draws * (n_levels + WORKING_COPIES * len(support)),
         memory_limit,

@@ -7,9 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
+from numpy.typing import ArrayLike
 
+from pymc_quantile.aliases import Labels
 from pymc_quantile.compat import Result
-from pymc_quantile.data.durations import NANOSECONDS
+from pymc_quantile.data.reading.durations import NANOSECONDS
 from pymc_quantile.results.posterior import Posterior
 from pymc_quantile.results.reading import read_posterior
 from pymc_quantile.results.selection import find_groups
@@ -26,7 +28,12 @@ def _in_units(threshold: Any, posterior: Posterior) -> float:
 
 
 def prob_above(
-    idata: Result, threshold: Any, *, groups: Any = None, tau: Any = None, var_name: str | None = None
+    idata: Result,
+    threshold: Any,
+    *,
+    groups: Labels = None,
+    tau: ArrayLike | None = None,
+    var_name: str | None = None,
 ) -> pd.Series:
     """For each group, the probability that its quantile is strictly above a threshold.
 
@@ -65,7 +72,7 @@ def prob_above(
 
 
 def prob_greater(
-    idata: Result, a: Any, b: Any, *, tau: Any = None, var_name: str | None = None
+    idata: Result, a: Any, b: Any, *, tau: ArrayLike | None = None, var_name: str | None = None
 ) -> float | pd.Series:
     """The probability that the quantile of group ``a`` is strictly greater than that of group ``b``.
 
@@ -110,7 +117,7 @@ def prob_greater(
 
 
 def group_posterior(
-    idata: Result, *, groups: Any = None, tau: Any = None, var_name: str | None = None
+    idata: Result, *, groups: Labels = None, tau: ArrayLike | None = None, var_name: str | None = None
 ) -> xr.DataArray:
     """The probability that each group's quantile sits on each support point.
 

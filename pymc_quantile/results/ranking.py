@@ -5,8 +5,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from numpy.random import Generator
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
+from pymc_quantile.aliases import Labels
 from pymc_quantile.compat import Result
 from pymc_quantile.core.compiled import Floats
 from pymc_quantile.results.estimates import Columns, estimate, join_blocks, tail_probability
@@ -66,8 +67,8 @@ def ranks(
     ci_prob: float = 0.9,
     *,
     ascending: bool = False,
-    groups: Any = None,
-    tau: Any = None,
+    groups: Labels = None,
+    tau: ArrayLike | None = None,
     var_name: str | None = None,
 ) -> pd.DataFrame:
     """The groups in order of their quantiles, with the uncertainty of each rank.
@@ -113,7 +114,8 @@ def ranks(
     """
     tail = tail_probability(ci_prob)
     posterior = read_posterior(idata, var_name).select(groups, tau)
-    estimates, rng = estimate(posterior, ci_prob), np.random.default_rng(0)
+    estimates = estimate(posterior, ci_prob)
+    rng = np.random.default_rng(0)
     by_level = [
         _rank_distribution(_joint_cells(posterior, level, rng), tail, ascending)
         for level in range(len(posterior.levels))

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from pymc_quantile.compat import Result, get_group
 from pymc_quantile.core.checks import check_index, check_prior
 from pymc_quantile.data.tabulation import Tabulation
-from pymc_quantile.models.record import DEFAULT_NAMES, Record, read_record
+from pymc_quantile.idata.record import DEFAULT_NAMES, Record, read_record
 from pymc_quantile.results.posterior import Posterior
 from pymc_quantile.results.selection import find_levels, label_index, take_groups
 
@@ -156,20 +156,16 @@ def _with_record(found: Posterior, record: Record, posterior: xr.Dataset) -> Pos
         table = _at_levels(record.cell_probability, found.levels, dim, "support")[:, at]
     if record.prior is not None and dim not in record.prior.dims:
         prior = _at_levels(record.prior, found.levels, "support")
-    if record.alpha is not None:
-        alpha = np.atleast_2d(record.alpha)[None, None]
-    elif (random := _over_support(posterior, record.alpha_name, len(data.support))) is not None:
+    if (random := _over_support(posterior, record.alpha_name, len(data.support))) is not None:
         alpha = _with_dims(random, *_SAMPLE_DIMS, "tau", _group_dim(random, dim), "support").to_numpy()
         alpha = alpha.reshape(-1, *alpha.shape[2:])
-    if alpha is not None and record.alpha is not None and alpha.shape[2] > 1:
-        alpha = alpha[:, :, at]
     return replace(
         found,
         groups=recorded[at],
         table=table,
         prior=prior,
-        alpha=alpha,
-        shapes=record.shapes,
+        theta_prior=record.theta_prior and record.theta_prior.take(at),
+        random_alpha=alpha,
         data=data if isinstance(at, slice) else take_groups(data, at),
         binned=data.binned,
         unit=data.unit,

@@ -8,10 +8,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
+from numpy.typing import ArrayLike
 
+from pymc_quantile.aliases import Labels
 from pymc_quantile.core.checks import check_levels
 from pymc_quantile.core.compiled import Floats, Ints
-from pymc_quantile.data.labels import arrange_groups
+from pymc_quantile.data.reading.labels import arrange_groups
 from pymc_quantile.data.tabulation import Tabulation
 
 
@@ -51,7 +53,7 @@ def locate(known: pd.Index, labels: list[Any]) -> Ints:
     return known.get_indexer(pd.Index(labels, tupleize_cols=False))
 
 
-def find_groups(known: pd.Index, groups: Any, remedy: str = "") -> Ints:
+def find_groups(known: pd.Index, groups: Labels, remedy: str = "") -> Ints:
     """The positions of one group or of several; an unknown one is an error."""
     labels = as_labels(groups, "groups")
     positions = locate(known, labels)
@@ -64,7 +66,7 @@ def find_groups(known: pd.Index, groups: Any, remedy: str = "") -> Ints:
     return positions
 
 
-def find_levels(known: Floats, tau: Any) -> Ints:
+def find_levels(known: Floats, tau: ArrayLike) -> Ints:
     """The positions of one level or of several; one that was not fitted is an error."""
     wanted = np.atleast_1d(check_levels(tau))
     if np.isnan(known).any():

@@ -1,15 +1,16 @@
 """One row for each group: its estimate, its interval and how far to trust them."""
 
 import warnings
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
+from pymc_quantile.aliases import Labels
 from pymc_quantile.compat import Result
 from pymc_quantile.results.convergence import ess_and_r_hat
 from pymc_quantile.results.estimates import Columns, estimate_block, join_blocks, tail_probability
-from pymc_quantile.results.flags import judge
+from pymc_quantile.results.flags import flag_columns
 from pymc_quantile.results.posterior import Block, Posterior
 from pymc_quantile.results.reading import read_posterior
 
@@ -62,8 +63,8 @@ def summary(
     idata: Result,
     ci_prob: float = 0.9,
     *,
-    groups: Any = None,
-    tau: Any = None,
+    groups: Labels = None,
+    tau: ArrayLike | None = None,
     monotone: bool = False,
     var_name: str | None = None,
 ) -> pd.DataFrame:
@@ -127,7 +128,7 @@ def summary(
     if posterior.support is not None:
         columns["at_edge"] = (columns["first"] == 0) | (columns["last"] == len(posterior.support) - 1)
     if posterior.data is not None:
-        columns |= judge(posterior.data, posterior.levels, columns, tail)
+        columns |= flag_columns(posterior.data, posterior.levels, columns, tail)
         _warn_if_mostly_hidden(posterior, columns)
         if not len(whole.require_data("summary").censored):
             del columns["at_least"], columns["at_most"]

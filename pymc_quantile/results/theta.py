@@ -1,17 +1,18 @@
 """Draws of each group's whole distribution θ: the paper's Remark 1."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 import xarray as xr
 from numpy.random import Generator
+from numpy.typing import ArrayLike
 
+from pymc_quantile.aliases import Labels, Seed
 from pymc_quantile.compat import Result
 from pymc_quantile.core.checks import check_whole
 from pymc_quantile.core.compiled import Floats, Ints
-from pymc_quantile.core.mixture_theta import draw_mixture_log_theta
-from pymc_quantile.core.posterior_theta import draw_posterior_log_theta
+from pymc_quantile.core.theta_prior import ThetaPrior
+from pymc_quantile.data.counting import group_counts
 from pymc_quantile.data.memory import DEFAULT_MEMORY_LIMIT, MemoryLimit, check_memory
 from pymc_quantile.progress import with_progress
 from pymc_quantile.results.posterior import Posterior, blocks_of
@@ -36,17 +37,18 @@ def draw_from_rows(probability: Floats, size: int, rng: Generator) -> Ints:
     return rng.permuted(cells.reshape(len(counts), size), axis=1)
 
 
-def alpha_of(posterior: Posterior, level: int, group: int, samples: Ints) -> Floats:
-    """One group's α: one row, or if it is random one for each sample."""
-    if posterior.alpha is None or (len(posterior.alpha) > 1 and posterior.draws is None):
+def theta_prior_of(posterior: Posterior, level: int, group: int, samples: Ints) -> ThetaPrior:
+    """One group's prior. A random α has a row for each sample."""
+    if posterior.theta_prior is not None:
+        return posterior.theta_prior.take([group])
+    if posterior.random_alpha is None or posterior.draws is None:
         raise ValueError(
             "Drawing θ needs `alpha`, which is random in this model, and its draws are not in the result "
             "beside those of `k`. Name it with `pm.Deterministic`, sample, and call "
             "`pmq.attach(idata, model, data)`."
         )
-    _, n_levels, n_groups, _ = posterior.alpha.shape
-    alpha = posterior.alpha[:, level % n_levels, group % n_groups]
-    return alpha[samples] if len(alpha) > 1 else alpha[0]
+    _, n_levels, n_groups, _ = posterior.random_alpha.shape
+    return ThetaPrior(posterior.random_alpha[samples, level % n_levels, group % n_groups])
 
 
 def _quantile_cells(posterior: Posterior, level: int, group: int, samples: Ints, rng: Generator) -> Ints:
@@ -61,28 +63,23 @@ def theta_by_group(posterior: Posterior, samples: Ints, rng: Generator) -> Itera
     data = posterior.require_data("Drawing θ")
     for rows in blocks_of(*data.counts.shape):
         part = take_groups(data, rows)
-        right, left, latent = part.censoring()
+        counts, latent = group_counts(part)
         starts = np.searchsorted(latent.group, np.arange(len(part.groups) + 1))
         for row, group in enumerate(range(rows.start, rows.stop)):
             weights = latent.take(np.arange(starts[row], starts[row + 1])).cell_weights(len(data.support))
             for level, tau in enumerate(posterior.levels):
                 k = _quantile_cells(posterior, level, group, samples, rng)
-                alpha = alpha_of(posterior, level, group, samples)
-                given = k, part.counts[row], alpha, tau, rng, right[row], left[row]
-                if posterior.shapes is None:
-                    logs = draw_posterior_log_theta(*given, weights)
-                else:  # shapes are never learned from rows that are latent
-                    logs = draw_mixture_log_theta(posterior.shapes, *given)
-                yield level, group, np.exp(logs)
+                prior = theta_prior_of(posterior, level, group, samples)
+                yield level, group, np.exp(prior.draw_log_theta(k, counts.take([row]), tau, rng, weights))
 
 
 def draw_theta(
     idata: Result,
     *,
-    groups: Any = None,
-    tau: Any = None,
+    groups: Labels = None,
+    tau: ArrayLike | None = None,
     draws: int = 1000,
-    random_seed: Any = None,
+    random_seed: Seed = None,
     memory_limit: MemoryLimit = DEFAULT_MEMORY_LIMIT,
     progressbar: bool = True,
 ) -> xr.DataArray:
@@ -129,7 +126,8 @@ def draw_theta(
     """
     posterior = read_posterior(idata).select(groups, tau)
     n_groups, n_cells = posterior.require_data("`draw_theta`").counts.shape
-    draws, n_levels = check_whole(draws, "draws"), len(posterior.levels)
+    draws = check_whole(draws, "draws")
+    n_levels = len(posterior.levels)
     check_memory(
         8 * draws * n_cells * (n_levels * n_groups + WORKING_COPIES),
         memory_limit,

@@ -8,7 +8,7 @@ from numpy.random import Generator
 from pymc_quantile.core.compiled import Floats, Ints
 from pymc_quantile.core.hierarchy import Tables, collapsed_update, fill_cells
 from pymc_quantile.steps.children import Child
-from pymc_quantile.steps.mixing import Components, Mixing
+from pymc_quantile.steps.mixing import Components, MixingVariable
 from pymc_quantile.steps.model_graph import Point, accepts
 from pymc_quantile.steps.quantiles import Quantiles
 
@@ -21,7 +21,7 @@ _MOST_ROUNDS = 4
 class Pool:
     """Variables of quantiles that move together. One with extra terms is alone, and only moves its bunches."""
 
-    def __init__(self, mixing: Mixing, members: dict[Child, Quantiles]) -> None:
+    def __init__(self, mixing: MixingVariable, members: dict[Child, Quantiles]) -> None:
         self.mixing, self.members = mixing, members
         self.extra = next(iter(members.values())).extra
 
@@ -29,10 +29,8 @@ class Pool:
         rows = np.concatenate([child.rows for child in self.members])
         self.groups_of = {int(row): np.flatnonzero(rows == row) for row in np.unique(rows)}
         sweeps = max(1, _UPDATES_PER_DRAW // max(1, len(rows)))
-        self.rounds, self.sweeps = (
-            min(max(1, sweeps // _MOST_SWEEPS), _MOST_ROUNDS),
-            min(sweeps, _MOST_SWEEPS),
-        )
+        self.rounds = min(max(1, sweeps // _MOST_SWEEPS), _MOST_ROUNDS)
+        self.sweeps = min(sweeps, _MOST_SWEEPS)
         self.tables: list[Tables] = []
         self.concentration: Floats | None = None
 
@@ -84,7 +82,7 @@ class Pool:
         return candidate
 
 
-def make_pools(mixing: Mixing, movable: list[Quantiles]) -> list[Pool]:
+def make_pools(mixing: MixingVariable, movable: list[Quantiles]) -> list[Pool]:
     """Pools of the variables in ``movable`` that are children of π; none if π cannot be integrated out."""
     if mixing.extra is not None:
         return []

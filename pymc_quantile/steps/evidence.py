@@ -1,6 +1,6 @@
 """The likelihood tables that bear on a variable of quantiles, recomputed only where their inputs change."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pytensor.scalar as ps
@@ -8,12 +8,13 @@ from numpy.random import Generator
 from pytensor.tensor import TensorVariable
 
 from pymc_quantile.core.checks import check_alpha, check_counts, check_rows, check_tau
-from pymc_quantile.core.compiled import Floats, Ints, as_ints
-from pymc_quantile.core.shape_mixture import Shapes, likelihood_under
-from pymc_quantile.core.truncated_dirichlet import draw_log_truncated_dirichlet
+from pymc_quantile.core.compiled import Floats, Ints, Mask, as_floats, as_ints
+from pymc_quantile.core.group_counts import GroupCounts
+from pymc_quantile.core.likelihood.truncated_dirichlet import draw_log_truncated_dirichlet
+from pymc_quantile.core.theta_prior import ThetaPrior
 from pymc_quantile.distributions.ancestry import made_by
-from pymc_quantile.distributions.mixture_likelihood import shapes_of
 from pymc_quantile.distributions.random_variable import parameters_of
+from pymc_quantile.distributions.shared_parameters import KINDS, NAMES, unpack
 from pymc_quantile.steps.children import Child
 from pymc_quantile.steps.model_graph import ModelGraph, Point, Rearrangement
 from pymc_quantile.steps.simplex import Simplex
@@ -22,11 +23,13 @@ from pymc_quantile.steps.simplex import Simplex
 class Inputs(NamedTuple):
     """What a table is made from, each with one row for each group, or a single one for all."""
 
-    counts: Ints
-    alpha: Floats
+    prior: ThetaPrior
+    counts: GroupCounts
     tau: Floats
-    right: Ints
-    left: Ints
+
+
+def _rows_that_differ(new: Ints, old: Ints) -> Mask:
+    return np.any(new != old, axis=1)
 
 
 class Evidence:
@@ -37,7 +40,6 @@ class Evidence:
         self.k = None if quantiles in (None, term) else Rearrangement(graph, parameters["k"], quantiles)
         self.alpha, self.tau = graph.reader(parameters["alpha"]), graph.reader(parameters["tau"])
         self.fixed = self.alpha.fixed and self.tau.fixed
-        self.shapes: Shapes | None = None
 
     def refresh(self, point: Point, shape: tuple[int, ...], quantile_shape: tuple[int, ...]) -> None:
         """Start a chain, given the shapes of the counts and of the quantile variable."""
@@ -55,16 +57,6 @@ class Evidence:
         self.owner = as_ints(owner, shape[:-1]).ravel()
         self.last: tuple[Inputs, Floats] | None = None
 
-    def _rows(self, values: Any) -> Any:
-        whole = values.size == self.shape[-1]
-        return (values if whole else np.broadcast_to(values, self.shape)).reshape(-1, self.shape[-1])
-
-    def _inputs(self, point: Point, counts: Any, right: Any, left: Any) -> Inputs:
-        tau = self.tau(point)
-        levels = (tau if tau.size == 1 else np.broadcast_to(tau, self.shape[:-1])).reshape(-1)
-        counts = counts.reshape(self.n_groups, -1)
-        return Inputs(counts, self._rows(self.alpha(point)), levels, self._rows(right), self._rows(left))
-
     def inputs(self, point: Point) -> Inputs:
         raise NotImplementedError
 
@@ -72,17 +64,16 @@ class Evidence:
         """Groups by cells. The very same array comes back as long as nothing has changed."""
         if self.last is not None and self.fixed:
             return self.last[1]
-        inputs = self.inputs(point)
-        if self.last is None or not all(map(np.array_equal, inputs[1:], self.last[0][1:])):
-            self.last = inputs, likelihood_under(self.shapes, *inputs)
-        elif (changed := (inputs.counts != self.last[0].counts).any(axis=1)).any():
-            table = self.last[1].copy()
-            part: list[Any] = [
-                values[changed] if len(values) == self.n_groups else values for values in inputs
-            ]
-            table[changed] = likelihood_under(self.shapes and self.shapes.of_groups(changed), *part)
-            self.last = inputs, table
-        return self.last[1]
+        prior, counts, tau = inputs = self.inputs(point)
+        old, table = self.last or (None, np.empty(0))
+        if old is None or not (np.array_equal(prior.alpha, old.prior.alpha) and np.array_equal(tau, old.tau)):
+            table = prior.log_table_at_own_levels(counts, tau)
+        elif (rows := np.any(list(map(_rows_that_differ, counts, old.counts)), axis=0)).any():
+            table = table.copy()
+            levels = tau[rows] if tau.size > 1 else tau
+            table[rows] = prior.take(rows).log_table_at_own_levels(counts.take(rows), levels)
+        self.last = inputs, table
+        return table
 
 
 class Observations(Evidence):
@@ -93,21 +84,18 @@ class Observations(Evidence):
         observed, parameters = graph.model.rvs_to_values[term], parameters_of(term)
         # PyMC casts observed data to integers, which would hide fractions set later.
         self.observed = graph.reader(observed.owner.inputs[0] if made_by(observed, ps.Cast) else observed)
-        self.others = {
-            name: graph.reader(parameters[name]) for name in ("imputed", "right_censored", "left_censored")
-        }
+        self.others = {name: graph.reader(parameters[name]) for name in NAMES[3:]}
         self.fixed &= all(reader.fixed for reader in self.others.values())
 
     def start(self, point: Point, quantile_shape: tuple[int, ...]) -> None:
         self.exact = check_counts(self.observed(point), "observed")
-        self.shapes = shapes_of(self.term, self.exact)
         self.refresh(point, self.exact.shape, quantile_shape)
-        for name, reader in self.others.items():
-            check_counts(reader(point), name)
+        for kind in KINDS:
+            check_counts(self.others[kind](point), f"{kind}_censored")
 
     def inputs(self, point: Point) -> Inputs:
-        imputed, right, left = (reader(point) for reader in self.others.values())
-        return self._inputs(point, self.exact + imputed, right, left)
+        others = (reader(point) for reader in self.others.values())
+        return Inputs(*unpack(self.exact, self.alpha(point), self.tau(point), *others))
 
 
 class Distributions(Evidence):
@@ -129,16 +117,16 @@ class Distributions(Evidence):
     def inputs(self, point: Point) -> Inputs:
         if self.last is not None and self.fixed:
             return self.last[0]
-        none = np.zeros(self.shape[-1], np.int64)
         counts = sum(
-            (child.counts(point) for child in self.children), np.zeros((self.n_groups, len(none)), np.int64)
+            (child.counts(point) for child in self.children), np.zeros((self.n_groups, self.shape[-1]))
         )
-        return self._inputs(point, counts, none, none)
+        prior = ThetaPrior(self.alpha(point)).flattened(self.shape[:-1])
+        return Inputs(prior, GroupCounts.of(counts), as_floats(self.tau(point), self.shape[:-1]).ravel())
 
     def posterior_mass(self, point: Point, rows: Ints) -> tuple[Floats, Floats]:
         """α plus the counts, and τ, for some rows."""
-        counts, alpha, tau, *_ = self.inputs(point)
-        return counts[rows] + alpha[rows % len(alpha)], tau[rows % len(tau)]
+        prior, counts, tau = self.inputs(point)
+        return counts.exact[rows] + prior.take(rows).alpha, tau[rows]
 
     def redraw(self, point: Point, cells: Ints, rows: Ints, rng: Generator) -> Point:
         """Draw some rows of θ given their counts and their owners' cells."""

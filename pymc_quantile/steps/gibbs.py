@@ -12,7 +12,7 @@ from pymc_quantile.distributions.ancestry import is_marked
 from pymc_quantile.steps.collapsed import make_pools
 from pymc_quantile.steps.hyperparameters import Hyperparameters
 from pymc_quantile.steps.lookahead import Lookahead
-from pymc_quantile.steps.mixing import Mixing
+from pymc_quantile.steps.mixing import MixingVariable
 from pymc_quantile.steps.model_graph import Point
 from pymc_quantile.steps.quantile_moves import check_movable, possible_start, update_quantiles
 from pymc_quantile.steps.quantiles import Quantiles
@@ -48,7 +48,9 @@ class _GibbsStep(BlockedStep):
     ) -> None:
         model = modelcontext(model)
         self.structure = _structure or Structure(model, initial_point, compile_kwargs)
-        self.rng, self.tune, self.begun = get_random_generator(rng), True, False
+        self.rng = get_random_generator(rng)
+        self.tune = True
+        self.begun = False
         given = None if vars is None else vars if isinstance(vars, list | tuple) else [vars]
         chosen = (
             None if given is None else [model.values_to_rvs.get(variable, variable) for variable in given]
@@ -103,7 +105,8 @@ class _GibbsStep(BlockedStep):
         """Make one draw."""
         if not self.begun:
             self.structure.start(point)
-            point, self.begun = self._begin(point), True
+            point = self._begin(point)
+            self.begun = True
         return self._update(point), [{}]
 
 
@@ -206,7 +209,7 @@ class MixingGibbs(_GibbsStep):
         return [*above, *(mixing.variable for mixing in self.mixings), *_variables_of(movable)]
 
     def _begin(self, point: Point) -> Point:
-        self.lookaheads: dict[Mixing, Lookahead] = {}
+        self.lookaheads: dict[MixingVariable, Lookahead] = {}
         for mixing, pools in self.pools.items():
             for pool in pools:
                 pool.start()

@@ -11,9 +11,9 @@ from numpy.random import Generator
 from scipy.special import gammaln
 
 from pymc_quantile.core.compiled import Floats, Ints, as_ints
-from pymc_quantile.core.likelihood import log_evidence
+from pymc_quantile.core.likelihood.table import log_evidence
 from pymc_quantile.core.slicing import slice_update
-from pymc_quantile.steps.mixing import Mixing
+from pymc_quantile.steps.mixing import MixingVariable
 from pymc_quantile.steps.model_graph import IMPOSSIBLE, ModelGraph, Point, accepts, with_value
 from pymc_quantile.steps.simplex import LOG_FLOOR
 
@@ -34,7 +34,7 @@ def _log_dirichlet(concentration: Floats, logs: Floats) -> float:
 class Hyperparameters:
     """The hyperparameters of some mixing variables, slice sampled with those integrated out."""
 
-    def __init__(self, graph: ModelGraph, mixings: list[Mixing]) -> None:
+    def __init__(self, graph: ModelGraph, mixings: list[MixingVariable]) -> None:
         self.mixings = [mixing for mixing in mixings if mixing.hyperparameters]
         self.variables = list(dict.fromkeys(free for mixing in mixings for free in mixing.hyperparameters))
         for mixing in self.mixings:
@@ -66,7 +66,8 @@ class Hyperparameters:
         return np.concatenate([point[key].ravel() for key in self.keys], dtype=np.float64)
 
     def _placed(self, point: Point, position: Floats) -> Point:
-        position, start = np.where(self.whole, np.floor(position), position), 0
+        position = np.where(self.whole, np.floor(position), position)
+        start = 0
         for key in self.keys:
             point = with_value(point, key, position[start : start + point[key].size])
             start += point[key].size
@@ -93,7 +94,7 @@ class Hyperparameters:
         start = self._flat(point) + self.whole * rng.random(len(self.whole))
         return self._placed(point, slice_update(log_density, start, self.widths, rng))
 
-    def update(self, point: Point, counts: dict[Mixing, Ints], tune: bool, rng: Generator) -> Point:
+    def update(self, point: Point, counts: dict[MixingVariable, Ints], tune: bool, rng: Generator) -> Point:
         """Move the hyperparameters, and π with them."""
         before = self._flat(point)
         if self.left_at is not None and not np.array_equal(before, self.left_at):

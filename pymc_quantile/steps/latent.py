@@ -4,11 +4,9 @@ import numpy as np
 from numpy.random import Generator
 from pytensor.tensor import TensorVariable
 
-from pymc_quantile.core.cells import log_cell_probabilities
 from pymc_quantile.core.compiled import Floats, as_floats, as_ints
-from pymc_quantile.core.latent import move_latent, moves_per_sweep
-from pymc_quantile.core.mixture_theta import draw_alpha
-from pymc_quantile.core.shape_mixture import log_mixture_cells
+from pymc_quantile.core.likelihood.latent import move_latent, moves_per_sweep
+from pymc_quantile.core.theta_prior import ThetaPrior
 from pymc_quantile.distributions.random_variable import parameters_of
 from pymc_quantile.steps.evidence import Observations
 from pymc_quantile.steps.model_graph import ModelGraph, Point, accepts, with_value
@@ -32,7 +30,8 @@ class Latent:
         extra_terms = [other for other in graph.touching([variable]) if other not in (variable, term)]
         own = [] if quantiles is None else [part for part in quantiles.observations if part.term is term]
         if quantiles is None or not own or quantiles.thetas or set(extra_terms) & set(quantiles.understood):
-            self.carried, self.observations = None, Observations(graph, term, None)
+            self.carried = None
+            self.observations = Observations(graph, term, None)
         else:
             self.carried, self.observations = quantiles, own[0]
             extra_terms = list(dict.fromkeys(extra_terms + quantiles.extra_terms))
@@ -59,16 +58,14 @@ class Latent:
         self.sweeps = max(1, _LEAST_MOVES // sum(moves_per_sweep(len(part)) for *_, part in self.groups))
         self.shared = len(np.unique(self.observations.owner[groups])) < len(groups)
 
-    def _log_rest(self, quantiles: Quantiles, point: Point, alpha: Floats, tau: Floats) -> Floats:
+    def _log_rest(self, quantiles: Quantiles, point: Point, prior: ThetaPrior, tau: Floats) -> Floats:
         """For each group, the log of all that depends on its k but for its own counts and the extra terms."""
         with np.errstate(divide="ignore"):
             everything = (np.log(quantiles.prior(point)) + quantiles.log_table(point))[
                 self.observations.owner
             ]
-        shapes = self.observations.shapes
-        log_cells = (
-            log_cell_probabilities(alpha, tau) if shapes is None else log_mixture_cells(shapes, alpha, tau)
-        )
+        levels, which = np.unique(tau, return_inverse=True)
+        log_cells = prior.log_cells(levels)[which, np.arange(prior.n_groups)]
         return everything - self.observations.log_table(point) - log_cells
 
     def _placed(self, point: Point, cells: np.ndarray, owner: int, k: int) -> Point:
@@ -82,23 +79,21 @@ class Latent:
     def update(self, point: Point, rng: Generator) -> Point:
         """One sweep of each group's latent values."""
         data, carried = self.observations, self.carried
-        _, alpha, tau, *_ = data.inputs(point)
-        exact, cells = data.exact.reshape(data.n_groups, -1), point[self.key].astype(np.int64).ravel()
+        prior, counts, tau = data.inputs(point)
+        cells = point[self.key].astype(np.int64).ravel()
         if carried is None:
-            all_k, log_rest = as_ints(self.k(point), data.shape[:-1]).flatten(), None
+            all_k = as_ints(self.k(point), data.shape[:-1]).flatten()
+            log_rest = None
         else:
-            all_k, log_rest = carried.cells(point), self._log_rest(carried, point, alpha, tau)
+            all_k, log_rest = carried.cells(point), self._log_rest(carried, point, prior, tau)
         for group, span, weights in self.groups:
             owner = data.owner[group]
             if carried is not None and self.shared:
-                log_rest = self._log_rest(carried, point, alpha, tau)
-            own_alpha, level = alpha[group % len(alpha)], float(tau[group % len(tau)])
-            if data.shapes is not None:
-                # The group's shape is drawn afresh given U and k, which then move given it.
-                counts = exact[group] + np.bincount(cells[span], minlength=len(own_alpha))
-                shapes = data.shapes.of_groups([group])
-                own_alpha = draw_alpha(shapes, own_alpha, all_k[owner], level, counts, rng)
-            fixed = as_floats(own_alpha), as_ints(exact[group]), weights
+                log_rest = self._log_rest(carried, point, prior, tau)
+            level = float(tau[group % len(tau)])
+            # Any shape is drawn afresh given U and k, which then move given it.
+            own_alpha = prior.take([group]).draw_alpha(all_k[owner], counts.take([group]), level, rng)
+            fixed = as_floats(own_alpha), as_ints(counts.exact[group]), weights
             rest = _K_STAYS if log_rest is None else log_rest[group], level
             n_moves = moves_per_sweep(len(weights))
             if self.extra is None:

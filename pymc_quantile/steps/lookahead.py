@@ -35,15 +35,15 @@ class Lookahead:
         return is_plain and len(mixing.children) == 1 and len(mixing.shape) == 1 and mixing.a.fixed
 
     def _refill(self, point: Point, rng: Generator) -> None:
-        basis, [concentration] = self.child.matrix, self.mixing.concentration(point)
-        tables, chosen = (
-            self.quantiles.tables(point, basis),
-            self.mixing.components(point, rng)[self.child].copy(),
-        )
+        basis = self.child.matrix
+        [concentration] = self.mixing.concentration(point)
+        tables = self.quantiles.tables(point, basis)
+        chosen = self.mixing.components(point, rng)[self.child].copy()
         size = min(max(1, _VALUES_PER_BATCH // len(chosen)), _MOST_DRAWS)
         k, logs = np.empty((size, len(chosen)), np.int64), np.empty((size, len(concentration)))
         rows, visits = np.empty((0, 0)) if basis is None else basis, np.empty((0, 0), np.uint32)
-        fresh, sweeps = fresh_totals(tables, concentration), self.pool.sweeps
+        fresh = fresh_totals(tables, concentration)
+        sweeps = self.pool.sweeps
         fill_draws(tuple(tables), concentration, rows, fresh, chosen, sweeps, rng, k, logs, visits)
         batches = zip(
             (k, self.mixing.simplex.coordinates(logs)), [point[key] for key in self.keys], strict=True

@@ -17,7 +17,7 @@ Components = dict[Child, Ints]
 _PROPOSALS = 6
 
 
-class Mixing:
+class MixingVariable:
     """The posterior of π is Dirichlet(concentration + its children's counts) × ``extra``."""
 
     def __init__(self, graph: ModelGraph, variable: TensorVariable) -> None:
@@ -76,11 +76,9 @@ class Mixing:
         """Draw π, or with extra terms, propose fresh and nearby values for each of its rows."""
         if self.extra is None:
             return self.draw(point, counts, rng)
-        mass, logs, height = (
-            self.concentration(point) + counts,
-            self.simplex.read(point),
-            float(self.extra(point)),
-        )
+        mass = self.concentration(point) + counts
+        logs = self.simplex.read(point)
+        height = float(self.extra(point))
         for row in range(len(mass)):
             current = logs[row]
             for turn in range(2 * _PROPOSALS):

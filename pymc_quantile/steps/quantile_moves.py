@@ -3,9 +3,9 @@
 import numpy as np
 from numpy.random import Generator
 
-from pymc_quantile.core.cells import log_cell_probabilities
 from pymc_quantile.core.compiled import Floats, Ints
-from pymc_quantile.core.truncated_dirichlet import quantile_cell
+from pymc_quantile.core.likelihood.cells import log_cell_probabilities
+from pymc_quantile.core.likelihood.truncated_dirichlet import quantile_cell
 from pymc_quantile.core.variates import nudge_log_dirichlet
 from pymc_quantile.steps.model_graph import IMPOSSIBLE, Point, Reader, accepts, with_value
 from pymc_quantile.steps.quantiles import Quantiles
@@ -29,7 +29,9 @@ def check_movable(quantiles: Quantiles) -> None:
 
 def _propose_cells(quantiles: Quantiles, extra: Reader, point: Point, prior: Floats, rng: Generator) -> Point:
     """Proposals from prior × table: for each quantile alone, then for pairs and for all, which terms may tie."""
-    cells, height, size = quantiles.cells(point), float(extra(point)), quantiles.size
+    cells = quantiles.cells(point)
+    height = float(extra(point))
+    size = quantiles.size
 
     def attempt(moved: Ints, drawn: Ints) -> None:
         nonlocal point, cells, height
@@ -60,11 +62,9 @@ def _nudge_thetas(quantiles: Quantiles, extra: Reader, point: Point, prior: Floa
         )
     cells, logs, height = quantiles.cells(point), theta.simplex.read(point).copy(), float(extra(point))
     for row in np.tile(np.arange(theta.n_groups), max(2, _LEAST_PROPOSALS // theta.n_groups)):
-        nudged, proposed, owner = (
-            nudge_log_dirichlet(logs[row], mass[row], rng),
-            cells.copy(),
-            theta.owner[row],
-        )
+        nudged = nudge_log_dirichlet(logs[row], mass[row], rng)
+        proposed = cells.copy()
+        owner = theta.owner[row]
         proposed[owner] = quantile_cell(np.exp(nudged), tau[row])
         if weights[row, proposed[owner]] == -np.inf:
             continue

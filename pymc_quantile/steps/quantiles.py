@@ -105,7 +105,8 @@ class Quantiles:
         """The log likelihood of each cell of each quantile, θ integrated out."""
         parts = [part.log_table(point) for part in self.evidence]
         if self._parts is None or any(new is not old for new, old in zip(parts, self._parts, strict=True)):
-            self._parts, self._scaled = parts, dict[bool, Tables]()
+            self._parts = parts
+            self._scaled = dict[bool, Tables]()
             self._log_table = np.zeros((self.size, self.n_cells))
             for part, table in zip(self.evidence, parts, strict=True):
                 np.add.at(self._log_table, part.owner, table)
@@ -120,7 +121,8 @@ class Quantiles:
 
     def draw(self, point: Point, prior: Floats, rng: Generator) -> Ints:
         """Cells from prior × table."""
-        tables, cells = self.tables(point), np.empty(self.size, np.int64)
+        tables = self.tables(point)
+        cells = np.empty(self.size, np.int64)
         fill_independent(tables.cells, tables.log_components, prior, rng, cells)
         return cells
 

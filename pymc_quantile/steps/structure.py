@@ -14,7 +14,7 @@ from pymc_quantile.distributions.quantile_likelihood import QuantileLikelihoodRV
 from pymc_quantile.distributions.random_variable import parameters_of
 from pymc_quantile.distributions.truncated_dirichlet import TruncatedDirichletRV
 from pymc_quantile.steps.latent import Latent
-from pymc_quantile.steps.mixing import Mixing
+from pymc_quantile.steps.mixing import MixingVariable
 from pymc_quantile.steps.model_graph import ModelGraph, Point
 from pymc_quantile.steps.quantiles import Quantiles
 from pymc_quantile.steps.simplex import has_known_transform
@@ -28,7 +28,7 @@ class Structure:
     ) -> None:
         self.graph = ModelGraph(model, initial_point, compile_kwargs)
         self._quantiles: dict[TensorVariable, Quantiles | None] = {}
-        self._mixings: dict[TensorVariable, Mixing | None] = {}
+        self._mixings: dict[TensorVariable, MixingVariable | None] = {}
         self._latents: dict[TensorVariable, Latent] = {}
         self.started = False
 
@@ -59,11 +59,11 @@ class Structure:
             )
         return found
 
-    def mixing(self, variable: TensorVariable) -> Mixing | None:
+    def mixing(self, variable: TensorVariable) -> MixingVariable | None:
         """A Dirichlet variable that has conjugate children."""
         if variable not in self._mixings:
             could_be = made_by(variable, DirichletRV) and has_known_transform(self.graph, variable)
-            found = Mixing(self.graph, variable) if could_be else None
+            found = MixingVariable(self.graph, variable) if could_be else None
             self._mixings[variable] = found if found is not None and found.children else None
         return self._mixings[variable]
 

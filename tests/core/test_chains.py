@@ -2,7 +2,8 @@ import arviz as az
 import numpy as np
 import pytest
 
-from pymc_quantile.core.chains import largest_r_hat, sample_hierarchy
+from pymc_quantile.core.chains import sample_hierarchy
+from pymc_quantile.results.convergence import largest_r_hat
 from tests import enumeration
 from tests.monte_carlo import assert_frequencies, assert_mean
 
@@ -22,7 +23,7 @@ def test_against_enumeration(concentration):
     draws = run(concentration)
     expected = enumeration.pooled_posterior(TABLE, enumeration.dirichlet_prior(concentration))
     assert_frequencies(draws.k, expected)
-    assert_mean(draws.weights, (concentration + expected.sum(axis=0)) / (sum(concentration) + 5), 1e-4)
+    assert_mean(draws.pi, (concentration + expected.sum(axis=0)) / (sum(concentration) + 5), 1e-4)
 
 
 def test_with_a_basis_against_enumeration():

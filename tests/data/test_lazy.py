@@ -9,7 +9,8 @@ import polars as pl
 import pytest
 from dask.distributed import Client, LocalCluster
 
-from pymc_quantile.data import batches, lazy
+from pymc_quantile.data import lazy
+from pymc_quantile.data.reading import batches
 from pymc_quantile.data.tabulate import tabulate
 from tests.data.forms import LAZY, assert_same
 

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from pymc_quantile.data import sketch as sketching
-from pymc_quantile.data.columns import gather
-from pymc_quantile.data.rows import read_rows
+from pymc_quantile.data.reading.columns import gather
+from pymc_quantile.data.reading.rows import read_rows
 from pymc_quantile.data.sketch import MAX_POINTS, Histogram, distinct_points, sketch
 from pymc_quantile.data.tabulate import tabulate
 

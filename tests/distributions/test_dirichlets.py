@@ -8,8 +8,8 @@ from pymc.logprob.utils import ParameterValueError
 from scipy import integrate, stats
 
 import pymc_quantile as pmq
+from pymc_quantile.core.likelihood.truncated_dirichlet import draw_log_truncated_dirichlet, quantile_cell
 from pymc_quantile.core.sticks import region_coordinates, stick_coordinates
-from pymc_quantile.core.truncated_dirichlet import draw_log_truncated_dirichlet, quantile_cell
 from pymc_quantile.distributions.transforms import QuantileRegion, StickBreaking
 from tests import enumeration
 from tests.monte_carlo import assert_frequencies, assert_mean

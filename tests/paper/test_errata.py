@@ -7,15 +7,16 @@ from scipy import stats
 
 from benchmarks.cricket import SUPPORT, load_cricket, paper_alpha, paper_concentration
 from benchmarks.printed_algorithm2 import algorithm_1, algorithm_2
-from pymc_quantile.core.cells import log_cell_probabilities
 from pymc_quantile.core.chains import sample_hierarchy
-from pymc_quantile.core.likelihood import log_likelihood_table
-from pymc_quantile.core.truncated_dirichlet import quantile_cell
-from pymc_quantile.models.bootstrap import bayesian_bootstrap
+from pymc_quantile.core.group_counts import GroupCounts
+from pymc_quantile.core.likelihood.cells import log_cell_probabilities
+from pymc_quantile.core.likelihood.truncated_dirichlet import quantile_cell
+from pymc_quantile.core.theta_prior import ThetaPrior
+from pymc_quantile.unpooled.bootstrap import bayesian_bootstrap
 from tests import enumeration
-from tests.models.hand_tables import table
 from tests.monte_carlo import assert_frequencies, assert_mean, mean_and_error
 from tests.shared_data import REFERENCE, read_data
+from tests.unpooled.hand_tables import table
 
 ALPHA, COUNTS, RIGHT = np.full(4, 0.25), np.array([0, 1, 0, 1]), np.array([3, 0, 3, 0])
 INTERVALS = [(0, 3)] * 3 + [(2, 3)] * 3
@@ -110,7 +111,7 @@ def cricket_posterior():
 
     def posterior(tau, censored, width=15.0):
         counts, right = both if censored else (both.sum(axis=0), None)
-        log_table = log_likelihood_table(counts, paper_alpha(), tau, right, cores=1)
+        log_table = ThetaPrior.of(paper_alpha()).log_table(GroupCounts.of(counts, right), tau)
         options = {"draws": 8000, "tune": 200, "rng": np.random.default_rng(5), "keep_k": False}
         draws = sample_hierarchy(log_table, paper_concentration(tau, width), None, **options)
         return pd.DataFrame(draws.cell_probability, players)

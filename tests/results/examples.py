@@ -3,20 +3,20 @@
 import numpy as np
 
 from pymc_quantile.core.chains import sample_hierarchy
-from pymc_quantile.core.likelihood import log_likelihood_table
-from pymc_quantile.core.shape_mixture import Shapes
+from pymc_quantile.core.group_counts import GroupCounts
+from pymc_quantile.core.theta_prior import ThetaPrior
 from pymc_quantile.data.tabulation import CensoredRows, Tabulation
-from pymc_quantile.models.record import build_result, write_record
+from pymc_quantile.idata.record import build_result, write_record
 from tests import enumeration
 
 SUPPORT = np.array([1.0, 2.0, 4.0, 9.0])
 ALPHA = np.array([0.6, 0.9, 0.5, 0.4])
 CONCENTRATION = np.array([0.5, 1.0, 0.8, 0.4])
-SHAPES = Shapes(
-    np.array([[5, 1.5, 0.4, 0.1], [0.5, 3, 3, 0.5], [0.2, 0.3, 1.5, 5]]), np.array([0.2, 0.4, 0.3])
+SHAPES = ThetaPrior(
+    ALPHA, np.array([[5, 1.5, 0.4, 0.1], [0.5, 3, 3, 0.5], [0.2, 0.3, 1.5, 5]]), np.array([0.2, 0.4, 0.3]), 14
 )
 # The whole mixture, in which ALPHA has the share that is left.
-MIXTURE = np.vstack([ALPHA, SHAPES.alpha]), np.append(0.1, SHAPES.share)
+MIXTURE = np.vstack([ALPHA, SHAPES.shapes]), np.append(0.1, SHAPES.share)
 
 
 def table(counts, censored=(), support=None, groups=None, **options):
@@ -46,13 +46,15 @@ def fitted(data, tau=0.5, alpha=None, concentration=None, *, basis=None, draws=5
     rng = np.random.default_rng(1)
     runs = [
         sample_hierarchy(logs, concentration, basis, draws=draws, tune=50, chains=2, rng=rng, keep_k=keep_k)
-        for logs in log_likelihood_table(data.counts, alpha, np.atleast_1d(tau), right, left)
+        for logs in ThetaPrior.of(alpha).log_table(
+            GroupCounts.of(data.counts, right, left), np.atleast_1d(tau)
+        )
     ]
     level = slice(None) if np.ndim(tau) else 0
-    k, pi, probability = (np.stack(part) for part in zip(*runs, strict=True))
+    k, pi, probability = (np.stack(part) for part in list(zip(*runs, strict=True))[:3])
     prior = concentration / concentration.sum()
     if basis is not None:
-        pi, prior = pi @ basis, prior @ basis
+        prior = prior @ basis
     posterior = {"pi": pi} | ({"k": k, "beta": data.support[k]} if keep_k else {})
     by_level = ["tau"] * np.ndim(tau)
     idata = build_result(
@@ -97,3 +99,8 @@ def exact_theta_mean(data, group, tau, posterior, alpha=ALPHA):
     return sum(
         (posterior * term / total) @ enumeration.theta_mean_given_cell(alpha + n, tau) for _, n, term in cases
     )
+
+
+def assert_same_prior(found, expected):
+    for name in ("alpha", "shapes", "share", "tempering"):
+        np.testing.assert_array_equal(getattr(found, name), getattr(expected, name))

@@ -7,8 +7,8 @@ import xarray as xr
 from scipy import stats
 
 from benchmarks import cricket
+from pymc_quantile import group_posterior, prob_above, prob_greater, ranks
 from pymc_quantile.data.tabulate import tabulate
-from pymc_quantile.results import group_posterior, prob_above, prob_greater, ranks
 from tests import enumeration
 from tests.monte_carlo import assert_mean, flat
 from tests.results.examples import exact_joint, fitted, three_groups

@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from pymc_quantile.results import summary
+from pymc_quantile import summary
 from pymc_quantile.results.empirical import chance_above
 from tests.results.examples import fitted, table, with_posterior
 

@@ -6,9 +6,9 @@ import pytest
 from matplotlib.path import Path
 from matplotlib.text import Text
 
-from pymc_quantile import results
-from pymc_quantile.core.truncated_dirichlet import quantile_cell
-from pymc_quantile.models.record import build_result
+import pymc_quantile as pmq
+from pymc_quantile.core.likelihood.truncated_dirichlet import quantile_cell
+from pymc_quantile.idata.record import build_result
 from tests.monte_carlo import flat
 from tests.results.examples import ALPHA, CONCENTRATION, SUPPORT, fitted, table, three_groups
 
@@ -23,7 +23,7 @@ def draw(name, idata, **options):
         options["tau"] = 0.4
     if name == "plot_predictive":
         options |= {"draws": 10, "random_seed": 1}
-    return getattr(results, name)(idata, **options)
+    return getattr(pmq, name)(idata, **options)
 
 
 @pytest.fixture(scope="module")
@@ -72,7 +72,7 @@ def test_a_single_support_point(name):
 
 
 def test_intervals_are_the_summarys(result):
-    ax, found = results.plot_intervals(result, ci_prob=0.5), results.summary(result, 0.5)
+    ax, found = pmq.plot_intervals(result, ci_prob=0.5), pmq.summary(result, 0.5)
     found = found.sort_values("mean", ascending=False)
     assert [label.get_text() for label in ax.get_yticklabels()] == list(found.index)
     np.testing.assert_allclose(np.array(ax.collections[0].get_segments())[..., 0], found[["lower", "upper"]])
@@ -80,46 +80,46 @@ def test_intervals_are_the_summarys(result):
 
 
 def test_mixing_is_a_density_on_an_uneven_support(result):
-    heights, edges, _ = results.plot_mixing(result).patches[1].get_data()
+    heights, edges, _ = pmq.plot_mixing(result).patches[1].get_data()
     np.testing.assert_allclose(heights * np.diff(edges), flat(result, "pi").mean(axis=0))
 
 
 def test_cdf_steps_at_the_support(result):
-    x, y = results.plot_cdf(result, groups="right").lines[0].get_data()
-    expected = results.group_posterior(result).sel(site="right").cumsum("support")
+    x, y = pmq.plot_cdf(result, groups="right").lines[0].get_data()
+    expected = pmq.group_posterior(result).sel(site="right").cumsum("support")
     np.testing.assert_allclose([y[x == point].max() for point in SUPPORT], expected)
 
 
 def test_arrows_run_from_the_sample_quantile_to_the_mean(result):
-    ax, found = results.plot_shrinkage(result), results.summary(result)
+    ax, found = pmq.plot_shrinkage(result), pmq.summary(result)
     ends = sorted(tuple(segment[:, 1]) for lines in ax.collections for segment in lines.get_segments())
     np.testing.assert_allclose(ends, sorted(found[["sample_quantile", "mean"]].dropna().to_numpy().tolist()))
 
 
 def test_arrows_of_equally_large_groups_do_not_pile_up():
     counts = np.random.default_rng(1).multinomial(20, np.full(10, 0.1), 30)
-    ax = results.plot_shrinkage(fitted(table(counts), draws=20))
+    ax = pmq.plot_shrinkage(fitted(table(counts), draws=20))
     places = [segment[0, 0] for lines in ax.collections for segment in lines.get_segments()]
     assert sorted(places) == list(range(30))
 
 
 def test_quantile_function_is_in_order_of_level(levels):
-    x, y = results.plot_quantile_function(levels, groups="left").lines[0].get_data()
-    expected = results.summary(levels).loc["left", "mean"].sort_index()
+    x, y = pmq.plot_quantile_function(levels, groups="left").lines[0].get_data()
+    expected = pmq.summary(levels).loc["left", "mean"].sort_index()
     np.testing.assert_allclose([x, y], [expected.index, expected])
 
 
 def test_predictive_check_shows_the_data_and_a_misfit():
     data = table([[10, 20, 10, 0]], support=SUPPORT)
     for alpha, fits in ((ALPHA, True), (np.array([1, 1, 1e3, 1e3]), False)):
-        replicated, seen = results.plot_predictive(fitted(data, 0.9, alpha), random_seed=1).lines[:2]
+        replicated, seen = pmq.plot_predictive(fitted(data, 0.9, alpha), random_seed=1).lines[:2]
         np.testing.assert_allclose(seen.get_ydata()[1:-1], [0.25, 0.75, 1, 1])
         assert (abs(replicated.get_ydata() - seen.get_ydata()).max() < 0.1) == fits
 
 
 def test_each_distribution_falls_in_the_region_of_its_quantile():
     theta = np.random.default_rng(1).dirichlet([1, 1, 1], 200)
-    ax = results.plot_simplex(0.4, alpha=[1, 1, 1], theta=theta, support=AWKWARD)
+    ax = pmq.plot_simplex(0.4, alpha=[1, 1, 1], theta=theta, support=AWKWARD)
     ax.figure.canvas.draw()
     marks = ax.collections[0].get_offsets()
     inside = np.array([Path(patch.get_xy()).contains_points(marks) for patch in ax.patches])
@@ -131,17 +131,17 @@ def test_each_distribution_falls_in_the_region_of_its_quantile():
 def test_results_without_a_record(levels, name):
     beta = levels.posterior["beta"]
     own = build_result({"beta": beta.to_numpy()}, coords=beta.coords, dims={"beta": beta.dims[2:]})
-    for idata in (own, results.group_posterior(levels)):
+    for idata in (own, pmq.group_posterior(levels)):
         assert "right" in [text.get_text() for text in draw(name, idata).findobj(Text)]
 
 
 def test_errors_say_what_to_do_and_open_no_figure(result, levels):
     with pytest.raises(ValueError, match=r"Choose one, such as `tau=0\.7`"):
-        results.plot_cdf(levels)
+        pmq.plot_cdf(levels)
     with pytest.raises(ValueError, match="several levels"):
-        results.plot_quantile_function(result)
+        pmq.plot_quantile_function(result)
     with pytest.raises(ValueError, match="attach"):
-        results.plot_shrinkage(results.group_posterior(result))
+        pmq.plot_shrinkage(pmq.group_posterior(result))
     with pytest.raises(ValueError, match="three points"):
-        results.plot_simplex(support=[1, 2])
+        pmq.plot_simplex(support=[1, 2])
     assert not plt.get_fignums()

@@ -2,10 +2,9 @@ import numpy as np
 import pytest
 import xarray as xr
 
-from pymc_quantile import progress
-from pymc_quantile.core.truncated_dirichlet import quantile_cell
-from pymc_quantile.models.record import build_result, write_record
-from pymc_quantile.results import draw_theta, group_posterior, predict, predict_quantile
+from pymc_quantile import draw_theta, group_posterior, predict, predict_quantile, progress
+from pymc_quantile.core.likelihood.truncated_dirichlet import quantile_cell
+from pymc_quantile.idata.record import build_result, write_record
 from tests import enumeration
 from tests.monte_carlo import assert_frequencies, assert_mean, flat
 from tests.results.examples import (

@@ -5,9 +5,10 @@ import xarray as xr
 from hypothesis import given
 from hypothesis import strategies as st
 
+from pymc_quantile import group_posterior, predict, ranks, summary
 from pymc_quantile.compat import get_group, set_group
-from pymc_quantile.models.record import build_result
-from pymc_quantile.results import group_posterior, posterior, predict, ranks, summary
+from pymc_quantile.idata.record import build_result
+from pymc_quantile.results import posterior
 from tests import enumeration
 from tests.monte_carlo import flat, mean_and_error
 from tests.results.examples import SUPPORT, exact_joint, fitted, table, three_groups, with_posterior

@@ -4,7 +4,7 @@ import pytensor.tensor as pt
 import pytest
 
 import pymc_quantile as pmq
-from pymc_quantile.core.truncated_dirichlet import quantile_cell
+from pymc_quantile.core.likelihood.truncated_dirichlet import quantile_cell
 from tests import enumeration
 from tests.monte_carlo import assert_frequencies, assert_mean, flat
 from tests.small_models import ALPHA, COUNTS, LAMBDA, POOLED, PRIOR, TABLE, TAU, assigned, sample

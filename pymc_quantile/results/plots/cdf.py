@@ -1,29 +1,16 @@
 """The posterior CDF of each group's quantile."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
+from pymc_quantile.aliases import Labels
 from pymc_quantile.compat import Result
 from pymc_quantile.core.compiled import Floats, Ints
 from pymc_quantile.results.estimates import estimate
-from pymc_quantile.results.plots.canvas import (
-    AS_TYPED,
-    MOST_GROUPS,
-    add_legend,
-    axes_for,
-    draw_others,
-    named_groups,
-    names_of,
-    spread_out,
-    value_label,
-    view_limits,
-)
+from pymc_quantile.results.plots import canvas
 from pymc_quantile.results.posterior import Posterior
 from pymc_quantile.results.reading import read_posterior
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 
 def _curve(posterior: Posterior, points: Floats, probability: Floats, limits: tuple[float, float]) -> Floats:
@@ -42,11 +29,11 @@ def _curves(posterior: Posterior, positions: Ints, limits: tuple[float, float]) 
 def plot_cdf(
     idata: Result,
     *,
-    groups: Any = None,
+    groups: Labels = None,
     tau: float | None = None,
     var_name: str | None = None,
-    ax: "Axes | None" = None,
-) -> "Axes":
+    ax: "canvas.Axes | None" = None,
+) -> "canvas.Axes":
     """The posterior CDF of each group's quantile, and that of a new group if the result has ``pi``.
 
     Up to 8 groups are named. Of more, the lowest, the middle and the highest are, and the rest are grey.
@@ -76,23 +63,23 @@ def plot_cdf(
     """
     posterior = read_posterior(idata, var_name).one_level(tau).select(groups)
     middle = estimate(posterior, 0.8)
-    shown = spread_out(np.argsort(middle["mean"][0], kind="stable"), MOST_GROUPS)
-    named = named_groups(middle["mean"][0])
+    shown = canvas.spread_out(np.argsort(middle["mean"][0], kind="stable"), canvas.MOST_GROUPS)
+    named = canvas.named_groups(middle["mean"][0])
     wide = estimate(posterior.take(shown), 0.99)
-    low, high = view_limits(middle["median"][:, shown], np.stack([wide["lower"], wide["upper"]]))
+    low, high = canvas.view_limits(middle["median"][:, shown], np.stack([wide["lower"], wide["upper"]]))
     # A long thin tail must not squash the curves, and no named curve may be out of sight.
     left, right = middle["lower"][0, named].min(), middle["upper"][0, named].max()
     reach = 1.5 * (right - left) or np.inf
     limits = (np.clip(low, left - reach, left), np.clip(high, right, right + reach))
 
-    ax = axes_for(ax)
+    ax = canvas.axes_for(ax)
     entries: list[tuple[Any, str]] = []
-    names = names_of(posterior.groups[named])
+    names = canvas.names_of(posterior.groups[named])
     for number, (name, curve) in enumerate(zip(names, _curves(posterior, named, limits), strict=True)):
         entries.append((ax.plot(*curve.T, color=f"C{number}", linewidth=1.8)[0], name))
     if len(others := np.setdiff1d(shown, named)):
         entries.append(
-            draw_others(ax, _curves(posterior, others, limits), len(posterior.groups) - len(named))
+            canvas.draw_others(ax, _curves(posterior, others, limits), len(posterior.groups) - len(named))
         )
     if posterior.mixing is not None and posterior.support is not None:
         points, mean = posterior.support.astype(np.float64), posterior.mixing[:, :, 0].mean(axis=(0, 1))
@@ -100,6 +87,6 @@ def plot_cdf(
             (ax.plot(*_curve(posterior, points, mean, limits).T, "k--", linewidth=1.2)[0], "a new group")
         )
     ax.set(xlim=limits, ylim=(-0.02, 1.02), ylabel="posterior probability at or below")
-    ax.set_xlabel(value_label(posterior), **AS_TYPED)
-    add_legend(ax, entries, loc="lower right")
+    ax.set_xlabel(canvas.value_label(posterior), **canvas.AS_TYPED)
+    canvas.add_legend(ax, entries, loc="lower right")
     return ax

@@ -1,29 +1,19 @@
 """The data beside data that the fitted model would make."""
 
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
+from pymc_quantile.aliases import Labels, Seed
 from pymc_quantile.compat import Result
 from pymc_quantile.core.checks import check_whole
 from pymc_quantile.progress import with_progress
 from pymc_quantile.results.empirical import cdf_bounds, without_noise
 from pymc_quantile.results.estimates import tail_probability
-from pymc_quantile.results.plots.canvas import (
-    AS_TYPED,
-    add_legend,
-    axes_for,
-    bulk_limits,
-    names_of,
-    spread_out,
-    value_label,
-)
+from pymc_quantile.results.plots import canvas
 from pymc_quantile.results.reading import read_posterior
 from pymc_quantile.results.theta import pick_samples, theta_by_group
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 _MOST_REPLICATED = 40
 
@@ -32,13 +22,13 @@ def plot_predictive(
     idata: Result,
     *,
     ci_prob: float = 0.9,
-    groups: Any = None,
+    groups: Labels = None,
     tau: float | None = None,
     draws: int = 200,
-    random_seed: Any = None,
+    random_seed: Seed = None,
     progressbar: bool = True,
-    ax: "Axes | None" = None,
-) -> "Axes":
+    ax: "canvas.Axes | None" = None,
+) -> "canvas.Axes":
     """A predictive check: the CDF of the groups' pooled rows, within a band of replicated data sets.
 
     Each replicate has as many rows in each group as the data have, uncensored. The data's curve is
@@ -74,13 +64,14 @@ def plot_predictive(
     >>> idata = pmq.fit({"days": [3, 5, 8, 8, 8, 13, 21]}, value="days", tau=0.5, random_seed=1)
     >>> ax = pmq.plot_predictive(idata, random_seed=1)
     """
-    tail, draws = tail_probability(ci_prob), check_whole(draws, "draws")
+    tail = tail_probability(ci_prob)
+    draws = check_whole(draws, "draws")
     posterior = read_posterior(idata).one_level(tau).select(groups)
     sizes = posterior.require_data("`plot_predictive`").n_rows
     order = np.argsort(sizes, kind="stable")[(sizes == 0).sum() :]
     if not len(order):
         raise ValueError("None of these groups has any rows, so there is nothing to check.")
-    shown = posterior.take(spread_out(order, _MOST_REPLICATED) if groups is None else order)
+    shown = posterior.take(canvas.spread_out(order, _MOST_REPLICATED) if groups is None else order)
     data = without_noise(shown.require_data("`plot_predictive`"))
     sizes, points = data.n_rows, data.support.astype(np.float64)
 
@@ -98,8 +89,8 @@ def plot_predictive(
     )
     (lowest,), (highest,) = cdf_bounds(pooled)
 
-    ax = axes_for(ax)
-    limits = bulk_limits(points, points, np.stack([middle, highest]))
+    ax = canvas.axes_for(ax)
+    limits = canvas.bulk_limits(points, points, np.stack([middle, highest]))
     x = np.concatenate([[min(limits[0], points[0])], points, [max(limits[1], points[-1])]])
     low, middle, high, lowest, highest = (
         np.concatenate([[0.0], cdf, cdf[-1:]]) for cdf in (low, middle, high, lowest, highest)
@@ -113,8 +104,8 @@ def plot_predictive(
         entries.append((room, "left open by censoring"))
     ax.axhline(shown.levels[0], color="0.6", linestyle=":", linewidth=1)
     ax.set(xlim=limits, ylim=(-0.02, 1.02), ylabel="share of rows at or below")
-    ax.set_xlabel(value_label(shown, quantile=False), **AS_TYPED)
+    ax.set_xlabel(canvas.value_label(shown, quantile=False), **canvas.AS_TYPED)
     pooled_groups = f"{len(sizes)}" + f" of {len(order):,}" * (len(sizes) < len(order)) + " groups, pooled"
-    ax.set_title(names_of(shown.groups)[0] if len(sizes) == 1 else pooled_groups, **AS_TYPED)
-    add_legend(ax, entries, loc="lower right")
+    ax.set_title(canvas.names_of(shown.groups)[0] if len(sizes) == 1 else pooled_groups, **canvas.AS_TYPED)
+    canvas.add_legend(ax, entries, loc="lower right")
     return ax

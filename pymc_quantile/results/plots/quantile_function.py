@@ -1,37 +1,25 @@
 """Each group's quantile against the level."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
+from pymc_quantile.aliases import Labels
 from pymc_quantile.compat import Result
 from pymc_quantile.results.estimates import estimate
-from pymc_quantile.results.plots.canvas import (
-    AS_TYPED,
-    MOST_GROUPS,
-    add_legend,
-    axes_for,
-    draw_others,
-    named_groups,
-    names_of,
-    spread_out,
-    value_label,
-)
+from pymc_quantile.results.plots import canvas
 from pymc_quantile.results.reading import read_posterior
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 
 def plot_quantile_function(
     idata: Result,
     *,
     ci_prob: float = 0.9,
-    groups: Any = None,
+    groups: Labels = None,
     monotone: bool = False,
     var_name: str | None = None,
-    ax: "Axes | None" = None,
-) -> "Axes":
+    ax: "canvas.Axes | None" = None,
+) -> "canvas.Axes":
     """Each group's posterior mean against the level, with a band that holds level by level.
 
     Up to 8 groups are named and get bands. Of more, the lowest, the middle and the highest do, and the rest
@@ -71,24 +59,28 @@ def plot_quantile_function(
     levels = posterior.levels[by_level]
     columns = {name: part[by_level] for name, part in estimate(posterior, ci_prob, monotone).items()}
     heights = columns["mean"].mean(axis=0)
-    named = named_groups(heights)
+    named = canvas.named_groups(heights)
 
-    ax = axes_for(ax)
+    ax = canvas.axes_for(ax)
     entries: list[tuple[Any, str]] = []
-    for number, (group, name) in enumerate(zip(named, names_of(posterior.groups[named]), strict=True)):
+    for number, (group, name) in enumerate(zip(named, canvas.names_of(posterior.groups[named]), strict=True)):
         mean, lower, upper = (columns[column][:, group] for column in ("mean", "lower", "upper"))
         band = ax.fill_between(levels, lower, upper, color=f"C{number}", alpha=0.2, linewidth=0, zorder=2)
         (line,) = ax.plot(
             levels, mean, color=f"C{number}", marker="o" * (len(levels) <= 25), markersize=3, zorder=3
         )
         entries.append(((band, line), name))
-    if len(others := np.setdiff1d(spread_out(np.argsort(heights, kind="stable"), MOST_GROUPS), named)):
+    if len(
+        others := np.setdiff1d(
+            canvas.spread_out(np.argsort(heights, kind="stable"), canvas.MOST_GROUPS), named
+        )
+    ):
         curves = [np.column_stack([levels, mean]) for mean in columns["mean"].T[others]]
-        entries.append(draw_others(ax, curves, len(heights) - len(named)))
+        entries.append(canvas.draw_others(ax, curves, len(heights) - len(named)))
         ax.autoscale_view()
     ax.set_xlabel("level τ")
-    ax.set_ylabel(value_label(posterior), **AS_TYPED)
-    add_legend(
+    ax.set_ylabel(canvas.value_label(posterior), **canvas.AS_TYPED)
+    canvas.add_legend(
         ax, entries, loc="upper left", title=f"mean and {100 * ci_prob:g}% band", title_fontsize="small"
     )
     return ax

@@ -1,47 +1,34 @@
 """How far pooling moves each group's estimate."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
+from pymc_quantile.aliases import Labels
 from pymc_quantile.compat import Result
 from pymc_quantile.core.compiled import Floats, Ints
 from pymc_quantile.results.empirical import sample_quantile_bounds, without_noise
 from pymc_quantile.results.estimates import estimate
-from pymc_quantile.results.plots.canvas import (
-    AS_TYPED,
-    MOST_GROUPS,
-    MOST_NAMED,
-    add_legend,
-    axes_for,
-    names_of,
-    padded,
-    spread_out,
-    value_label,
-    view_limits,
-)
+from pymc_quantile.results.plots import canvas
 from pymc_quantile.results.reading import read_posterior
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 # Steps of the golden ratio spread groups of one size evenly, with no randomness.
 _GOLDEN = 0.6180339887
 
 
-def _place_groups(ax: "Axes", sizes: Ints, means: Floats, n_groups: int) -> Floats:
+def _place_groups(ax: "canvas.Axes", sizes: Ints, means: Floats, n_groups: int) -> Floats:
     """Set up the horizontal axis for these increasing sizes, and return each group's place on it."""
     from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter, StrMethodFormatter
 
     note = f" ({len(sizes)} of {n_groups:,} groups)" * (len(sizes) < n_groups)
     if sizes[0] == sizes[-1] and len(sizes) > 1:
         label = f"groups of {sizes[0]:,} rows, in order of posterior mean{note}"
-        ax.set(xticks=[], xlim=padded(-0.5, len(sizes) - 0.5), xlabel=label)
+        ax.set(xticks=[], xlim=canvas.padded(-0.5, len(sizes) - 0.5), xlabel=label)
         return means.argsort().argsort().astype(np.float64)
     among_equals = np.arange(len(sizes)) - np.searchsorted(sizes, sizes)
     x = sizes + 0.6 * ((among_equals * _GOLDEN + 0.5) % 1 - 0.5)
     if sizes[-1] < 10 * sizes[0]:
-        ax.set_xlim(padded(sizes[0] - 0.5, sizes[-1] + 0.5))
+        ax.set_xlim(canvas.padded(sizes[0] - 0.5, sizes[-1] + 0.5))
         ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     else:
         ax.set(xscale="log", xlim=(x.min() / 1.3, x.max() * 1.3))
@@ -53,8 +40,8 @@ def _place_groups(ax: "Axes", sizes: Ints, means: Floats, n_groups: int) -> Floa
 
 
 def plot_shrinkage(
-    idata: Result, *, groups: Any = None, tau: float | None = None, ax: "Axes | None" = None
-) -> "Axes":
+    idata: Result, *, groups: Labels = None, tau: float | None = None, ax: "canvas.Axes | None" = None
+) -> "canvas.Axes":
     """An arrow from each group's sample quantile to its posterior mean, against its number of rows.
 
     A group whose sample quantile is hidden by censoring gets a cross at its posterior mean. Groups with no
@@ -88,13 +75,14 @@ def plot_shrinkage(
     order = np.argsort(sizes, kind="stable")[(sizes == 0).sum() :]
     if not len(order):
         raise ValueError("None of these groups has any rows, so there is no sample quantile to draw.")
-    chosen = spread_out(order, MOST_GROUPS)
+    chosen = canvas.spread_out(order, canvas.MOST_GROUPS)
     shown, sizes = posterior.take(chosen), sizes[chosen]
     data = without_noise(shown.require_data("`plot_shrinkage`"))
     (at_least,), (at_most,) = sample_quantile_bounds(data, shown.levels)
-    means, seen = estimate(shown, 0.9)["mean"][0], at_least == at_most
+    means = estimate(shown, 0.9)["mean"][0]
+    seen = at_least == at_most
 
-    ax = axes_for(ax, (7.0, 4.8))
+    ax = canvas.axes_for(ax, (7.0, 4.8))
     x = _place_groups(ax, sizes, means, len(order))
     entries: list[tuple[Any, str]] = []
     up = means > at_least
@@ -111,13 +99,13 @@ def plot_shrinkage(
     if shown.mixing is not None:
         centre = shown.mixing[:, :, 0].mean(axis=(0, 1)) @ data.support
         entries.append((ax.axhline(centre, color="k", linestyle="--", linewidth=1), "mean of a new group"))
-    if len(chosen) <= MOST_NAMED:
-        for name, *place in zip(names_of(shown.groups), x, means, strict=True):
+    if len(chosen) <= canvas.MOST_NAMED:
+        for name, *place in zip(canvas.names_of(shown.groups), x, means, strict=True):
             ax.annotate(
-                name, (place[0], place[1]), (5, 2), textcoords="offset points", fontsize=8, **AS_TYPED
+                name, (place[0], place[1]), (5, 2), textcoords="offset points", fontsize=8, **canvas.AS_TYPED
             )
 
-    ax.set_ylim(view_limits(means, at_least[seen]))
-    ax.set_ylabel(value_label(shown), **AS_TYPED)
-    add_legend(ax, entries, title="sample quantile to posterior mean", title_fontsize="small")
+    ax.set_ylim(canvas.view_limits(means, at_least[seen]))
+    ax.set_ylabel(canvas.value_label(shown), **canvas.AS_TYPED)
+    canvas.add_legend(ax, entries, title="sample quantile to posterior mean", title_fontsize="small")
     return ax

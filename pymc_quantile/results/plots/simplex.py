@@ -1,18 +1,15 @@
 """The simplex of three probabilities, cut into the regions where the quantile is each support point."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pymc_quantile.core.cells import log_cell_probabilities
 from pymc_quantile.core.checks import check_alpha, check_prior, check_tau
 from pymc_quantile.core.compiled import Floats
-from pymc_quantile.results.plots.canvas import AS_TYPED, add_legend, axes_for
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
+from pymc_quantile.core.likelihood.cells import log_cell_probabilities
+from pymc_quantile.results.plots import canvas
 
 # Where all of the probability is on the first, the second and the third point.
 _CORNERS = np.array([[0.0, 0.0], [0.5, np.sqrt(3) / 2], [1.0, 0.0]])
@@ -34,8 +31,8 @@ def plot_simplex(
     alpha: ArrayLike | None = None,
     theta: ArrayLike | None = None,
     support: Sequence[Any] | None = None,
-    ax: "Axes | None" = None,
-) -> "Axes":
+    ax: "canvas.Axes | None" = None,
+) -> "canvas.Axes":
     """All distributions on three points, coloured by where their quantile falls.
 
     Parameters
@@ -75,7 +72,7 @@ def plot_simplex(
         labels = [f"{label}: {chance:.3g}" for label, chance in zip(labels, chances, strict=True)]
     marks = None if theta is None else check_prior(theta, 3, "theta").reshape(-1, 3) @ _CORNERS
 
-    ax = axes_for(ax, (5.6, 4.6))
+    ax = canvas.axes_for(ax, (5.6, 4.6))
     patches = [
         ax.fill(*(corners @ _CORNERS).T, facecolor=(f"C{number}", 0.3), edgecolor="0.2", linewidth=1)[0]
         for number, corners in enumerate(_regions(float(level)))
@@ -91,10 +88,10 @@ def plot_simplex(
         )
     for name, corner, offset in zip(names, _CORNERS, (-12, 6, -12), strict=True):
         ax.annotate(
-            f"all on {name}", corner, (0, offset), textcoords="offset points", ha="center", **AS_TYPED
+            f"all on {name}", corner, (0, offset), textcoords="offset points", ha="center", **canvas.AS_TYPED
         )
     ax.set(xlim=(-0.15, 1.15), ylim=(-0.08, 0.98), aspect="equal")
     ax.set_axis_off()
     entries = list(zip(patches, labels, strict=True))
-    add_legend(ax, entries, loc="upper left", frameon=False, title=f"τ = {float(level):g}")
+    canvas.add_legend(ax, entries, loc="upper left", frameon=False, title=f"τ = {float(level):g}")
     return ax

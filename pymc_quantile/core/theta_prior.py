@@ -1,0 +1,208 @@
+"""The prior on a group's distribution θ. As in the paper, it is cut to the region of k and renormalised."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
+
+import numpy as np
+from numpy.random import Generator
+from numpy.typing import ArrayLike, NDArray
+
+from pymc_quantile.core.checks import check_alpha, check_rows
+from pymc_quantile.core.compiled import Floats, Ints, Positions, as_floats, as_ints
+from pymc_quantile.core.group_counts import Facing, GroupCounts
+from pymc_quantile.core.likelihood.cells import log_cell_probabilities
+from pymc_quantile.core.likelihood.table import log_joint_table
+from pymc_quantile.core.likelihood.theta import complete_counts, draw_posterior_log_theta
+from pymc_quantile.core.shapes.cells import NEGLIGIBLE_SHARE, log_joint_of_shapes
+from pymc_quantile.core.shapes.evidence import log_evidences, tempered_tilts
+from pymc_quantile.core.shapes.theta import Choices
+from pymc_quantile.core.variates import draw_cells
+
+
+@dataclass(frozen=True, eq=False)
+class ThetaPrior:
+    """A mixture of Dirichlets: any number of shapes, and a common α that has the share they leave."""
+
+    alpha: Floats  # one row, or one for each group
+    shapes: Floats = field(default_factory=lambda: np.empty((0, 0)))  # rows of α with one whole total mass
+    share: Floats = field(default_factory=lambda: np.empty(0))  # the shapes' chances: one row, or one a group
+    tempering: float = 0.0  # K: however many rows a group has, they weigh the shapes as at most K + 1 would
+    support: NDArray[Any] | None = None  # where the shapes were learned, if that is known
+
+    def __repr__(self) -> str:
+        return (
+            f"ThetaPrior(a common α and {len(self.shapes)} shapes on {self.alpha.shape[-1]} support points)"
+        )
+
+    @classmethod
+    def of(cls, alpha: "ThetaPrior | ArrayLike", n_cells: int | None = None) -> "ThetaPrior":
+        """What a user gave as ``alpha``, checked."""
+        return alpha if isinstance(alpha, ThetaPrior) else cls(check_alpha(alpha, n_cells))
+
+    def check_suits(self, support: NDArray[Any], n_groups: int, has_latent_rows: bool = False) -> None:
+        """Refuse data that this prior was not made for."""
+        if self.support is not None and not np.array_equal(self.support, support):
+            raise ValueError(
+                "`alpha` was learned on another support. Call `learn_shapes` on these data, or give `tabulate` "
+                "the same `support=` both times."
+            )
+        if has_latent_rows and len(self.shapes):
+            raise ValueError(
+                "Shapes cannot take rows that must be sampled. Call `learn_shapes` on these data."
+            )
+        check_rows(self.alpha, n_groups, "alpha")
+        check_rows(self.share, n_groups, "alpha")
+
+    @property
+    def n_groups(self) -> int:
+        """How many groups have rows of their own; 1 if all share them."""
+        return max(len(np.atleast_2d(self.alpha)), len(np.atleast_2d(self.share)))
+
+    def _with_rows(self, choose: Callable[[Floats], Floats]) -> Self:
+        alpha, share = (choose(x) if x.size > x.shape[-1] else x.ravel() for x in (self.alpha, self.share))
+        return replace(self, alpha=alpha, share=share)
+
+    def take(self, groups: Positions) -> Self:
+        """The prior of some of the groups."""
+        return self._with_rows(lambda rows: rows[groups])
+
+    def flattened(self, batch: tuple[int, ...]) -> Self:
+        """The prior of groups that are laid out in this shape, as `GroupCounts.of` lists them."""
+        return self._with_rows(
+            lambda rows: as_floats(rows, (*batch, rows.shape[-1])).reshape(-1, rows.shape[-1])
+        )
+
+    def _seen(self, facing: Facing) -> Self:
+        return replace(self, alpha=facing.cells(self.alpha), shapes=facing.cells(self.shapes))
+
+    def log_evidences(self, counts: GroupCounts) -> Floats:
+        """log Pr(values in order), groups by shapes."""
+        out = np.empty((len(counts.exact), len(self.shapes)))
+        for rows, part, facing in counts.facing_right():
+            out[rows] = log_evidences(facing.cells(self.shapes), part)
+        return out
+
+    def log_tilts(self, counts: GroupCounts, evidences: Floats) -> Floats:
+        """Log factors on the shares such that n rows count as n (K + 1) / (K + n) draws from a shape.
+
+        They are worth less than n, since they share their group's departure from its shape. The evidence learns
+        that from ties alone, so on a fine grid it would count every exact row fully, and a censored one less.
+        """
+        n_rows = counts.exact.sum(axis=1) + counts.right[:, 1:].sum(axis=1)
+        powers = (self.tempering + 1) / np.maximum(self.tempering + n_rows, 1)
+        return tempered_tilts(self.shapes, self.share, counts, evidences, powers)
+
+    def _weigh(self, counts: GroupCounts) -> tuple[Floats, Floats]:
+        """Groups by shapes: the tilted log shares, which must not follow imputed values, and the evidences."""
+        evidences = log_evidences(self.shapes, counts)
+        log_shares = np.log(self.share) + self.log_tilts(counts, evidences)
+        return log_shares, log_evidences(
+            self.shapes, counts.completed()
+        ) if counts.imputed.any() else evidences
+
+    def _log_joint(self, counts: GroupCounts, levels: Floats, k: Ints | None, cores: int) -> Floats:
+        """log Pr(values, quantile in cell): levels by groups by cells, or at each group's k alone."""
+        n_groups, n_cells = counts.exact.shape
+        out = np.empty((len(levels), n_groups, n_cells if k is None else 1))
+        for rows, part, facing in counts.facing_right():
+            prior = self.take(rows)._seen(facing)
+            only = None if k is None else facing.position(k[rows], n_cells)
+            joint = log_joint_table(part.completed(), prior.alpha, *facing.levels(levels), only, cores)
+            if len(self.shapes):
+                joint += np.log1p(-prior.share.sum(axis=-1, keepdims=True))
+                weights = np.add(*prior._weigh(part))
+                shaped = log_joint_of_shapes(prior.shapes, weights, part.completed(), *facing.levels(levels))
+                joint = np.logaddexp(
+                    joint, shaped if only is None else shaped[:, range(len(only)), only, None]
+                )
+            out[:, rows] = facing.cells(joint)
+        return out
+
+    def log_cells(self, tau: ArrayLike) -> Floats:
+        """log c_k, the chance of each cell before any data: ([tau], one row or one for each group, cells)."""
+        nothing = GroupCounts.of(np.zeros((self.n_groups, self.alpha.shape[-1])))
+        logs = self._log_joint(nothing, as_floats(np.atleast_1d(tau)), None, 1)
+        return logs if np.ndim(tau) else logs[0]
+
+    def log_table(self, counts: GroupCounts, tau: ArrayLike, cores: int = 1) -> Floats:
+        """log Pr(a group's values in order | its quantile is in cell k): ([tau], groups, cells).
+
+        Levels share one pass of the censoring chain. Under shapes, the posterior that follows is right to 1e-5.
+        """
+        out = self._log_joint(counts, as_floats(np.atleast_1d(tau)), None, cores)
+        for table, level in zip(out, np.atleast_1d(tau), strict=True):
+            table -= self.log_cells(level)
+        return out if np.ndim(tau) else out[0]
+
+    def log_table_at_own_levels(self, counts: GroupCounts, tau: Floats, k: Ints | None = None) -> Floats:
+        """`log_table` for one level or one for each group; with ``k``, that column alone, which costs far less."""
+        out = np.empty((len(counts.exact), counts.exact.shape[1] if k is None else 1))
+        for level in np.unique(tau)[:, None]:
+            rows = slice(None) if tau.size == 1 else tau == level
+            prior, part = self.take(rows), counts.take(rows)
+            if k is None:
+                out[rows] = prior.log_table(part, level)[0]
+            else:
+                nothing = GroupCounts.of(np.zeros_like(part.exact))
+                joint, before = (prior._log_joint(each, level, k[rows], 1)[0] for each in (part, nothing))
+                out[rows] = joint - before
+        return out
+
+    def suggested_quantiles(self, tau: float, firming: float, most_mass: float) -> Floats | None:
+        """The chance of each cell for a new group's quantile, with 1 / mass lowered by ``firming``.
+
+        None for a lone α, which says where values lie and not how groups differ.
+        """
+        if not len(self.shapes):
+            return None
+        mass = round(self.shapes[0].sum())
+        firmer = round(1 / max(1 / mass - firming, 1 / most_mass))
+        return np.exp(replace(self, shapes=self.shapes * (firmer / mass)).log_cells(tau)).mean(axis=0)
+
+    def _choices(self, counts: GroupCounts) -> Choices:
+        [log_shares], [evidences] = self._weigh(counts)
+        used = log_shares + evidences >= np.max(log_shares + evidences) + np.log(NEGLIGIBLE_SHARE)
+        alphas = np.vstack([self.alpha, self.shapes[used]])
+        common = log_evidences(alphas[:1], counts.completed())
+        log_shares = np.append(np.log1p(-self.share.sum()), log_shares[used])
+        return Choices(alphas, log_shares, np.append(common, evidences[used]), counts.completed())
+
+    def draw_alpha(self, k: int, counts: GroupCounts, tau: float, rng: Generator) -> Floats:
+        """One group's α, given its values and its quantile's cell."""
+        if not len(self.shapes):
+            return self.alpha.ravel()
+        [(_, part, facing)] = counts.facing_right()
+        choices = self._seen(facing)._choices(part)
+        cell = facing.position(np.array([k]), part.exact.shape[1])
+        return facing.cells(choices.alphas[choices.draw(cell, facing.levels(np.array([tau]))[0][0], rng)[0]])
+
+    def draw_new_alphas(self, k: Ints, tau: ArrayLike, rng: Generator) -> Floats:
+        """α for groups with no rows, given each one's cell and level."""
+        if not len(self.shapes):
+            return self.alpha
+        alphas = np.vstack([self.alpha, self.shapes])
+        log_shares = np.log(np.concatenate([1 - self.share.sum(axis=-1, keepdims=True), self.share], axis=-1))
+        levels, which = np.unique(np.ravel(tau), return_inverse=True)
+        log_cells = log_cell_probabilities(alphas, levels[:, None])
+        return alphas[draw_cells(log_shares + log_cells[which, :, k], rng)]
+
+    def draw_log_theta(
+        self, k: ArrayLike, counts: GroupCounts, tau: float, rng: Generator, latent: Floats | None = None
+    ) -> Floats:
+        """One draw of a group's log θ for each draw of k. A lone α may have a row for each draw.
+
+        The draws are exact, but for ``latent`` rows, given as likelihoods by cell, which need a Markov chain.
+        """
+        if latent is not None and len(latent):
+            exact = complete_counts(as_ints(k), as_ints(counts.exact[0]), self.alpha, latent, tau, rng)
+            return draw_posterior_log_theta(as_ints(k), self.alpha + exact, counts.right[0], tau, rng)
+        [(_, part, facing)] = counts.facing_right()
+        prior = self._seen(facing)
+        cells = facing.position(as_ints(k), part.exact.shape[1])
+        [level], _ = facing.levels(np.array([tau]))
+        if len(self.shapes):
+            return facing.cells(prior._choices(part).draw_log_theta(cells, level, rng))
+        return facing.cells(
+            draw_posterior_log_theta(cells, prior.alpha + part.exact[0], part.right[0], level, rng)
+        )

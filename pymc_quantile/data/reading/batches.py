@@ -1,0 +1,71 @@
+"""One pass over a lazy Dask, Polars or DuckDB table: summarise each batch, and merge in order."""
+
+import sys
+from collections.abc import Callable, Iterable, Iterator
+from functools import reduce
+from typing import Any, Protocol, Self, TypeVar
+
+from pymc_quantile.aliases import Table
+
+BATCH_ROWS = 500_000
+_MERGED_AT_ONCE = 8
+
+
+class _Mergeable(Protocol):
+    def merge(self, later: Self, /) -> Self: ...
+
+
+Summary = TypeVar("Summary", bound=_Mergeable)
+
+
+def _is(frame: Table, module: str, name: str) -> bool:
+    # A library that has not been imported cannot have made the frame.
+    return isinstance(frame, getattr(sys.modules.get(module), name, ()))
+
+
+def as_lazy(frame: Table) -> Any:
+    """The frame if it is a lazy table, and otherwise None."""
+    if _is(frame, "dask.dataframe", "Series"):
+        return frame.to_frame(frame.name if isinstance(frame.name, str) else "value")
+    kinds = (("dask.dataframe", "DataFrame"), ("polars", "LazyFrame"), ("duckdb", "DuckDBPyRelation"))
+    return frame if any(_is(frame, *kind) for kind in kinds) else None
+
+
+def column_names(table: Table) -> list[Any]:
+    return table.collect_schema().names() if _is(table, "polars", "LazyFrame") else list(table.columns)
+
+
+def _stream(table: Table, names: list[str]) -> Iterator[Any]:
+    # An empty batch first, so that a table with no rows has a summary too.
+    yield {name: [] for name in names}
+    if _is(table, "polars", "LazyFrame"):
+        yield from table.select(names).collect_batches(chunk_size=BATCH_ROWS)
+        return
+    selected = table.select(", ".join('"' + name.replace('"', '""') + '"' for name in names))
+    # DuckDB renamed this method in 1.5.
+    renamed = hasattr(type(selected), "to_arrow_reader")
+    yield from (selected.to_arrow_reader if renamed else selected.fetch_arrow_reader)(BATCH_ROWS)
+
+
+def _merge_all(summaries: Iterable[Summary]) -> Summary:
+    return reduce(lambda earlier, later: earlier.merge(later), summaries)
+
+
+def _apply(batch: Table, summarise: Callable[[Any], Summary]) -> Summary:
+    return summarise(batch)
+
+
+def summarise_batches(table: Table, names: list[str], summarise: Callable[[Any], Summary]) -> Summary:
+    """Read only the named columns: on Dask's workers, or else here as the batches stream by."""
+    if not _is(table, "dask.dataframe", "DataFrame"):
+        return _merge_all(map(summarise, _stream(table, names)))
+
+    from dask import delayed
+
+    # As one node of the graph, the labels and the support that it carries are sent once.
+    shared = delayed(summarise, traverse=False)
+    parts = [delayed(_apply)(part, shared) for part in table[names].to_delayed()]
+    while len(parts) > 1:
+        starts = range(0, len(parts), _MERGED_AT_ONCE)
+        parts = [delayed(_merge_all)(parts[start : start + _MERGED_AT_ONCE]) for start in starts]
+    return parts[0].compute()

@@ -1,0 +1,1 @@
+"""`fit`, `build_model` and their sampler."""

@@ -1,0 +1,115 @@
+"""Sampling the default model straight from the kernels, on this machine's cores or on a Dask cluster."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from numpy.random import Generator
+
+from pymc_quantile.aliases import Client
+from pymc_quantile.compat import Result
+from pymc_quantile.core.chains import HierarchyDraws
+from pymc_quantile.core.compiled import Floats
+from pymc_quantile.core.group_counts import GroupCounts
+from pymc_quantile.core.theta_prior import ThetaPrior
+from pymc_quantile.core.threads import map_in_threads
+from pymc_quantile.fitting.assembly import Assembly
+from pymc_quantile.fitting.planning import CELLS_AT_ONCE, Run
+from pymc_quantile.fitting.spec import ModelSpec, QuantilePrior
+from pymc_quantile.progress import progress
+
+_CELLS_PER_BLOCK = 400_000
+# The arguments of `ThetaPrior.log_table` for some of the groups.
+_Block = tuple[ThetaPrior, GroupCounts, Floats]
+
+
+class _Task(NamedTuple):
+    """One level, with its position among those that share a table."""
+
+    level: int
+    position: int
+    prior: QuantilePrior
+    seed: np.random.SeedSequence
+
+
+def _blocks(prior: ThetaPrior, counts: GroupCounts, levels: Floats, cores: int) -> list[_Block]:
+    n_groups, n_cells = counts.exact.shape
+    cells = _CELLS_PER_BLOCK // -(-len(levels) // 4)
+    size = max(1, min(cells // n_cells, -(-n_groups // (2 * cores))))
+    spans = [slice(start, start + size) for start in range(0, n_groups, size)]
+    return [(prior.take(rows), counts.take(rows), levels) for rows in spans]
+
+
+def _sample_level(
+    blocks: list[Floats], task: _Task, run: Run, report: Callable[[int], None] | None = None
+) -> HierarchyDraws:
+    parts = [block[task.position] for block in blocks]
+    table = parts[0] if len(parts) == 1 else np.concatenate(parts)
+    # The generator is made here, so that a task that is run again draws the same.
+    rng = np.random.default_rng(task.seed.generate_state(4))
+    return task.prior.sample(table, rng=rng, report=report, **run._asdict())
+
+
+def _locally(blocks: list[_Block], tasks: list[_Task], assembly: Assembly, show: bool) -> None:
+    run = assembly.run
+    size = len(blocks[0][1].exact)
+    table = np.empty((len(tasks), *assembly.spec.data.counts.shape))
+    with progress("Computing likelihoods", len(blocks), show) as advance:
+
+        def fill(index: int) -> None:
+            table[:, index * size : (index + 1) * size] = ThetaPrior.log_table(*blocks[index])
+            advance(1)
+
+        map_in_threads(fill, range(len(blocks)), run.cores)
+    outer = run.cores if len(tasks) >= run.cores else 1
+    inner = run._replace(cores=run.cores // outer)
+    with progress("Sampling", len(tasks) * run.chains * (run.tune + run.draws), show) as advance:
+        map_in_threads(
+            lambda task: assembly.store(task.level, _sample_level([table], task, inner, advance)),
+            tasks,
+            outer,
+        )
+
+
+def _table(prior: ThetaPrior, small: GroupCounts, levels: Floats) -> Floats:
+    return prior.log_table(GroupCounts.of(*small), levels)
+
+
+def _on_cluster(
+    client: Client, blocks: list[_Block], tasks: list[_Task], assembly: Assembly, show: bool
+) -> None:
+    from distributed import as_completed
+
+    def small(counts: GroupCounts) -> GroupCounts:
+        return GroupCounts(*(kind.astype(np.min_scalar_type(-1 - kind.max(initial=0))) for kind in counts))
+
+    # Inputs travel inside the tasks: what is scattered cannot be rebuilt when its worker is lost.
+    tables = [
+        client.submit(_table, prior, small(counts), levels, pure=False) for prior, counts, levels in blocks
+    ]
+    levels = {
+        client.submit(_sample_level, tables, task, assembly.run, pure=False): task.level for task in tasks
+    }
+    with progress("Sampling on the cluster", len(tables) + len(levels), show) as advance:
+        for future in as_completed([*tables, *levels], loop=client.loop):
+            if future in levels:
+                assembly.store(levels[future], future.result())
+            advance(1)
+
+
+def sample_in_kernels(
+    spec: ModelSpec, counts: GroupCounts, run: Run, rng: Generator, client: Client, show: bool
+) -> Result:
+    """The result. Its draws depend on ``rng`` alone, and not on the cores or the cluster."""
+    levels, assembly = np.atleast_1d(spec.tau), Assembly(spec, run)
+    seeds = np.random.SeedSequence(rng.integers(2**63, size=2).tolist()).spawn(len(levels))
+    at_once = max(1, CELLS_AT_ONCE // spec.data.counts.size)
+    for start in range(0, len(levels), at_once):
+        chosen = range(start, min(start + at_once, len(levels)))
+        blocks = _blocks(spec.theta_prior, counts, levels[chosen], run.cores)
+        tasks = [_Task(level, level - start, spec.quantile_priors[level], seeds[level]) for level in chosen]
+        if client is None:
+            _locally(blocks, tasks, assembly, show)
+        else:
+            _on_cluster(client, blocks, tasks, assembly, show)
+    return assembly.result()

@@ -1,0 +1,1 @@
+"""What a result carries, in every format."""

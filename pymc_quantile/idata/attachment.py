@@ -1,0 +1,160 @@
+"""Completing the result of a user's own model, so that summaries, plots and prediction work from it alone."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from pymc import Model
+
+from pymc_quantile.aliases import Seed
+from pymc_quantile.compat import Result, set_group
+from pymc_quantile.core.variates import draw_cells, normalised
+from pymc_quantile.data.tabulation import Tabulation, check_tabulation
+from pymc_quantile.distributions.ancestry import is_fixed
+from pymc_quantile.distributions.parameters import current_shape, current_value
+from pymc_quantile.distributions.shared_parameters import unpack
+from pymc_quantile.idata.likelihood_view import LikelihoodView, likelihood_views
+from pymc_quantile.idata.record import write_record
+
+
+def _view_of(idata: Result, model: Model, data: Tabulation, var_name: str | None) -> LikelihoodView:
+    check_tabulation(data)
+    views = [view for view in likelihood_views(idata, model) if np.array_equal(view.counts, data.counts)]
+    views = [view for view in views if var_name in (None, view.term.name)]
+    if not views:
+        which = "No likelihood of the model" if var_name is None else f"No likelihood called {var_name!r}"
+        raise ValueError(f"{which} observes the counts in `data`. Pass the tabulation that was sampled.")
+    if len(views) > 1:
+        names = [view.term.name for view in views]
+        raise ValueError(f"The likelihoods {names} all observe `data`. Choose one with `var_name`.")
+    tau = views[0].parameters["tau"]
+    if not is_fixed(tau) or len(np.unique(current_value(tau))) > 1:
+        raise NotImplementedError("A result can only record one fixed `tau` for all groups of a likelihood.")
+    return views[0]
+
+
+def _complete(idata: Result, view: LikelihoodView, data: Tabulation, k: Any, cell_probability: Any) -> Result:
+    """Add the draws that results need and the posterior lacks, and then the record."""
+    group, n_cells = data.group_dim, len(data.support)
+    k = np.broadcast_to(k.reshape(*view.sample_shape, -1), (*view.sample_shape, len(data.groups)))
+    wanted = {"k": (k, [group]), "beta": (data.support[k], [group])}
+    if view.p is not None and np.prod(current_shape(view.p)) == n_cells:  # type: ignore[arg-type]
+        wanted["pi"] = view.stacked(view.p).reshape(*view.sample_shape, n_cells), ["support"]
+    alpha = view.parameters["alpha"]
+    if not is_fixed(alpha):
+        wanted["alpha"] = view.stacked(alpha), [group, "support"][-alpha.ndim :]
+
+    posterior, names = view.posterior, {"pi": ""}
+    for dim, labels in data.coords.items():
+        if dim in posterior.coords and not np.array_equal(posterior[dim], labels):
+            raise ValueError(
+                f"The posterior's {dim!r} labels are not those of `data`. Use `coords=data.coords`."
+            )
+    for role, (values, dims) in wanted.items():
+        draws = xr.DataArray(values, dims=("chain", "draw", *dims))
+        held = posterior.get(role)
+        is_held = held is not None and held.dims == draws.dims and np.allclose(held, draws, rtol=1e-9, atol=0)
+        names[role] = role if held is None or is_held else f"{view.term.name}_{role}"
+        if not is_held:
+            posterior = posterior.assign({names[role]: draws})
+    set_group(idata, "posterior", posterior.assign_coords(data.coords))
+    write_record(
+        idata,
+        data,
+        tau=current_value(view.parameters["tau"]).flat[0],
+        alpha=unpack(view.counts, *map(current_value, view.inputs[:5]))[0] if is_fixed(alpha) else None,
+        alpha_name=names.pop("alpha", None),
+        cell_probability=cell_probability,
+        names=names,
+    )
+    return idata
+
+
+def attach(idata: Result, model: Model, data: Tabulation, *, var_name: str | None = None) -> Result:
+    """Store in the result of your own model all that `summary`, the plots and prediction need.
+
+    The posterior gains ``k``, ``beta`` and, if the groups share one prior, ``pi``, unless it has them. Where
+    one of these names means something else, the new variable is called ``<likelihood>_<name>``.
+
+    Parameters
+    ----------
+    idata : InferenceData or DataTree
+        What ``pm.sample`` returned. It is changed in place.
+    model : pymc.Model
+        The model that was sampled, with a `QuantileLikelihood`.
+    data : Tabulation
+        What that likelihood observes.
+    var_name : str, optional
+        The likelihood's name, if several observe ``data``.
+
+    Returns
+    -------
+    InferenceData or DataTree
+        ``idata`` itself.
+
+    Examples
+    --------
+    >>> import numpy as np, pymc as pm, pymc_quantile as pmq
+    >>> data = pmq.tabulate([1, 2, 2, 4], support=range(5))
+    >>> with pm.Model(coords=data.coords) as model:
+    ...     k = pm.Categorical("k", p=np.full(5, 0.2), dims="group")
+    ...     y = pmq.QuantileLikelihood("y", k=k, alpha=np.full(5, 0.2), tau=0.5, observed=data)
+    ...     idata = pm.sample(cores=1, random_seed=1, quiet=True)
+    >>> pmq.summary(pmq.attach(idata, model, data))["median"].tolist()
+    [2.0]
+    """
+    view = _view_of(idata, model, data, var_name)
+    if view.k is None:
+        raise ValueError(
+            f"{view.term.name!r} has its quantiles summed out. Call `recover_quantiles` instead."
+        )
+    return _complete(idata, view, data, view.stacked(view.k), None)
+
+
+def recover_quantiles(
+    idata: Result, model: Model, data: Tabulation, *, var_name: str | None = None, random_seed: Seed = None
+) -> Result:
+    """Draw the quantiles that a `MarginalQuantileLikelihood` summed out.
+
+    The posterior gains ``k`` and ``beta``, one exact draw for each draw of the other variables. The result also
+    gets all that `attach` stores, and each group's posterior over the support, which `group_posterior` returns.
+
+    Parameters
+    ----------
+    idata : InferenceData or DataTree
+        What ``pm.sample`` returned. It is changed in place.
+    model : pymc.Model
+        The model that was sampled.
+    data : Tabulation
+        What its likelihood observes.
+    var_name : str, optional
+        The likelihood's name, if several observe ``data``.
+    random_seed : int or Generator, optional
+        The seed.
+
+    Returns
+    -------
+    InferenceData or DataTree
+        ``idata`` itself.
+
+    Examples
+    --------
+    >>> import numpy as np, pymc as pm, pymc_quantile as pmq
+    >>> data = pmq.tabulate([1, 2, 2, 4], support=range(5))
+    >>> with pm.Model(coords=data.coords) as model:
+    ...     pi = pm.Dirichlet("pi", a=np.ones(5), dims="support")
+    ...     y = pmq.MarginalQuantileLikelihood("y", p=pi, alpha=np.full(5, 0.2), tau=0.5, observed=data)
+    ...     idata = pm.sample(200, tune=200, cores=1, random_seed=1, quiet=True)
+    >>> pmq.recover_quantiles(idata, model, data, random_seed=1).posterior["beta"].shape
+    (2, 200, 1)
+    """
+    view = _view_of(idata, model, data, var_name)
+    rng = np.random.default_rng(random_seed)
+    if view.k is not None:
+        raise ValueError(f"The quantiles of {view.term.name!r} were sampled already. Call `attach` instead.")
+    k = []
+    total = np.zeros(data.counts.shape)
+    for log_joint in view.log_joints():
+        k.append(draw_cells(log_joint, rng))
+        total += np.exp(normalised(log_joint))
+    return _complete(idata, view, data, np.array(k), total / len(k))

@@ -1,0 +1,119 @@
+"""Each group's log likelihood with its quantile integrated out, which is what leaving a group out needs."""
+
+import math
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from pymc import Model
+from scipy.special import logsumexp
+
+from pymc_quantile.compat import Result, get_group, set_group
+from pymc_quantile.data.counting import group_counts
+from pymc_quantile.data.memory import DEFAULT_MEMORY_LIMIT, MemoryLimit, check_memory
+from pymc_quantile.distributions.ancestry import is_fixed, random_parents
+from pymc_quantile.distributions.parameters import current_shape, current_value
+from pymc_quantile.distributions.shared_parameters import KINDS
+from pymc_quantile.idata.likelihood_view import LikelihoodView, likelihood_views
+from pymc_quantile.idata.record import read_record
+
+_LATENT = (
+    "Groups with intervals, noisy readings or imputed values have no closed-form likelihood, so they cannot be left "
+    "out. Compare models on held-out groups instead."
+)
+
+
+def _labelled(values: Any, dim: str, labels: Any, has_rows: Any, posterior: xr.Dataset) -> xr.DataArray:
+    coords = {"chain": posterior["chain"], "draw": posterior["draw"], dim: np.asarray(labels)[has_rows]}
+    return xr.DataArray(values[..., has_rows], coords, tuple(coords))
+
+
+def _from_record(idata: Result, limit: MemoryLimit) -> dict[str, xr.DataArray]:
+    record, posterior = read_record(idata), get_group(idata, "posterior")
+    if (
+        record is None
+        or posterior is None
+        or record.theta_prior is None
+        or record.names["pi"] not in posterior
+    ):
+        raise ValueError("This result does not hold all that the likelihood needs. Pass `model` as well.")
+    if record.tau.ndim:
+        raise ValueError("Each level is a model of its own. Fit one `tau` to get a log likelihood.")
+    data, pi = record.data, posterior[record.names["pi"]].transpose("chain", "draw", "support").to_numpy()
+    check_memory(24 * pi[..., 0].size * len(data.groups), limit, "the log likelihood", "thin the draws")
+    counts, latent = group_counts(data)
+    if len(latent):
+        raise NotImplementedError(_LATENT)
+    table = record.theta_prior.log_table(counts, record.tau)
+    table[:, ~pi.any(axis=(0, 1))] = -np.inf
+    top = table.max(axis=1)
+    values = np.log(pi @ np.exp(table - top[:, None]).T) + top
+    return {"y": _labelled(values, data.group_dim, data.groups, data.n_rows > 0, posterior)}
+
+
+def _check_separable(view: LikelihoodView) -> None:
+    if not is_fixed(view.parameters["imputed"]):
+        raise NotImplementedError(_LATENT)
+    if view.k is None:
+        return
+    model = view.model
+    uses = [value for term in model.basic_RVs if term is not view.term for value in term.owner.inputs]
+    uses += [*model.potentials, view.parameters["alpha"], view.parameters["tau"]]
+    one_each = np.prod(current_shape(view.k)) == len(view.counts)  # type: ignore[arg-type]
+    if view.p is None or not one_each or view.k in random_parents(*uses):
+        raise NotImplementedError(
+            f"The quantiles of {view.term.name!r} cannot be integrated out group by group. That needs a "
+            "`pm.Categorical` with one entry for each group, on which nothing else depends."
+        )
+
+
+def _from_view(view: LikelihoodView, limit: MemoryLimit) -> xr.DataArray:
+    _check_separable(view)
+    n_groups = len(view.counts)
+    check_memory(24 * math.prod(view.sample_shape) * n_groups, limit, "the log likelihood", "thin the draws")
+    values = np.array([logsumexp(log_joint, axis=-1) for log_joint in view.log_joints()])
+    sides = (current_value(view.parameters[name]) for name in KINDS)
+    dim = view.model.named_vars_to_dims.get(view.term.name, [None])[0] if view.term.ndim == 2 else None
+    labels = view.model.coords.get(dim) or range(n_groups)
+    has_rows = sum(sides, view.counts).any(axis=-1)
+    return _labelled(values.reshape(*view.sample_shape, -1), dim or "group", labels, has_rows, view.posterior)
+
+
+def add_log_likelihood(
+    idata: Result, model: Model | None = None, *, memory_limit: MemoryLimit = DEFAULT_MEMORY_LIMIT
+) -> Result:
+    """Add the log likelihood that ``az.loo`` and ``az.compare`` need. They then leave out whole groups.
+
+    Each group's quantile is integrated out. ``pm.compute_log_likelihood`` conditions on it, which makes
+    leave-one-out estimates unreliable. Groups with no rows have nothing to predict, and get no entry. Models are
+    comparable only on the same support and data.
+
+    Parameters
+    ----------
+    idata : InferenceData or DataTree
+        What `fit` or ``pm.sample`` returned. It is changed in place.
+    model : pymc.Model, optional
+        The model that was sampled. A result of `fit` needs none.
+    memory_limit : int or str, default "4 GB"
+        A larger request is refused.
+
+    Returns
+    -------
+    InferenceData or DataTree
+        ``idata`` itself.
+
+    Examples
+    --------
+    >>> import pymc_quantile as pmq
+    >>> idata = pmq.fit(pmq.load_flights(), value="arr_delay", group="dest", random_seed=1)
+    >>> pmq.add_log_likelihood(idata).log_likelihood["y"].shape
+    (4, 1000, 94)
+    """
+    if model is None:
+        arrays = _from_record(idata, memory_limit)
+    else:
+        arrays = {view.term.name: _from_view(view, memory_limit) for view in likelihood_views(idata, model)}
+    existing = get_group(idata, "log_likelihood")
+    kept = {} if existing is None else {name: existing[name] for name in existing if name not in arrays}
+    set_group(idata, "log_likelihood", xr.Dataset(kept | arrays))
+    return idata

@@ -1,1 +1,0 @@
-"""The default model, exact posteriors and the layout of a result."""

@@ -1,0 +1,1 @@
+"""What the defaults learn from the data."""

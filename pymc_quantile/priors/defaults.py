@@ -1,0 +1,105 @@
+"""Default priors. All of them look at the pooled data; docs/calibration.md measures the outcome."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from pymc_quantile.core.checks import check_prior
+from pymc_quantile.core.compiled import Floats
+from pymc_quantile.core.theta_prior import ThetaPrior
+from pymc_quantile.data.tabulation import Tabulation, check_tabulation
+from pymc_quantile.priors.bumps import bumps
+from pymc_quantile.priors.mixing import MixingPrior
+from pymc_quantile.priors.pooled import normal_cells
+from pymc_quantile.priors.shapes.quantiles import suggested_quantiles
+from pymc_quantile.priors.statistics import TableStatistics
+from pymc_quantile.priors.tuning import tuning
+
+_NEGLIGIBLE = 1e-200
+
+
+def default_alpha(data: Tabulation) -> Floats:
+    """One α for all groups, for models of your own.
+
+    It is the smoothed distribution of all groups together, with heavier tails. It is worth more rows the more
+    alike the groups are, so it looks at the data. With enough groups `learn_shapes`, which `fit` uses, is more
+    accurate. Pass this as ``alpha`` to do without shapes.
+
+    Parameters
+    ----------
+    data : Tabulation
+        The result of `tabulate`.
+
+    Returns
+    -------
+    ndarray
+        One positive concentration for each support point.
+
+    Examples
+    --------
+    >>> import pymc_quantile as pmq
+    >>> pmq.default_alpha(pmq.tabulate([1, 2, 2, 4], support=range(6))).argmax().item()
+    2
+    """
+    check_tabulation(data)
+    return common_alpha(TableStatistics(data))
+
+
+def common_alpha(statistics: TableStatistics) -> Floats:
+    """`default_alpha` from statistics that the other defaults can share."""
+    scores = statistics.pooled.scores
+    heavy, flat = tuning().heavy_share, tuning().flat_share
+    shape = (
+        (1 - heavy - flat) * normal_cells(scores)
+        + heavy * normal_cells(scores / 2)
+        + flat / (len(scores) - 1)
+    )
+    return _common_mass(statistics) * shape
+
+
+def _common_mass(statistics: TableStatistics) -> float:
+    """Under a Dirichlet of mass M, groups account for 1 / (1 + M) of the variance; this inverts that rule."""
+    tuned = tuning()
+    location, spread, n_groups = statistics.variance_shares
+    n_groups = max(n_groups, 1)
+    measured = min(location + tuned.spread_weight * spread, 1.0)
+    share = np.average([measured, tuned.imagined_share], weights=[n_groups - 1, tuned.imagined_groups])
+    extra = tuned.long_group_mass * np.log1p(statistics.data.n_rows.sum() / (20 * n_groups)) / n_groups
+    return min(tuned.least_mass + tuned.mass_per_odds * (1 - share) / share, tuned.most_mass) + extra
+
+
+def default_prior(statistics: TableStatistics, theta_prior: ThetaPrior, tau: float) -> Floats:
+    """The prior on an unpooled quantile: what shapes suggest, or else the mean of π for a lone group."""
+    suggested = suggested_quantiles(statistics, theta_prior, tau)
+    return np.matmul(*bumps(statistics, tau, alone=True)) if suggested is None else suggested
+
+
+def default_mixing(
+    statistics: TableStatistics, theta_prior: ThetaPrior, tau: float, prior: ArrayLike | None, smooth: bool
+) -> MixingPrior:
+    """The prior on π, with the mean ``prior`` if that is given: bumps if ``smooth``, or else the paper's form."""
+    data = statistics.data
+    tuned = tuning()
+    mean = (
+        suggested_quantiles(statistics, theta_prior, tau)
+        if prior is None
+        else check_prior(prior, len(data.support))
+    )
+    if mean is not None and mean.ndim > 1:
+        raise ValueError(
+            f"`prior` has shape {mean.shape}, but pooled groups share one prior. Give one probability for "
+            "each support point."
+        )
+    shares, basis = bumps(statistics, tau)
+    if not smooth:
+        return MixingPrior(tuned.dirichlet_mass * (shares @ basis if mean is None else mean), None)
+    if mean is None:
+        return MixingPrior(
+            (tuned.smooth_mass + tuned.mass_per_group * np.count_nonzero(data.n_rows)) * shares, basis
+        )
+    # Deal each cell's prior probability to the bumps, in the proportions in which they cover it.
+    joint = shares[:, None] * basis / (shares @ basis) * mean
+    joint = joint[joint.sum(axis=1) > _NEGLIGIBLE]
+    shares = joint.sum(axis=1)
+    return MixingPrior(
+        (tuned.shaped_mass if prior is None else tuned.smooth_mass) * shares, joint / shares[:, None]
+    )

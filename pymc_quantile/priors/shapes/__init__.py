@@ -1,0 +1,1 @@
+"""Learning what the groups' distributions look like."""

@@ -1,0 +1,60 @@
+"""What the Bayesian bootstrap and the approximations share: checks, each group's posterior, and labels."""
+
+import warnings
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from pymc_quantile.core.compiled import Floats
+from pymc_quantile.core.likelihood.plain_posterior import PlainPosterior
+from pymc_quantile.data.counting import group_counts
+from pymc_quantile.data.reading.faults import N_SHOWN, listing
+from pymc_quantile.data.tabulation import Tabulation
+
+# An answer that rests on the prior more than this moves the end of a 90% interval.
+_UNSEEN_LIMIT = 0.05
+
+
+def name_groups(labels: NDArray[Any]) -> str:
+    """The first few labels, for a message."""
+    names = listing([repr(str(label)) for label in labels[:N_SHOWN]], len(labels))
+    return f"group{'s' if len(labels) > 1 else ''} {names}"
+
+
+def plain_posteriors(data: Tabulation, alpha: Floats) -> Iterator[PlainPosterior]:
+    """Each group's posterior under the plain Dirichlet. ``alpha`` has one row, or one for each group."""
+    counts, latent = group_counts(data)
+    if len(latent):
+        raise ValueError(
+            "There are intervals, noisy readings, or censoring on both sides in "
+            f"{name_groups(data.groups[np.unique(latent.group)])}. Only exact values and censoring on one "
+            "side have a closed form. Call `fit`, which samples such rows."
+        )
+    return (
+        PlainPosterior(counts.take([group]), alpha[group % len(alpha)]) for group in range(len(data.groups))
+    )
+
+
+def warn_if_unseen(data: Tabulation, unseen: Floats) -> None:
+    """``unseen`` is the probability that the quantile lies past the data, levels by groups."""
+    flagged = (unseen > _UNSEEN_LIMIT).any(axis=0)
+    if flagged.any():
+        warnings.warn(
+            f"The data do not bound the quantile of {name_groups(data.groups[flagged])}: with probability "
+            f"up to {unseen.max():.2f} it lies among censored values beyond every exact one, or there are no "
+            "rows. That part of the answer rests on the prior and on where the support ends.",
+            stacklevel=3,
+        )
+
+
+def labelled(data: Tabulation, levels: Floats, values: Floats, name: str) -> xr.DataArray:
+    """Label an array of levels by groups by cells. A single level becomes a scalar coordinate."""
+    coords = {"tau": np.atleast_1d(levels), **data.coords}
+    array = xr.DataArray(values, coords, ("tau", data.group_dim, "support"), name)
+    array.attrs = {"binned": int(data.binned), "value_name": str(data.value_name)}
+    if data.unit:
+        array["support"].attrs["units"] = data.unit
+    return array if levels.ndim else array.squeeze("tau")

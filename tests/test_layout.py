@@ -1,0 +1,52 @@
+"""The package imports in one direction."""
+
+import ast
+from graphlib import TopologicalSorter
+from pathlib import Path
+
+PACKAGE = Path(__file__).parents[1] / "pymc_quantile"
+LAYERS = [
+    "core",
+    "data",
+    "distributions",
+    "steps",
+    "priors",
+    "idata",
+    "results",
+    "unpooled",
+    "fitting",
+    "regression",
+]
+MODULES = {
+    ".".join(path.relative_to(PACKAGE).with_suffix("").parts): path
+    for path in PACKAGE.rglob("*.py")
+    if path.stem != "__init__"
+}
+
+
+def imports_of(path):
+    nodes = [
+        node
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8")))
+        if isinstance(node, ast.ImportFrom)
+    ]
+    names = {
+        name for node in nodes for one in node.names for name in (node.module, f"{node.module}.{one.name}")
+    }
+    return {name.removeprefix("pymc_quantile.") for name in names if name.startswith("pymc_quantile.")} & set(
+        MODULES
+    )
+
+
+GRAPH = {name: imports_of(path) for name, path in MODULES.items()}
+
+
+def test_there_is_no_circle():
+    assert len(list(TopologicalSorter(GRAPH).static_order())) == len(MODULES)
+
+
+def test_a_folder_imports_only_from_those_before_it():
+    def layer(name):
+        return LAYERS.index(name.split(".")[0]) if "." in name else -1
+
+    assert [(name, other) for name in GRAPH for other in GRAPH[name] if layer(other) > layer(name)] == []
