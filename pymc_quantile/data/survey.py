@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from pymc_quantile.data.reading.durations import count_by_unit
 from pymc_quantile.data.reading.faults import Faults
 from pymc_quantile.data.reading.rows import Rows
+from pymc_quantile.data.reading.series import OwnType, common_type
 from pymc_quantile.data.sketch import Histogram, distinct_points
 
 
@@ -23,6 +24,7 @@ class Survey:
 
     faults: Faults
     keys: frozenset[Hashable]
+    group_types: list[OwnType]
     n_dropped: int
     total_weight: float
     censored_above: float
@@ -31,10 +33,13 @@ class Survey:
     histogram: Histogram | None
 
     def merge(self, later: "Survey") -> "Survey":
+        if not (self.faults.n_rows and later.faults.n_rows):
+            return self if self.faults.n_rows else later
         by_unit = [counts for counts in (self.by_unit, later.by_unit) if counts is not None]
         return Survey(
             self.faults.merge(later.faults),
             self.keys | later.keys,
+            list(map(common_type, self.group_types, later.group_types)),
             self.n_dropped + later.n_dropped,
             self.total_weight + later.total_weight,
             max(self.censored_above, later.censored_above),
@@ -50,6 +55,7 @@ def survey_rows(rows: Rows, with_histogram: bool) -> Survey:
     return Survey(
         rows.faults,
         frozenset(rows.keys),
+        rows.group_types,
         int(np.count_nonzero(rows.group < 0)),
         float(rows.weight.sum(dtype=np.float64)),
         float(rows.lower[counted & (rows.upper == np.inf)].max(initial=-np.inf)),

@@ -4,6 +4,7 @@ import warnings
 from typing import Any, Literal
 
 from pymc_quantile.aliases import ColumnLike, Distribution, Table
+from pymc_quantile.data.grouping import grouping_table
 from pymc_quantile.data.in_memory import InMemoryTable
 from pymc_quantile.data.lazy import LazyTable
 from pymc_quantile.data.memory import DEFAULT_MEMORY_LIMIT, MemoryLimit, check_memory, limit_in_bytes
@@ -147,6 +148,9 @@ def tabulate(
         unit=points.unit,
         value_name=table.value_name if isinstance(table.value_name, str) else "value",
         n_dropped=survey.n_dropped,
+        grouping=grouping_table(arranged, table.group_names, survey.group_types)
+        if table.group_names
+        else None,
     )
 
 

@@ -1,12 +1,17 @@
 """The counted form of a table, which every likelihood takes."""
 
-from dataclasses import dataclass, field
+from collections.abc import Hashable
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 from numpy.typing import NDArray
 
+from pymc_quantile.aliases import ColumnLike, Table
 from pymc_quantile.core.edges import cell_edges
+from pymc_quantile.data.grouping import aligned, as_categorical, grouping_from_labels
+from pymc_quantile.data.reading.columns import check_name
 
 
 def _no_rows() -> NDArray[np.int64]:
@@ -21,6 +26,7 @@ class CensoredRows:
     ----------
     group, first, last, weight : ndarray of int
         For each row: its group's position, its first and last cell, and how many values it stands for.
+        Survey weights are floats.
     label : ndarray
         Each row's label in the user's table.
     likelihood : ndarray or None
@@ -30,7 +36,7 @@ class CensoredRows:
     group: NDArray[np.int64] = field(default_factory=_no_rows)
     first: NDArray[np.int64] = field(default_factory=_no_rows)
     last: NDArray[np.int64] = field(default_factory=_no_rows)
-    weight: NDArray[np.int64] = field(default_factory=_no_rows)
+    weight: NDArray[Any] = field(default_factory=_no_rows)
     label: NDArray[Any] = field(default_factory=_no_rows)
     likelihood: NDArray[np.float64] | None = None
 
@@ -73,7 +79,8 @@ class Tabulation:
     support : ndarray
         The J points, increasing, as numbers.
     counts : ndarray of int
-        Groups by support: the exact values.
+        Groups by support: the exact values. With survey weights these are floats, as are the weights of
+        ``censored`` and ``entered``, and each group's rows add up to its effective size.
     groups : ndarray
         The groups' labels.
     group_dim : str
@@ -88,6 +95,15 @@ class Tabulation:
         What the values are called.
     n_dropped : int
         Rows left out on request.
+    entered : ndarray or None
+        With delayed entry, groups by support: the rows that are in the table only because their value lies in
+        that cell or above. The first column is zero.
+    n_surveyed : ndarray of int or None
+        With survey weights, each group's real number of rows.
+    grouping : DataFrame or None
+        The grouping columns, if they are known. `group_columns` always has an answer.
+    support_names : tuple of str or None
+        If the values are ordered categories, the name of each support point.
 
     Examples
     --------
@@ -98,7 +114,7 @@ class Tabulation:
     """
 
     support: NDArray[Any]
-    counts: NDArray[np.int64]
+    counts: NDArray[Any]
     groups: NDArray[Any]
     group_dim: str = "group"
     censored: CensoredRows = field(default_factory=CensoredRows)
@@ -106,12 +122,16 @@ class Tabulation:
     unit: str | None = None
     value_name: str = "value"
     n_dropped: int = 0
+    entered: NDArray[Any] | None = None
+    n_surveyed: NDArray[np.int64] | None = None
+    grouping: pd.DataFrame | None = None
+    support_names: tuple[str, ...] | None = None
 
     def __repr__(self) -> str:
         unit = f" {self.unit}" if self.unit else ""
         return (
             f"Tabulation({self.value_name} by {self.group_dim}; groups: {len(self.groups):,}; "
-            f"exact: {self.counts.sum():,}; censored: {self.censored.weight.sum():,}; "
+            f"exact: {self.counts.sum():,.0f}; censored: {self.censored.weight.sum():,.0f}; "
             f"support: {len(self.support):,} points from {self.support[0]:g} to {self.support[-1]:g}{unit})"
         )
 
@@ -121,14 +141,62 @@ class Tabulation:
         return {self.group_dim: self.groups, "support": self.support}
 
     @property
-    def n_censored(self) -> NDArray[np.int64]:
-        """How many of each group's values are not exact."""
-        rows = self.censored
-        return np.bincount(rows.group, rows.weight, len(self.groups)).astype(np.int64)
+    def group_columns(self) -> pd.DataFrame:
+        """A row for each group, with the grouping columns in their own types. A categorical keeps its order."""
+        return grouping_from_labels(self.groups, self.group_dim) if self.grouping is None else self.grouping
+
+    def _coded(self, column: Hashable) -> pd.Categorical:
+        columns = self.group_columns
+        check_name(column, list(columns), "column", "the grouping")
+        return as_categorical(columns[column])
+
+    def categories(self, column: Hashable) -> pd.Index:
+        """The distinct values of one grouping column: in a categorical's own order, or else sorted."""
+        return self._coded(column).categories
+
+    def codes(self, column: Hashable) -> NDArray[np.int64]:
+        """Each group's position among the `categories` of one grouping column."""
+        return self._coded(column).codes.astype(np.int64)
+
+    def align(self, frame: Table, column: ColumnLike, *, group: ColumnLike = None) -> NDArray[Any]:
+        """A column that is constant within groups, as an array in the groups' order.
+
+        ``frame`` is any table with that column and the grouping columns, or those that ``group`` gives in their
+        place. Its other groups and its empty entries are passed over. A list of names gives groups by columns.
+        """
+        if isinstance(column, list) and column and all(isinstance(name, str) for name in column):
+            return np.column_stack([self.align(frame, name, group=group) for name in column])
+        return aligned(frame, column, list(self.group_columns) if group is None else group, self.groups)
+
+    def take(self, positions: NDArray[Any] | list[int] | slice) -> "Tabulation":
+        """The groups at these positions, each named at most once, or where a mask is true."""
+        groups = self.groups[positions]
+        new_position = np.full(len(self.groups), -1)
+        new_position[positions] = np.arange(len(groups))
+        rows = self.censored.take(np.flatnonzero((new_position >= 0)[self.censored.group]))
+        return replace(
+            self,
+            counts=self.counts[positions],
+            groups=groups,
+            censored=replace(rows, group=new_position[rows.group]),
+            entered=None if self.entered is None else self.entered[positions],
+            n_surveyed=None if self.n_surveyed is None else self.n_surveyed[positions],
+            grouping=None if self.grouping is None else self.grouping.iloc[positions].reset_index(drop=True),
+        )
 
     @property
-    def n_rows(self) -> NDArray[np.int64]:
-        """How many values each group has, exact or not."""
+    def _count_type(self) -> type:
+        return np.float64 if "f" in (self.counts.dtype.kind, self.censored.weight.dtype.kind) else np.int64
+
+    @property
+    def n_censored(self) -> NDArray[Any]:
+        """How many of each group's values are not exact."""
+        rows = self.censored
+        return np.bincount(rows.group, rows.weight, len(self.groups)).astype(self._count_type)
+
+    @property
+    def n_rows(self) -> NDArray[Any]:
+        """How many values each group has, exact or not. With survey weights, its effective size."""
         return self.counts.sum(axis=1) + self.n_censored
 
     @property
@@ -156,12 +224,14 @@ class Tabulation:
         """Sort the censored rows by how they enter the likelihood; ``impute`` makes all of them latent."""
         rows = self.censored
         is_right, is_left = (side & (not impute) for side in self._sides())
-        right, left = np.zeros(self.counts.shape, np.int64), np.zeros(self.counts.shape, np.int64)
+        right, left = (np.zeros(self.counts.shape, self._count_type) for _ in range(2))
         np.add.at(right, (rows.group[is_right], rows.first[is_right]), rows.weight[is_right])
         np.add.at(left, (rows.group[is_left], rows.last[is_left]), rows.weight[is_left])
         rest = np.flatnonzero(~is_right & ~is_left)
         rest = rest[np.argsort(rows.group[rest], kind="stable")]
-        latent = rows.take(np.repeat(rest, rows.weight[rest]))
+        if (rows.weight[rest] % 1).any():
+            raise ValueError("Rows with survey weights cannot be sampled one by one.")
+        latent = rows.take(np.repeat(rest, rows.weight[rest].astype(np.int64)))
         latent.weight[:] = 1
         return Censoring(right, left, latent)
 

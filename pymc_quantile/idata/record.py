@@ -1,6 +1,6 @@
 """The record: what a result holds beside its draws, so that summaries, plots and prediction need no model.
 
-It lives in the ``constant_data`` group. docs/results.md describes the format.
+It lives in the ``constant_data`` group. docs/format.md describes the format.
 """
 
 import json
@@ -21,12 +21,15 @@ from pymc_quantile.core.compiled import Floats
 from pymc_quantile.core.theta_prior import ThetaPrior
 from pymc_quantile.data.tabulation import CensoredRows, Tabulation
 from pymc_quantile.idata.format_2 import Format2Prior
+from pymc_quantile.idata.grouping import decode_grouping, encode_grouping
 
 FORMAT_VERSION = 4
 DEFAULT_NAMES = {"beta": "beta", "k": "k", "pi": "pi"}
 
 _VERSION_ATTRIBUTE = "pymc_quantile_format_version"
 _PARTS = ("format", "counts", "censored", "position", "noise", "prior", "cell_probability")
+_TABLE_PARTS = ("entered", "n_surveyed", "group_codes")
+_DIMENSIONS = ("settings", "row", "field", "shape", "column")
 _PRIOR_PARTS = ("alpha", "shapes", "shape_share")
 # Format 3 did not save the tempering, which was this many times the shapes' mass.
 _TEMPERING_OF_FORMAT_3 = 2
@@ -67,7 +70,9 @@ def build_result(
     return new_result({"posterior": group.assign_coords(labels)})
 
 
-def _compact(values: NDArray[np.int64]) -> NDArray[Any]:
+def _compact(values: NDArray[Any]) -> NDArray[Any]:
+    if values.dtype.kind == "f":
+        return values
     return values.astype(np.min_scalar_type(-1 - int(values.max(initial=0))))
 
 
@@ -95,11 +100,22 @@ def _encode(
         "tempering": getattr(alpha, "tempering", 0.0),
         **more_settings,
     }
+    codes = None
+    if data.grouping is not None:
+        settings["group_columns"], codes = encode_grouping(data.grouping, data.groups)
+    if data.support_names is not None:
+        settings["support_names"] = list(data.support_names)
     coords: dict[str, Any] = {**data.coords, "quantile_settings": [json.dumps(settings)]}
     parts: dict[str, Any] = {
         "format": ("quantile_settings", [FORMAT_VERSION]),
         "counts": (table, _compact(data.counts)),
     }
+    if data.entered is not None:
+        parts["entered"] = (table, _compact(data.entered))
+    if data.n_surveyed is not None:
+        parts["n_surveyed"] = (data.group_dim, _compact(data.n_surveyed))
+    if codes is not None:
+        parts["group_codes"] = ((data.group_dim, "quantile_column"), codes)
     if len(rows):
         fields = np.column_stack([getattr(rows, name) for name in _CENSORED_FIELDS])
         parts["censored"] = (("quantile_row", "quantile_field"), _compact(fields))
@@ -151,10 +167,11 @@ def write_record(
     sample_shape = [posterior.sizes.get("chain"), posterior.sizes.get("draw")]
     settings = {"alpha_name": alpha_name, "names": dict(names or {}), "sample_shape": sample_shape}
     record = _encode(data, tau, alpha, cell_probability, prior, **settings)
-    record["quantile_counts"].encoding["zlib"] = True
+    for name in {"quantile_counts", "quantile_entered"} & set(record):
+        record[name].encoding["zlib"] = True
     existing = get_group(idata, "constant_data")
     if existing is not None:
-        old = [f"quantile_{name}" for name in (*_PARTS, *_PRIOR_PARTS, "settings", "row", "field", "shape")]
+        old = [f"quantile_{name}" for name in (*_PARTS, *_TABLE_PARTS, *_PRIOR_PARTS, *_DIMENSIONS)]
         record = xr.merge([existing.drop_vars(old, errors="ignore"), record], join="exact", compat="equals")
     set_group(idata, "constant_data", record)
     set_group(idata, "posterior", posterior.assign_attrs({_VERSION_ATTRIBUTE: FORMAT_VERSION}))
@@ -177,13 +194,35 @@ def add_record_to_model(
 def _censored_rows(stored: xr.Dataset) -> CensoredRows:
     if "quantile_censored" not in stored:
         return CensoredRows()
-    group, first, last, weight = stored["quantile_censored"].to_numpy().T.astype(np.int64)
+    fields = stored["quantile_censored"].to_numpy().T
+    group, first, last = fields[:3].astype(np.int64)
+    weight = fields[3].astype(np.result_type(fields, np.int64))
     kept = np.atleast_1d(stored["quantile_position"].to_numpy())
     position = np.full(max(group.max(), int(kept.max())) + 1, -1)
     position[kept] = np.arange(len(kept))
     noise = stored["quantile_noise"].to_numpy() if "quantile_noise" in stored else None
     rows = CensoredRows(position[group], first, last, weight, np.arange(len(group)), noise)
     return rows.take(rows.group >= 0)
+
+
+def _tabulation(stored: xr.Dataset, settings: dict[str, Any]) -> Tabulation:
+    groups = np.atleast_1d(stored[settings["group_dim"]].to_numpy())
+    entered, n_surveyed, codes = (
+        stored[f"quantile_{name}"].to_numpy() if f"quantile_{name}" in stored else None
+        for name in _TABLE_PARTS
+    )
+    columns = settings.get("group_columns")
+    return Tabulation(
+        support=stored["support"].to_numpy(),
+        counts=stored["quantile_counts"].to_numpy().reshape(len(groups), settings["n_cells"]),
+        groups=groups,
+        censored=_censored_rows(stored),
+        entered=None if entered is None else entered.reshape(len(groups), settings["n_cells"]),
+        n_surveyed=None if n_surveyed is None else np.atleast_1d(n_surveyed).astype(np.int64),
+        grouping=None if columns is None else decode_grouping(columns, codes, groups),
+        support_names=tuple(settings.get("support_names", ())) or None,
+        **{name: settings[name] for name in ("group_dim", "binned", "unit", "value_name", "n_dropped")},
+    )
 
 
 def _theta_prior(stored: xr.Dataset, settings: dict[str, Any]) -> ThetaPrior | None:
@@ -219,15 +258,8 @@ def read_record(idata: Result) -> Record | None:
             "Pass the result with its whole support."
         )
     sample_shape = settings.get("sample_shape")
-    data = Tabulation(
-        support=stored["support"].to_numpy(),
-        counts=stored["quantile_counts"].to_numpy().reshape(-1, n_cells),
-        groups=np.atleast_1d(stored[settings["group_dim"]].to_numpy()),
-        censored=_censored_rows(stored),
-        **{name: settings[name] for name in ("group_dim", "binned", "unit", "value_name", "n_dropped")},
-    )
     return Record(
-        data=data,
+        data=_tabulation(stored, settings),
         tau=np.asarray(settings["tau"], np.float64),
         theta_prior=_theta_prior(stored, settings),
         alpha_name=settings.get("alpha_name"),

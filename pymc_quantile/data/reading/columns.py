@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from pymc_quantile.aliases import ColumnLike, Table
 from pymc_quantile.data.reading.faults import listing, show
-from pymc_quantile.data.reading.series import as_series
+from pymc_quantile.data.reading.series import OwnType, as_series, own_type
 
 
 @dataclass(frozen=True)
@@ -24,6 +24,7 @@ class Column:
     argument: str
     name: Hashable | None
     entries: pd.Series
+    own_type: OwnType = None
 
     @property
     def title(self) -> str:
@@ -63,7 +64,7 @@ def _is_name(given: Any) -> bool:
     return isinstance(given, str | Integral) and not isinstance(given, bool)
 
 
-def check_name(name: Any, names: Sequence[Any], argument: str) -> None:
+def check_name(name: Any, names: Sequence[Any], argument: str, table: str = "the table") -> None:
     """The table has exactly one column of this name."""
     if names.count(name) > 1:
         raise ValueError(f"`{argument}`: the table has several columns called {name!r}. Rename all but one.")
@@ -79,7 +80,7 @@ def check_name(name: Any, names: Sequence[Any], argument: str) -> None:
         unnamed = any(other == "" or other.startswith("unnamed: 1") for other in plain)
         hint = " Its header may not be on the first line of the file." if unnamed else ""
     raise MissingColumnError(
-        f"`{argument}`: the table has no column {name!r}.{hint} "
+        f"`{argument}`: {table} has no column {name!r}.{hint} "
         f"Its columns are: {listing([show(other) for other in names], limit=20)}."
     )
 
@@ -157,7 +158,7 @@ def _select(table: Table, names: list[Any], given: Any, argument: str) -> tuple[
             given = table[name]
     entries = as_series(given, argument)
     index = given.index if isinstance(given, pd.Series) else None
-    return Column(argument, entries.name if name is None else name, entries), index
+    return Column(argument, entries.name if name is None else name, entries, own_type(given, entries)), index
 
 
 def _check_order(index: pd.Index, other: pd.Index, column: Column) -> None:

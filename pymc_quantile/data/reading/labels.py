@@ -42,12 +42,12 @@ class Groups(NamedTuple):
         return np.array([*map(self.position.__getitem__, keys), 0], dtype=np.int64)
 
 
-def _as_key(entry: Any) -> Hashable | None:
+def as_key(entry: Any) -> Hashable | None:
     """One form for entries that libraries spell differently; None for a missing label."""
     if isinstance(entry, str):
         return str(entry) if entry.strip() else None
     if isinstance(entry, tuple):
-        parts = tuple(map(_as_key, entry))
+        parts = tuple(map(as_key, entry))
         return None if None in parts else parts
     if pd.isna(entry):
         return None
@@ -68,7 +68,7 @@ def read_keys(column: Column) -> tuple[NDArray[np.intp], list[Any]]:
     codes, distinct = column.distinct()
     if column.entries.dtype.kind in "iub":
         return codes, distinct
-    keys = [_as_key(entry) for entry in distinct]
+    keys = [as_key(entry) for entry in distinct]
     blank = np.array([key is None for key in [*keys, None]])
     if blank[:-1].any():
         codes = np.where(blank[codes], -1, codes)
@@ -94,10 +94,10 @@ def combine_keys(
     return numbered, [key if len(parts) > 1 else key[0] for key in combinations]
 
 
-def _as_text(key: Hashable) -> str:
+def as_text(key: Hashable) -> str:
     if isinstance(key, tuple):
         # Quoted as in a CSV file, so that different combinations never read the same.
-        parts = map(_as_text, key)
+        parts = map(as_text, key)
         return ", ".join(
             '"' + part.replace('"', '""') + '"' if re.search('[,"]', part) else part for part in parts
         )
@@ -116,26 +116,26 @@ def _as_labels(keys: Sequence[Any]) -> NDArray[Any]:
             return labels
     if types == {pd.Timestamp} and all(key.tz is None and 1678 <= key.year <= 2261 for key in keys):
         return pd.DatetimeIndex(keys).as_unit("ns").to_numpy()
-    texts = [_as_text(key) for key in keys]
+    texts = [as_text(key) for key in keys]
     if len(set(texts)) < len(texts):
         text = Counter(texts).most_common(1)[0][0]
-        twins = " and ".join(show(key) for key in keys if _as_text(key) == text)
+        twins = " and ".join(show(key) for key in keys if as_text(key) == text)
         raise ValueError(
             f"The group labels {twins} differ only in type. Convert all labels to text, or to numbers."
         )
     return np.array(texts, dtype=str)
 
 
-def _in_order(keys: Collection[Any]) -> list[Any]:
+def in_order(keys: Collection[Any]) -> list[Any]:
     try:
         return sorted(keys)
     except TypeError:
-        return sorted(keys, key=_as_text)
+        return sorted(keys, key=as_text)
 
 
 def _given_keys(groups: Any) -> list[Hashable]:
     if isinstance(groups, set | frozenset):
-        groups = _in_order(groups)
+        groups = in_order(groups)
     elif pd.api.types.is_list_like(groups) and not hasattr(groups, "__getitem__"):
         groups = list(groups)
     elif not pd.api.types.is_list_like(groups):
@@ -171,7 +171,7 @@ def _doubts(texts: Sequence[str]) -> Iterator[str]:
 
 def arrange_groups(found: Collection[Hashable], groups: Any) -> Groups:
     """Order the keys found in the table: as ``groups`` says, or else sorted."""
-    present = _in_order(found)
+    present = in_order(found)
     keys = present if groups is None else _given_keys(groups)
     labels = _as_labels(keys)
     position = {key: place for place, key in enumerate(keys)}
@@ -181,16 +181,16 @@ def arrange_groups(found: Collection[Hashable], groups: Any) -> Groups:
     elif unlisted := [key for key in present if key not in position]:
         # An earlier result's labels, or dates typed as text, name the same groups.
         _as_labels(present)
-        by_text = {_as_text(key): place for key, place in position.items()}
-        if unknown := [key for key in unlisted if _as_text(key) not in by_text]:
-            nearest = difflib.get_close_matches(_as_text(unknown[0]), by_text, n=1)
+        by_text = {as_text(key): place for key, place in position.items()}
+        if unknown := [key for key in unlisted if as_text(key) not in by_text]:
+            nearest = difflib.get_close_matches(as_text(unknown[0]), by_text, n=1)
             raise ValueError(
                 f"The table has {count_of(len(unknown), 'label')} that `groups` lacks: "
                 f"{listing([show(key) for key in unknown])}. "
                 + (f"The nearest to {show(unknown[0])} in `groups` is {nearest[0]!r}. " if nearest else "")
                 + "Add them to `groups`, or filter their rows out first."
             )
-        position |= {key: by_text[_as_text(key)] for key in unlisted}
+        position |= {key: by_text[as_text(key)] for key in unlisted}
     return Groups(labels, position)
 
 

@@ -11,6 +11,7 @@ from pymc_quantile.data.reading.columns import Column, Columns
 from pymc_quantile.data.reading.entries import Mark, Numbers, read_flags, read_numbers, read_weights
 from pymc_quantile.data.reading.faults import Faults, show
 from pymc_quantile.data.reading.labels import combine_keys, read_keys
+from pymc_quantile.data.reading.series import OwnType
 
 # Whether the lower and the upper bound are themselves excluded.
 STRICT_ENDS = {"inclusive": (False, False), "strict": (True, True), "(]": (True, False), "[)": (False, True)}
@@ -25,6 +26,7 @@ class Rows:
 
     group: NDArray[np.intp]
     keys: list[Hashable]
+    group_types: list[OwnType]
     lower: NDArray[np.float64]
     upper: NDArray[np.float64]
     strict_lower: Mask
@@ -193,6 +195,7 @@ def read_rows(columns: Columns, bounds: str, parse_text: bool) -> Rows:
     return Rows(
         group,
         keys,
+        [column.own_type for column in columns.groups],
         lower,
         upper,
         marks != Mark.AT_LEAST if strict_lower else marks == Mark.ABOVE,

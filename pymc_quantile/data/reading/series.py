@@ -10,6 +10,9 @@ import pandas as pd
 
 LARGEST_EXACT_INTEGER = 2**53
 
+# What a column's entries do not show of its type: its categories, or that whole numbers were floats.
+OwnType = pd.CategoricalDtype | type[float] | None
+
 _FEW_DISTINCT = (nw.String, nw.Categorical, nw.Enum, nw.Boolean, nw.Date)
 _ARROW_INTERVAL = np.dtype([("months", "i4"), ("days", "i4"), ("nanoseconds", "i8")])
 
@@ -80,6 +83,28 @@ def _from_sequence(given: Sequence[Any]) -> pd.Series:
         if entries.dtype.kind != "f" or not (entries.abs() >= LARGEST_EXACT_INTEGER).any():
             return entries
     return pd.Series(given, dtype=object)
+
+
+def own_type(given: Any, entries: pd.Series) -> OwnType:
+    """The type of ``given``, which `as_series` has turned into ``entries``."""
+    if isinstance(given, nw.Series):
+        given = given.to_native()
+    dtype = getattr(given, "dtype", None)
+    if isinstance(dtype, pd.CategoricalDtype):
+        return dtype
+    if type(dtype).__name__ == "Enum":
+        return pd.CategoricalDtype(dtype.categories.to_list(), ordered=True)  # type: ignore[union-attr]
+    if getattr(getattr(given, "type", None), "ordered", False):
+        whole = given.combine_chunks() if hasattr(given, "chunks") else given
+        return pd.CategoricalDtype(whole.dictionary.drop_null().to_pylist(), ordered=True)
+    return float if entries.dtype.kind == "f" else None
+
+
+def common_type(one: OwnType, other: OwnType) -> OwnType:
+    """The type of a column whose batches have these two."""
+    if isinstance(one, pd.CategoricalDtype) and isinstance(other, pd.CategoricalDtype):
+        return one if one.categories.equals(other.categories) else None
+    return one if one is other else None
 
 
 def as_series(given: Any, argument: str) -> pd.Series:
