@@ -17,7 +17,7 @@ from pymc_quantile.core.hierarchy import (
     fresh_totals,
     scale_tables,
 )
-from pymc_quantile.core.threads import map_in_threads
+from pymc_quantile.core.threads import map_in_threads, stop_if_abandoned
 
 # Group updates between two returns to Python, which shows progress and hears an interrupt.
 _UPDATES_PER_BATCH = 400_000
@@ -119,11 +119,13 @@ def sample_hierarchy(
             for start in range(0, tune, batch):
                 scratch = np.empty((min(batch, tune - start), n_components))
                 fill_draws(*state, k[chain, :0], scratch, visits[:0])
+                stop_if_abandoned()
                 if report:
                     report(len(scratch))
             for start in range(0, draws, batch):
                 kept = slice(start, start + batch)
                 fill_draws(*state, k[chain, kept], weights[chain, kept], visits)
+                stop_if_abandoned()
                 if report:
                     report(len(weights[chain, kept]))
         return visits

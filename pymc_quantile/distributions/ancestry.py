@@ -87,20 +87,23 @@ def mixing_link(probabilities: TensorVariable) -> MixingLink | None:
     return None
 
 
-def mark_prior(probabilities: TensorVariable) -> None:
-    """Mark the Dirichlet behind a quantile's prior, and its hyperparameters."""
-    if link := mixing_link(probabilities):
-        for variable in (link.weights, *random_parents(link.weights.owner.inputs[-1])):
-            setattr(variable.tag, _MARK, True)
+def behind_prior(probabilities: TensorVariable) -> list[TensorVariable]:
+    """The Dirichlet behind a quantile's prior, and its hyperparameters."""
+    link = mixing_link(probabilities)
+    return [link.weights, *random_parents(link.weights.owner.inputs[-1])] if link else []
 
 
-def mark_quantile(k: TensorVariable) -> None:
-    """Mark the variable behind ``k``. PyMC shows a step one variable at a time, and never its children."""
+def behind_quantile(k: TensorVariable) -> list[TensorVariable]:
+    """The random variable behind ``k``, and those behind its prior."""
     source = rearranged_source(k)
-    if made_by(source, _RANDOM):
-        setattr(source.tag, _MARK, True)
-    if made_by(source, CategoricalRV):
-        mark_prior(source.owner.inputs[-1])
+    above = behind_prior(source.owner.inputs[-1]) if made_by(source, CategoricalRV) else []
+    return [source, *above] if made_by(source, _RANDOM) else []
+
+
+def mark(variables: list[TensorVariable]) -> None:
+    """Claim variables for our steps. PyMC shows a step one variable at a time, and never its children."""
+    for variable in variables:
+        setattr(variable.tag, _MARK, True)
 
 
 def is_marked(variable: TensorVariable) -> bool:

@@ -75,7 +75,10 @@ def _any_cells(dist: TensorVariable, points: Floats, edges: Floats) -> TensorVar
     try:
         trial = disconnected_grad(pm.logcdf(dist, column(edges), warn_rvs=False))
     except NotImplementedError:
-        raise TypeError(f"`dist` needs a `logcdf`, and PyMC has none for {dist.owner.op.name}.") from None
+        raise TypeError(
+            f"`dist` needs a `logcdf`, and PyMC has none for {dist.owner.op.name}. Choose another "
+            "distribution, or write the log probabilities of the support points yourself."
+        ) from None
     nearness = pt.switch(pt.isnan(trial), np.inf, pt.abs(pt.log(pt.maximum(-trial, 1e-320))))
     middle = pt.as_tensor(edges)[pt.argmin(nearness, axis=0)]
     log_cdf = _where_finite(pm.logcdf, dist, column(edges), middle)

@@ -14,7 +14,7 @@ from pymc_quantile.aliases import TensorLike
 from pymc_quantile.core.checks import check_prior
 from pymc_quantile.core.variates import draw_cells
 from pymc_quantile.distributions import parameters
-from pymc_quantile.distributions.ancestry import mark_prior
+from pymc_quantile.distributions.ancestry import behind_prior, mark
 from pymc_quantile.distributions.array_op import ArrayOp
 from pymc_quantile.distributions.densities import at_cell, log_of, log_truncated_dirichlet, quantile_cell
 from pymc_quantile.distributions.random_variable import KernelRV, generator_from
@@ -46,7 +46,7 @@ class QuantileDirichletRV(KernelRV):
 
     def make_node(self, *inputs: Any) -> Apply:
         node = super().make_node(*inputs)
-        mark_prior(node.inputs[3])
+        mark(behind_prior(node.inputs[3]))
         return node
 
 

@@ -16,7 +16,7 @@ from pymc_quantile.core.compiled import Floats, Ints
 from pymc_quantile.data.counting import group_counts
 from pymc_quantile.data.tabulation import Tabulation
 from pymc_quantile.distributions import observations, shared_parameters
-from pymc_quantile.distributions.ancestry import mark_quantile
+from pymc_quantile.distributions.ancestry import behind_quantile, mark
 from pymc_quantile.distributions.array_op import ArrayOp
 from pymc_quantile.distributions.densities import are_counts
 from pymc_quantile.distributions.latent_cells import add_latent_cells
@@ -37,7 +37,7 @@ class QuantileLikelihoodRV(KernelRV):
 
     def make_node(self, *inputs: Any) -> Apply:
         node = super().make_node(*inputs)
-        mark_quantile(node.inputs[2])
+        mark(behind_quantile(node.inputs[2]))
         return node
 
 

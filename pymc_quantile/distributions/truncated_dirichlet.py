@@ -16,7 +16,7 @@ from pymc_quantile.aliases import TensorLike
 from pymc_quantile.core.checks import check_alpha, check_index, check_tau
 from pymc_quantile.core.likelihood.truncated_dirichlet import draw_log_truncated_dirichlet
 from pymc_quantile.distributions import parameters
-from pymc_quantile.distributions.ancestry import mark_quantile
+from pymc_quantile.distributions.ancestry import behind_quantile, mark
 from pymc_quantile.distributions.array_op import ArrayOp
 from pymc_quantile.distributions.densities import log_truncated_dirichlet, quantile_cell
 from pymc_quantile.distributions.random_variable import KernelRV, generator_from, over_batch
@@ -60,7 +60,7 @@ class TruncatedDirichletRV(KernelRV):
 
     def make_node(self, *inputs: Any) -> Apply:
         node = super().make_node(*inputs)
-        mark_quantile(node.inputs[3])
+        mark(behind_quantile(node.inputs[3]))
         return node
 
 

@@ -8,10 +8,16 @@ from numpy.typing import ArrayLike
 from pytensor.tensor import TensorVariable
 
 from pymc_quantile.aliases import ColumnLike, Distribution, Table
+from pymc_quantile.core.checks import check_levels
 from pymc_quantile.core.theta_prior import ThetaPrior
-from pymc_quantile.data.memory import DEFAULT_MEMORY_LIMIT, MemoryLimit, check_memory
+from pymc_quantile.data.memory import (
+    DEFAULT_MEMORY_LIMIT,
+    MemoryLimit,
+    check_memory,
+    refusing_failed_allocations,
+)
 from pymc_quantile.distributions.quantile_likelihood import QuantileLikelihood
-from pymc_quantile.fitting.planning import TABLES_IN_A_MODEL
+from pymc_quantile.fitting.planning import SMALLER_TABLES, TABLES_IN_A_MODEL
 from pymc_quantile.fitting.spec import ModelSpec, as_tabulation, specify
 from pymc_quantile.idata.record import add_record_to_model
 
@@ -79,8 +85,8 @@ def build_model(
     >>> model.free_RVs, model.observed_RVs
     ([weights, k], [y])
     """
-    data = as_tabulation(frame, value, group, memory_limit, table_options)
-    spec = specify(data, tau, alpha, prior, mixing, concentration)
-    needed = 8 * TABLES_IN_A_MODEL * data.counts.size * spec.tau.size
-    check_memory(needed, memory_limit, "the model's tables", "use fewer levels, groups or support points")
-    return write_model(spec, impute)
+    with refusing_failed_allocations("`build_model`", SMALLER_TABLES):
+        data = as_tabulation(frame, value, group, memory_limit, table_options)
+        needed = 8 * TABLES_IN_A_MODEL * data.counts.size * check_levels(tau).size
+        check_memory(needed, memory_limit, "the model's tables", SMALLER_TABLES)
+        return write_model(specify(data, tau, alpha, prior, mixing, concentration), impute)

@@ -16,10 +16,10 @@ from pymc_quantile.core.checks import check_levels
 from pymc_quantile.core.theta_prior import ThetaPrior
 from pymc_quantile.core.threads import single_threaded_blas
 from pymc_quantile.data.counting import group_counts
-from pymc_quantile.data.memory import DEFAULT_MEMORY_LIMIT, MemoryLimit
+from pymc_quantile.data.memory import DEFAULT_MEMORY_LIMIT, MemoryLimit, refusing_failed_allocations
 from pymc_quantile.fitting.build import write_model
 from pymc_quantile.fitting.kernel_sampling import sample_in_kernels
-from pymc_quantile.fitting.planning import plan_kernel_run, plan_pymc_run
+from pymc_quantile.fitting.planning import SMALLER_TABLES, check_tables, plan_kernel_run, plan_pymc_run
 from pymc_quantile.fitting.spec import TABLE_KEYWORDS, as_tabulation, specify
 from pymc_quantile.idata.leave_one_out import add_log_likelihood
 from pymc_quantile.results.convergence import warn_if_chains_disagree
@@ -137,32 +137,36 @@ def fit(
     check = options.pop("compute_convergence_checks", True)
     quiet = options.pop("quiet", False)
 
-    data = as_tabulation(frame, value, group, memory_limit, table_options)
-    counts, latent = group_counts(data, impute)
-    sizes = {"draws": draws, "tune": tune, "chains": chains, "cores": cores}
-    if len(latent) or any(_needs_pm_sample(*option) for option in options.items()):
-        if client is not None or keep_draws is False:
-            raise ValueError(
-                "Intervals, noisy readings, imputing and further keywords of `pm.sample` are sampled by PyMC, which "
-                "can use neither `client` nor `keep_draws=False`. Leave that out."
-            )
-        run = plan_pymc_run(data, n_levels, sizes, len(latent), memory_limit)
-        model = write_model(specify(data, tau, alpha, prior, mixing, concentration), impute)
-        options |= {name: getattr(run, name) for name in sizes}
-        options |= {"random_seed": random_seed, "progressbar": progressbar, "quiet": quiet}
-        with warnings.catch_warnings():
-            # The model's one small product has no use for BLAS.
-            warnings.filterwarnings("ignore", "PyTensor could not link to a BLAS")
-            idata = pm.sample(model=model, compute_convergence_checks=False, **options)
-    else:
-        run = plan_kernel_run(data, n_levels, mixing == "smooth", sizes, keep_draws, memory_limit)
-        if not run.keep_k and keep_draws is None and not quiet:
-            _log.info("Keeping each group's posterior and not its draws, to save memory. See `keep_draws`.")
-        rng = np.random.default_rng(random_seed)
-        show = bool(progressbar) and not quiet
-        with single_threaded_blas():
-            spec = specify(data, tau, alpha, prior, mixing, concentration)
-            idata = sample_in_kernels(spec, counts, run, rng, client, show)
+    with refusing_failed_allocations("`fit`", SMALLER_TABLES):
+        data = as_tabulation(frame, value, group, memory_limit, table_options)
+        check_tables(data, n_levels, memory_limit)
+        counts, latent = group_counts(data, impute)
+        sizes = {"draws": draws, "tune": tune, "chains": chains, "cores": cores}
+        if len(latent) or any(_needs_pm_sample(*option) for option in options.items()):
+            if client is not None or keep_draws is False:
+                raise ValueError(
+                    "Intervals, noisy readings, imputing and further keywords of `pm.sample` are sampled by PyMC, "
+                    "which can use neither `client` nor `keep_draws=False`. Leave that out."
+                )
+            run = plan_pymc_run(data, n_levels, sizes, len(latent), memory_limit)
+            model = write_model(specify(data, tau, alpha, prior, mixing, concentration), impute)
+            options |= {name: getattr(run, name) for name in sizes}
+            options |= {"random_seed": random_seed, "progressbar": progressbar, "quiet": quiet}
+            with warnings.catch_warnings():
+                # The model's one small product has no use for BLAS.
+                warnings.filterwarnings("ignore", "PyTensor could not link to a BLAS")
+                idata = pm.sample(model=model, compute_convergence_checks=False, **options)
+        else:
+            run = plan_kernel_run(data, n_levels, mixing == "smooth", sizes, keep_draws, memory_limit)
+            if not run.keep_k and keep_draws is None and not quiet:
+                _log.info(
+                    "Keeping each group's posterior and not its draws, to save memory. See `keep_draws`."
+                )
+            rng = np.random.default_rng(random_seed)
+            show = bool(progressbar) and not quiet
+            with single_threaded_blas():
+                spec = specify(data, tau, alpha, prior, mixing, concentration)
+                idata = sample_in_kernels(spec, counts, run, rng, client, show)
     if check and options.get("return_inferencedata", True):
         warn_if_chains_disagree(idata)
     if wants_log_likelihood:

@@ -12,7 +12,7 @@ from pymc_quantile.core.chains import HierarchyDraws
 from pymc_quantile.core.compiled import Floats
 from pymc_quantile.core.group_counts import GroupCounts
 from pymc_quantile.core.theta_prior import ThetaPrior
-from pymc_quantile.core.threads import map_in_threads
+from pymc_quantile.core.threads import interruptibly, map_in_threads
 from pymc_quantile.fitting.assembly import Assembly
 from pymc_quantile.fitting.planning import CELLS_AT_ONCE, Run
 from pymc_quantile.fitting.spec import ModelSpec, QuantilePrior
@@ -60,7 +60,7 @@ def _locally(blocks: list[_Block], tasks: list[_Task], assembly: Assembly, show:
             table[:, index * size : (index + 1) * size] = ThetaPrior.log_table(*blocks[index])
             advance(1)
 
-        map_in_threads(fill, range(len(blocks)), run.cores)
+        interruptibly(lambda: map_in_threads(fill, range(len(blocks)), run.cores))
     outer = run.cores if len(tasks) >= run.cores else 1
     inner = run._replace(cores=run.cores // outer)
     with progress("Sampling", len(tasks) * run.chains * (run.tune + run.draws), show) as advance:
@@ -90,11 +90,15 @@ def _on_cluster(
     levels = {
         client.submit(_sample_level, tables, task, assembly.run, pure=False): task.level for task in tasks
     }
-    with progress("Sampling on the cluster", len(tables) + len(levels), show) as advance:
-        for future in as_completed([*tables, *levels], loop=client.loop):
-            if future in levels:
-                assembly.store(levels[future], future.result())
-            advance(1)
+    try:
+        with progress("Sampling on the cluster", len(tables) + len(levels), show) as advance:
+            for future in as_completed([*tables, *levels], loop=client.loop):
+                if future in levels:
+                    assembly.store(levels[future], future.result())
+                advance(1)
+    except KeyboardInterrupt:
+        client.cancel([*tables, *levels])
+        raise
 
 
 def sample_in_kernels(

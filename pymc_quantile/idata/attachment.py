@@ -15,12 +15,24 @@ from pymc_quantile.distributions.parameters import current_shape, current_value
 from pymc_quantile.distributions.shared_parameters import unpack
 from pymc_quantile.idata.likelihood_view import LikelihoodView, likelihood_views
 from pymc_quantile.idata.record import write_record
+from pymc_quantile.idata.sampled_data import data_as_sampled
 
 
 def _view_of(idata: Result, model: Model, data: Tabulation, var_name: str | None) -> LikelihoodView:
     check_tabulation(data)
-    views = [view for view in likelihood_views(idata, model) if np.array_equal(view.counts, data.counts)]
+    views = likelihood_views(idata, model)
+    names = [view.term.name for view in views]
+    if var_name is not None and var_name not in names:
+        raise ValueError(
+            f"No likelihood called {var_name!r} is in the model. `var_name` must be among {names}."
+        )
     views = [view for view in views if var_name in (None, view.term.name)]
+    if all(view.counts.ndim > 2 for view in views):
+        raise NotImplementedError(
+            f"{views[0].term.name!r} has axes before the groups, which a result cannot record. Give each entry "
+            "of those a likelihood of its own, and choose among them with `var_name`."
+        )
+    views = [view for view in views if np.array_equal(view.counts, data.counts)]
     if not views:
         which = "No likelihood of the model" if var_name is None else f"No likelihood called {var_name!r}"
         raise ValueError(f"{which} observes the counts in `data`. Pass the tabulation that was sampled.")
@@ -29,7 +41,10 @@ def _view_of(idata: Result, model: Model, data: Tabulation, var_name: str | None
         raise ValueError(f"The likelihoods {names} all observe `data`. Choose one with `var_name`.")
     tau = views[0].parameters["tau"]
     if not is_fixed(tau) or len(np.unique(current_value(tau))) > 1:
-        raise NotImplementedError("A result can only record one fixed `tau` for all groups of a likelihood.")
+        raise NotImplementedError(
+            "A result can only record one fixed `tau` for all groups of a likelihood. Give each level a likelihood "
+            "of its own, and choose among them with `var_name`."
+        )
     return views[0]
 
 
@@ -48,7 +63,8 @@ def _complete(idata: Result, view: LikelihoodView, data: Tabulation, k: Any, cel
     for dim, labels in data.coords.items():
         if dim in posterior.coords and not np.array_equal(posterior[dim], labels):
             raise ValueError(
-                f"The posterior's {dim!r} labels are not those of `data`. Use `coords=data.coords`."
+                f"The posterior's {dim!r} labels are not those of `data`. Build the model with "
+                "`coords=data.coords`, and sample it again."
             )
     for role, (values, dims) in wanted.items():
         draws = xr.DataArray(values, dims=("chain", "draw", *dims))
@@ -103,12 +119,13 @@ def attach(idata: Result, model: Model, data: Tabulation, *, var_name: str | Non
     >>> pmq.summary(pmq.attach(idata, model, data))["median"].tolist()
     [2.0]
     """
-    view = _view_of(idata, model, data, var_name)
-    if view.k is None:
-        raise ValueError(
-            f"{view.term.name!r} has its quantiles summed out. Call `recover_quantiles` instead."
-        )
-    return _complete(idata, view, data, view.stacked(view.k), None)
+    with data_as_sampled(idata, model):
+        view = _view_of(idata, model, data, var_name)
+        if view.k is None:
+            raise ValueError(
+                f"{view.term.name!r} has its quantiles summed out. Call `recover_quantiles` instead."
+            )
+        return _complete(idata, view, data, view.stacked(view.k), None)
 
 
 def recover_quantiles(
@@ -148,13 +165,16 @@ def recover_quantiles(
     >>> pmq.recover_quantiles(idata, model, data, random_seed=1).posterior["beta"].shape
     (2, 200, 1)
     """
-    view = _view_of(idata, model, data, var_name)
-    rng = np.random.default_rng(random_seed)
-    if view.k is not None:
-        raise ValueError(f"The quantiles of {view.term.name!r} were sampled already. Call `attach` instead.")
-    k = []
-    total = np.zeros(data.counts.shape)
-    for log_joint in view.log_joints():
-        k.append(draw_cells(log_joint, rng))
-        total += np.exp(normalised(log_joint))
-    return _complete(idata, view, data, np.array(k), total / len(k))
+    with data_as_sampled(idata, model):
+        view = _view_of(idata, model, data, var_name)
+        rng = np.random.default_rng(random_seed)
+        if view.k is not None:
+            raise ValueError(
+                f"The quantiles of {view.term.name!r} were sampled already. Call `attach` instead."
+            )
+        k = []
+        total = np.zeros(data.counts.shape)
+        for log_joint in view.log_joints():
+            k.append(draw_cells(log_joint, rng))
+            total += np.exp(normalised(log_joint))
+        return _complete(idata, view, data, np.array(k), total / len(k))

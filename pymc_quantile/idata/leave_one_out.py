@@ -10,16 +10,24 @@ from scipy.special import logsumexp
 
 from pymc_quantile.compat import Result, get_group, set_group
 from pymc_quantile.data.counting import group_counts
-from pymc_quantile.data.memory import DEFAULT_MEMORY_LIMIT, MemoryLimit, check_memory
+from pymc_quantile.data.memory import (
+    DEFAULT_MEMORY_LIMIT,
+    MemoryLimit,
+    check_memory,
+    refusing_failed_allocations,
+)
 from pymc_quantile.distributions.ancestry import is_fixed, random_parents
 from pymc_quantile.distributions.parameters import current_shape, current_value
 from pymc_quantile.distributions.shared_parameters import KINDS
 from pymc_quantile.idata.likelihood_view import LikelihoodView, likelihood_views
 from pymc_quantile.idata.record import read_record
+from pymc_quantile.idata.sampled_data import data_as_sampled
 
-_LATENT = (
-    "Groups with intervals, noisy readings or imputed values have no closed-form likelihood, so they cannot be left "
-    "out. Compare models on held-out groups instead."
+_THIN = "thin the draws first, as with `idata.sel(draw=slice(None, None, 10))`"
+SAMPLED_ROWS = (
+    "Groups with crossing intervals, noisy readings or imputed values have no closed-form likelihood, so they "
+    "cannot be left out, and there is no log likelihood for `az.loo`. If `impute=True` is the only cause, sample "
+    "without it."
 )
 
 
@@ -40,10 +48,10 @@ def _from_record(idata: Result, limit: MemoryLimit) -> dict[str, xr.DataArray]:
     if record.tau.ndim:
         raise ValueError("Each level is a model of its own. Fit one `tau` to get a log likelihood.")
     data, pi = record.data, posterior[record.names["pi"]].transpose("chain", "draw", "support").to_numpy()
-    check_memory(24 * pi[..., 0].size * len(data.groups), limit, "the log likelihood", "thin the draws")
+    check_memory(24 * pi[..., 0].size * len(data.groups), limit, "the log likelihood", _THIN)
     counts, latent = group_counts(data)
     if len(latent):
-        raise NotImplementedError(_LATENT)
+        raise NotImplementedError(SAMPLED_ROWS)
     table = record.theta_prior.log_table(counts, record.tau)
     table[:, ~pi.any(axis=(0, 1))] = -np.inf
     top = table.max(axis=1)
@@ -53,7 +61,7 @@ def _from_record(idata: Result, limit: MemoryLimit) -> dict[str, xr.DataArray]:
 
 def _check_separable(view: LikelihoodView) -> None:
     if not is_fixed(view.parameters["imputed"]):
-        raise NotImplementedError(_LATENT)
+        raise NotImplementedError(SAMPLED_ROWS)
     if view.k is None:
         return
     model = view.model
@@ -63,18 +71,21 @@ def _check_separable(view: LikelihoodView) -> None:
     if view.p is None or not one_each or view.k in random_parents(*uses):
         raise NotImplementedError(
             f"The quantiles of {view.term.name!r} cannot be integrated out group by group. That needs a "
-            "`pm.Categorical` with one entry for each group, on which nothing else depends."
+            "`pm.Categorical` with one entry for each group, on which nothing else depends. For other models, "
+            "`pm.compute_log_likelihood` gives the likelihood given the quantiles."
         )
 
 
-def _from_view(view: LikelihoodView, limit: MemoryLimit) -> xr.DataArray:
+def _from_view(view: LikelihoodView, observed: xr.Dataset | None, limit: MemoryLimit) -> xr.DataArray:
     _check_separable(view)
     n_groups = len(view.counts)
-    check_memory(24 * math.prod(view.sample_shape) * n_groups, limit, "the log likelihood", "thin the draws")
+    check_memory(24 * math.prod(view.sample_shape) * n_groups, limit, "the log likelihood", _THIN)
     values = np.array([logsumexp(log_joint, axis=-1) for log_joint in view.log_joints()])
     sides = (current_value(view.parameters[name]) for name in KINDS)
     dim = view.model.named_vars_to_dims.get(view.term.name, [None])[0] if view.term.ndim == 2 else None
     labels = view.model.coords.get(dim) or range(n_groups)
+    if observed is not None and dim in observed.coords:
+        labels = observed[dim].to_numpy()  # the model's may have changed since
     has_rows = sum(sides, view.counts).any(axis=-1)
     return _labelled(values.reshape(*view.sample_shape, -1), dim or "group", labels, has_rows, view.posterior)
 
@@ -109,10 +120,14 @@ def add_log_likelihood(
     >>> pmq.add_log_likelihood(idata).log_likelihood["y"].shape
     (4, 1000, 94)
     """
-    if model is None:
-        arrays = _from_record(idata, memory_limit)
-    else:
-        arrays = {view.term.name: _from_view(view, memory_limit) for view in likelihood_views(idata, model)}
+    with refusing_failed_allocations("the log likelihood", _THIN):
+        if model is None:
+            arrays = _from_record(idata, memory_limit)
+        else:
+            with data_as_sampled(idata, model):
+                views = likelihood_views(idata, model)
+                observed = get_group(idata, "observed_data")
+                arrays = {view.term.name: _from_view(view, observed, memory_limit) for view in views}
     existing = get_group(idata, "log_likelihood")
     kept = {} if existing is None else {name: existing[name] for name in existing if name not in arrays}
     set_group(idata, "log_likelihood", xr.Dataset(kept | arrays))

@@ -76,17 +76,21 @@ class LikelihoodView:
             yield log_p + table
 
 
-def likelihood_views(idata: Result, model: Model) -> list[LikelihoodView]:
+def likelihood_terms(model: Model) -> list[TensorVariable]:
     """All of the model's likelihoods of quantiles."""
     if not isinstance(model, Model):
         raise TypeError(f"`model` must be the `pm.Model` that was sampled, got {type(model).__name__}.")
+    kinds = (QuantileLikelihoodRV, MarginalQuantileLikelihoodRV)
+    # Posterior predictive sampling in PyMC 5 leaves repeats in this list.
+    terms = [term for term in dict.fromkeys(model.observed_RVs) if made_by(term, kinds)]
+    if not terms:
+        raise ValueError("`model` has no observed `QuantileLikelihood` or `MarginalQuantileLikelihood`.")
+    return terms
+
+
+def likelihood_views(idata: Result, model: Model) -> list[LikelihoodView]:
+    """A view of each. They are to be made and used inside `data_as_sampled`."""
     posterior = get_group(idata, "posterior")
     if posterior is None:
         raise ValueError("`idata` has no posterior group. Pass what `pm.sample` returned.")
-    kinds = (QuantileLikelihoodRV, MarginalQuantileLikelihoodRV)
-    # Posterior predictive sampling in PyMC 5 leaves repeats in this list.
-    terms = dict.fromkeys(model.observed_RVs)
-    views = [LikelihoodView(model, term, posterior) for term in terms if made_by(term, kinds)]
-    if not views:
-        raise ValueError("`model` has no observed `QuantileLikelihood` or `MarginalQuantileLikelihood`.")
-    return views
+    return [LikelihoodView(model, term, posterior) for term in likelihood_terms(model)]

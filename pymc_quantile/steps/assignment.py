@@ -4,6 +4,7 @@ PyMC asks each step class about one variable at a time, without the model. So on
 may be ours, and when it is handed the model, returns the right steps, stock ones included.
 """
 
+import inspect
 from typing import Any
 
 from pymc import Model
@@ -13,7 +14,14 @@ from pymc.step_methods.compound import BlockedStep, Competence, CompoundStep
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.basic import CategoricalRV
 
-from pymc_quantile.distributions.ancestry import is_marked, made_by, mixing_link, random_parents
+from pymc_quantile.distributions.ancestry import (
+    behind_prior,
+    behind_quantile,
+    is_marked,
+    made_by,
+    mixing_link,
+    random_parents,
+)
 from pymc_quantile.distributions.latent_cells import LatentCellsRV
 from pymc_quantile.distributions.marginal_likelihood import MarginalQuantileLikelihoodRV
 from pymc_quantile.distributions.quantile_dirichlet import QuantileDirichletRV
@@ -27,16 +35,42 @@ from pymc_quantile.steps.structure import Structure
 _LIKELIHOODS = (QuantileLikelihoodRV, MarginalQuantileLikelihoodRV)
 
 
+def _model_being_assigned() -> Model | None:
+    """The model for which PyMC is choosing steps. It passes none, and opens no context, so we look at its call."""
+    frame = inspect.currentframe()
+    while frame is not None and frame.f_code is not assign_step_methods.__code__:
+        frame = frame.f_back
+    model = None if frame is None else frame.f_locals.get("model")
+    return model if isinstance(model, Model) else None
+
+
+def _is_claimed(variable: TensorVariable) -> bool:
+    """Whether the variable has a mark that still holds.
+
+    Marks outlive surgery such as ``pm.do``. To claim a variable and then hand it back to NUTS is too late: by then
+    ``pm.sample`` has ruled out nutpie, and set aside the keywords meant for NUTS.
+    """
+    if not is_marked(variable) or (model := _model_being_assigned()) is None:
+        return is_marked(variable)
+    for term in model.basic_RVs:
+        if made_by(term, QuantileDirichletRV) and variable in behind_prior(parameters_of(term)["prior"]):
+            return True
+        has_k = made_by(term, (QuantileLikelihoodRV, TruncatedDirichletRV))
+        if has_k and variable in behind_quantile(parameters_of(term)["k"]):
+            return True
+    return False
+
+
 def _may_be_ours(variable: TensorVariable) -> bool:
     if made_by(variable, TruncatedDirichletRV):
         return bool(random_parents(parameters_of(variable)["k"]))
     if (
         made_by(variable, CategoricalRV)
         and (link := mixing_link(variable.owner.inputs[-1]))
-        and is_marked(link.weights)
+        and _is_claimed(link.weights)
     ):
         return True
-    return is_marked(variable) or made_by(variable, (QuantileDirichletRV, LatentCellsRV, *_LIKELIHOODS))
+    return _is_claimed(variable) or made_by(variable, (QuantileDirichletRV, LatentCellsRV, *_LIKELIHOODS))
 
 
 def _our_steps(structure: Structure, claimed: list[TensorVariable]) -> list[BlockedStep]:

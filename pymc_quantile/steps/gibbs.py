@@ -1,6 +1,7 @@
 """The step methods. Each only decides what to update, and in which order."""
 
 from collections.abc import Callable, Iterable
+from dataclasses import dataclass
 from typing import Any, ClassVar, TypeVar
 
 from pymc import Model, modelcontext
@@ -27,13 +28,21 @@ def _variables_of(parts: Iterable[Quantiles]) -> list[TensorVariable]:
     ]
 
 
+@dataclass(kw_only=True)
+class GibbsState(StepMethodState):
+    """``memory`` is what a step carries from draw to draw, and None before its chain's first."""
+
+    tune: bool
+    memory: dict[str, Any] | None
+
+
 class _GibbsStep(BlockedStep):
     """What PyMC asks of a step. All that changes during a chain is reset when the next one begins."""
 
     takes: ClassVar[str]
     default_tune_steps: int | None = 200
     stats_dtypes_shapes: ClassVar[dict[str, Any]] = {}
-    _state_class = StepMethodState
+    _state_class = GibbsState
 
     def __init__(
         self,
@@ -51,6 +60,7 @@ class _GibbsStep(BlockedStep):
         self.rng = get_random_generator(rng)
         self.tune = True
         self.begun = False
+        self.restored: dict[str, Any] | None = None
         given = None if vars is None else vars if isinstance(vars, list | tuple) else [vars]
         chosen = (
             None if given is None else [model.values_to_rvs.get(variable, variable) for variable in given]
@@ -92,10 +102,28 @@ class _GibbsStep(BlockedStep):
     def _update(self, point: Point) -> Point:
         raise NotImplementedError
 
+    def _carried(self) -> dict[str, Any]:
+        """The parts that change during a chain, by name. Each lists what changes in ``carried``."""
+        return {}
+
+    @property
+    def memory(self) -> dict[str, Any] | None:
+        if not self.begun:
+            return self.restored
+        parts = self._carried().items()
+        return {key: {name: getattr(part, name) for name in part.carried} for key, part in parts}
+
+    @memory.setter
+    def memory(self, memory: dict[str, Any] | None) -> None:
+        # The parts may not exist yet, so they get it at the next draw.
+        self.restored = memory
+        self.begun = self.structure.started = False
+
     def set_rng(self, rng: Any) -> None:
         """How PyMC 5 begins a chain."""
         self.rng = get_random_generator(rng, copy=False)
-        self.tune, self.begun, self.structure.started = True, False, False
+        self.tune = True
+        self.memory = None
 
     def setup_chain(self, rng: Any, tune: int, draws: int) -> None:
         """How PyMC 6 begins a chain."""
@@ -107,6 +135,9 @@ class _GibbsStep(BlockedStep):
             self.structure.start(point)
             point = self._begin(point)
             self.begun = True
+            if self.restored is not None:
+                for key, part in self._carried().items():
+                    vars(part).update(self.restored[key])
         return self._update(point), [{}]
 
 
@@ -149,7 +180,7 @@ class QuantileGibbs(_GibbsStep):
         return _variables_of(self.parts)
 
     def _begin(self, point: Point) -> Point:
-        for part in self.parts:
+        for part in self.parts if self.restored is None else ():
             point = possible_start(part, point, self.rng)
         return point
 
@@ -218,6 +249,10 @@ class MixingGibbs(_GibbsStep):
         if self.hyperparameters is not None:
             self.hyperparameters.start(point)
         return point
+
+    def _carried(self) -> dict[str, Any]:
+        parts: dict[str, Any] = {mixing.simplex.key: ahead for mixing, ahead in self.lookaheads.items()}
+        return parts | ({"": self.hyperparameters} if self.hyperparameters else {})
 
     def _update(self, point: Point) -> Point:
         counts = {}

@@ -34,6 +34,8 @@ def _log_dirichlet(concentration: Floats, logs: Floats) -> float:
 class Hyperparameters:
     """The hyperparameters of some mixing variables, slice sampled with those integrated out."""
 
+    carried = ("widths", "left_at")
+
     def __init__(self, graph: ModelGraph, mixings: list[MixingVariable]) -> None:
         self.mixings = [mixing for mixing in mixings if mixing.hyperparameters]
         self.variables = list(dict.fromkeys(free for mixing in mixings for free in mixing.hyperparameters))

@@ -18,6 +18,8 @@ _MOST_DRAWS = 200
 class Lookahead:
     """The same chain as a `Pool` followed by a draw of π."""
 
+    carried = ("waiting", "served")
+
     def __init__(self, pool: Pool) -> None:
         self.pool, self.mixing = pool, pool.mixing
         [(self.child, self.quantiles)] = pool.members.items()

@@ -1,13 +1,26 @@
 import cloudpickle
 import numpy as np
 import pymc as pm
+import pytensor
 import pytest
 from pymc.model.transform.optimization import freeze_dims_and_data
 
 import pymc_quantile as pmq
 from tests import enumeration
 from tests.monte_carlo import assert_frequencies, assert_mean, flat
-from tests.small_models import ALPHA, COUNTS, LAMBDA, POOLED, PRIOR, TABLE, TAU, assigned, hierarchy, sample
+from tests.small_models import (
+    ALPHA,
+    COUNTS,
+    LAMBDA,
+    POOLED,
+    PRIOR,
+    TABLE,
+    TAU,
+    assigned,
+    hierarchy,
+    sample,
+    tabulate_cases,
+)
 
 
 def model_with_data():
@@ -79,3 +92,65 @@ def test_nested_models():
     idata, expected = sample(model), enumeration.pooled_posterior(TABLE, POOLED)
     assert_frequencies(flat(idata, "first::k"), expected)
     assert_frequencies(flat(idata, "second::k"), expected[::-1])
+
+
+@pytest.mark.parametrize("random_mass", [False, True])
+def test_after_do_on_k_pi_belongs_to_nuts_from_the_start(random_mass):
+    with pm.Model() as model:
+        hierarchy(LAMBDA * 4 * (1 + pm.Exponential("mass", 1) if random_mass else 1))
+    done = pm.do(model, {"k": np.array([3, 3, 0])})
+    assert list(pm.sampling.mcmc.assign_step_methods(done)[1]) == [pm.NUTS]
+    assert set(assigned(model).values()) == {"CollapsedGibbs"}
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("sampler", ["pymc", "nutpie"])
+def test_nuts_takes_its_keywords_after_do_on_k(sampler):
+    pytest.importorskip(sampler)
+    with pm.Model() as model:
+        hierarchy(LAMBDA * 4)
+    done = pm.do(model, {"k": np.array([3, 3, 0])})
+    idata = sample(done, 500, tune=400, chains=1, target_accept=0.99, nuts_sampler=sampler)
+    assert idata.sample_stats["acceptance_rate" if sampler == "pymc" else "mean_tree_accept"].mean() > 0.95
+    assert_mean(flat(idata, "pi"), LAMBDA / LAMBDA.sum())
+
+
+def plain_model():
+    hierarchy()
+
+
+def model_with_a_hyperprior():
+    hierarchy(LAMBDA * pm.Gamma("mass", 2, 1))
+
+
+def model_with_a_further_term():
+    pm.Potential("order", -abs(hierarchy()[1].sum() - 3.0))
+
+
+def model_with_latent_values():
+    data = tabulate_cases([{"counts": [1, 0, 0, 1], "intervals": [[0, 1], [1, 2], [2, 3]]}])
+    k = pm.Categorical("k", pm.Dirichlet("pi", LAMBDA), shape=1)
+    pmq.QuantileLikelihood("y", k, ALPHA, TAU, observed=data)
+
+
+@pytest.mark.parametrize(
+    "write", [plain_model, model_with_a_hyperprior, model_with_a_further_term, model_with_latent_values]
+)
+def test_sampling_state_restores_a_step_exactly(write):
+    def new_step():
+        step = pm.sampling.mcmc.instantiate_steppers(model, *pm.sampling.mcmc.assign_step_methods(model))
+        return pm.CompoundStep(step) if isinstance(step, list) else step
+
+    def run(step, point, n_draws):
+        return [point := step.step(point)[0] for _ in range(n_draws)]
+
+    with pm.Model() as model, pytensor.config.change_flags(mode="FAST_COMPILE"):
+        write()
+        step = new_step()
+        point = run(step, model.initial_point(), 4)[-1]
+        step.stop_tuning()
+        state = step.sampling_state
+        expected = run(step, point, 6)
+        for restored in (step, new_step()):
+            restored.sampling_state = cloudpickle.loads(cloudpickle.dumps(state))
+            np.testing.assert_equal(run(restored, point, 6), expected)
