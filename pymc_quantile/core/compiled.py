@@ -22,6 +22,8 @@ _SOURCES = sha256(b"".join(map(Path.read_bytes, sorted(Path(__file__).parent.rgl
 
 def kernel(function: Function, **options: Any) -> Function:
     """Compile on first use and keep the result on disk. Kernels release the GIL, so threads share cores."""
+    # Left unset, these two would be taken from whichever kernel called this one first.
+    options = {"_nrt": True, "fastmath": False} | options
     compiled = numba.njit(nogil=True, error_model="numpy", **options)(function)
     # With no folder to write to, each process compiles; with the compiler off, there is nothing to keep.
     with suppress(RuntimeError, AttributeError):
@@ -35,6 +37,11 @@ def kernel(function: Function, **options: Any) -> Function:
 def vector_kernel(function: Function) -> Function:
     """Like `kernel`, but sums may be reordered so that they vectorise. Infinities keep their meaning."""
     return kernel(function, fastmath={"reassoc", "contract"})
+
+
+def borrowing_kernel(function: Function) -> Function:
+    """A kernel that makes no array, and so need not count references, which is slow for records of many arrays."""
+    return kernel(function, _nrt=False, fastmath={"contract"})
 
 
 def _as_plain(values: Any, dtype: type, shape: tuple[int, ...] | None) -> NDArray[Any]:

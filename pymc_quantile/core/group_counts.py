@@ -6,7 +6,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from pymc_quantile.core.compiled import Floats, Ints, Mask, Positions
+from pymc_quantile.core.compiled import Floats, Ints, Mask, Positions, as_floats
+from pymc_quantile.core.intervals import Intervals, pair_ends
+
+# The censoring chain has a state for each censored row, so beyond this many the route of `nested/` is quicker.
+MOST_CHAINED = 128
 
 
 class Facing(NamedTuple):
@@ -25,19 +29,36 @@ class Facing(NamedTuple):
         return (tau, 1.0 - tau) if self.step > 0 else (1.0 - tau, tau)
 
 
-class GroupCounts(NamedTuple):
-    """Arrays of groups by cells. The PyMC likelihoods have a parameter for each field but the first."""
+def _as_counts(values: ArrayLike) -> NDArray[Any]:
+    array = np.asarray(values)
+    is_fractional = array.dtype.kind == "f" and bool((array != np.floor(array)).any())
+    return array.astype(np.float64 if is_fractional else np.int64, copy=False)
 
-    exact: Ints
-    right: Ints  # values in this cell or above
-    left: Ints  # values in this cell or below
+
+def _has_any(kind: NDArray[Any]) -> Mask:
+    # A kind that was left out is one zero, however many cells it spans.
+    return np.asarray((kind if kind.strides[1] else kind[:, :1]).any(axis=1))
+
+
+class GroupCounts(NamedTuple):
+    """Arrays of groups by cells, of integers unless they are fractional. No two of a group's intervals cross.
+
+    The PyMC likelihoods have a parameter for each field but the first.
+    """
+
+    exact: NDArray[Any]
+    right: NDArray[Any]  # values in this cell or above
+    left: NDArray[Any]  # values in this cell or below
     imputed: Ints  # where a sampler now has the censored values of a group, whose bounds then only weigh its shapes
+    opened: NDArray[Any]  # intervals that reach neither end of the support, by their first cell
+    closed: NDArray[Any]  # and by their last
+    entered: NDArray[Any]  # rows that are there only because their value is in this cell or above
 
     @classmethod
     def of(cls, *kinds: ArrayLike, **named: ArrayLike) -> "GroupCounts":
         """From arrays that broadcast, of any batch shape. A kind that is left out takes no memory."""
         given = dict.fromkeys(cls._fields, 0) | dict(zip(cls._fields, kinds, strict=False)) | named
-        arrays = [np.asarray(kind, np.int64) for kind in given.values()]
+        arrays = [_as_counts(kind) for kind in given.values()]
         shape = np.broadcast_shapes(*(array.shape for array in arrays))
         return cls(
             *((a if a.shape == shape else np.broadcast_to(a, shape)).reshape(-1, shape[-1]) for a in arrays)
@@ -46,29 +67,77 @@ class GroupCounts(NamedTuple):
     def take(self, groups: Positions) -> "GroupCounts":
         return GroupCounts(*(kind[groups] for kind in self))
 
+    @property
+    def n_rows(self) -> NDArray[Any]:
+        """Each group's rows, but for those whose bounds span the support."""
+        kinds = self.exact, self.right[:, 1:], self.left[:, :-1], self.opened
+        return np.asarray(sum(kind.sum(axis=1) for kind in kinds))
+
+    @property
+    def is_one_sided(self) -> Mask:
+        """The groups with nothing but exact and right-censored values."""
+        return ~(_has_any(self.left) | _has_any(self.opened) | _has_any(self.entered))
+
+    @property
+    def is_exact(self) -> Mask:
+        """The groups with nothing but exact values."""
+        return self.is_one_sided & ~_has_any(self.right)
+
+    @property
+    def suits_chain(self) -> Mask:
+        """The groups that the censoring chain takes: whole counts, with few right-censored values or none."""
+        suits = self.is_one_sided & (self.right.sum(axis=1) <= MOST_CHAINED)
+        for kind in (self.exact, self.right):
+            if kind.dtype.kind == "f":
+                suits &= (kind == np.floor(kind)).all(axis=1)
+        return suits
+
+    def intervals(self) -> Intervals:
+        """Every row that is not exact. An entry divides by the chance of its range, so its weight is negative."""
+        n_groups, n_cells = self.exact.shape
+        parts: list[tuple[NDArray[Any], ...]] = []
+        for kind, sign, end in (
+            (self.right, 1, n_cells - 1),
+            (self.entered, -1, n_cells - 1),
+            (self.left, 1, 0),
+        ):
+            rows = np.flatnonzero(_has_any(kind))
+            at, cell = np.nonzero(kind[rows])
+            ends = (cell, np.full_like(cell, end))[:: 1 if end else -1]
+            parts.append((rows[at], *ends, sign * kind[rows[at], cell]))
+        if len(rows := np.flatnonzero(_has_any(self.opened))):
+            at, *rest = pair_ends(as_floats(self.opened[rows]), as_floats(self.closed[rows]))
+            parts.append((rows[at], *rest))
+        group, first, last, weight = (np.concatenate(column) for column in zip(*parts, strict=True))
+        intervals = Intervals.of(group, first, last, weight, n_cells)
+        if (crossing := intervals.crossing(n_groups)).any():
+            raise ValueError(
+                f"Group {np.argmax(crossing)} has `right_censored` and `left_censored` counts whose ranges overlap, "
+                "which cannot be integrated out. Pass the result of `tabulate`, and they will be sampled."
+            )
+        return intervals
+
     def mirrored(self) -> "GroupCounts":
-        """The counts of the values' negatives."""
+        """The counts of the values' negatives, for groups with no delayed entry."""
         turned = GroupCounts(*(kind[:, ::-1] for kind in self))
-        return turned._replace(right=turned.left, left=turned.right)
+        return turned._replace(
+            right=turned.left, left=turned.right, opened=turned.closed, closed=turned.opened
+        )
 
     def completed(self) -> "GroupCounts":
         """The counts with imputed values as exact ones, in place of their bounds."""
         if not self.imputed.any():
             return self
         stays = ~self.imputed.any(axis=1, keepdims=True)
-        return GroupCounts.of(self.exact + self.imputed, self.right * stays, self.left * stays)
+        return GroupCounts.of(*(kind * stays for kind in self))._replace(exact=self.exact + self.imputed)
 
     def facing_right(self) -> Iterator[tuple[Mask | slice, "GroupCounts", Facing]]:
-        """The groups in up to two parts, each turned so that its censored values are on the right."""
-        is_left = np.asarray(self.left.any(axis=1))
+        """The groups in up to two parts, each turned so that most of its one-sided limits are on the right."""
+        is_left = _has_any(self.left) & ~_has_any(self.entered)
+        is_left[is_left] = np.count_nonzero(self.left[is_left], 1) > np.count_nonzero(self.right[is_left], 1)
         if not is_left.any():
             yield slice(None), self, Facing(1)
             return
-        if (both := is_left & self.right.any(axis=1)).any():
-            raise ValueError(
-                f"Group {np.argmax(both)} has both `right_censored` and `left_censored` counts, which "
-                "cannot be integrated out together. Pass the result of `tabulate`, and they will be sampled."
-            )
         yield is_left, self.take(is_left).mirrored(), Facing(-1)
         if not is_left.all():
             yield ~is_left, self.take(~is_left), Facing(1)

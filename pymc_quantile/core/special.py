@@ -5,8 +5,8 @@ import math
 from pymc_quantile.core.compiled import kernel
 
 _HALF_LOG_TWO_PI = 0.5 * math.log(2 * math.pi)
-_STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 / 156)
-_STIRLING_FROM = 10.0
+STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 / 156)
+STIRLING_FROM = 10.0
 
 
 @kernel
@@ -24,11 +24,11 @@ def log_add(x: float, y: float) -> float:
 
 @kernel
 def _stirling_remainder(x: float) -> float:
-    if x < _STIRLING_FROM:
+    if x < STIRLING_FROM:
         return math.lgamma(x) - (x - 0.5) * math.log(x) + x - _HALF_LOG_TWO_PI
     inverse, total = 1.0 / x, 0.0
-    for term in range(len(_STIRLING) - 1, -1, -1):
-        total = total * inverse * inverse + _STIRLING[term]
+    for term in range(len(STIRLING) - 1, -1, -1):
+        total = total * inverse * inverse + STIRLING[term]
     return total * inverse
 
 
@@ -36,14 +36,14 @@ def _stirling_remainder(x: float) -> float:
 def log_rising(x: float, step: float) -> float:
     """log Γ(x + step) − log Γ(x), with a small relative error even where ``step`` is tiny."""
     total = 0.0
-    while x < _STIRLING_FROM:
+    while x < STIRLING_FROM:
         total -= math.log1p(step / x)
         x += 1.0
     total += (x - 0.5) * math.log1p(step / x) + step * (math.log(x + step) - 1.0)
     # `change` is (x / (x + step))**n − 1 for the odd powers n of the remainder.
     change = -step / (x + step)
     squared_change, power = change * (2.0 + change), 1.0 / x
-    for coefficient in _STIRLING:
+    for coefficient in STIRLING:
         total += coefficient * power * change
         change += squared_change * (1.0 + change)
         power /= x * x

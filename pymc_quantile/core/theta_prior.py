@@ -15,9 +15,9 @@ from pymc_quantile.core.likelihood.cells import log_cell_probabilities
 from pymc_quantile.core.likelihood.table import log_joint_table
 from pymc_quantile.core.likelihood.theta import complete_counts, draw_posterior_log_theta
 from pymc_quantile.core.shapes.cells import NEGLIGIBLE_SHARE, log_joint_of_shapes
-from pymc_quantile.core.shapes.evidence import log_evidences, tempered_tilts
-from pymc_quantile.core.shapes.theta import Choices
-from pymc_quantile.core.variates import draw_cells
+from pymc_quantile.core.shapes.evidence import log_evidences, own_log_evidences, tempered_tilts
+from pymc_quantile.core.shapes.theta import Choices, draw_given_cells
+from pymc_quantile.core.variates import draw_cells, normalised
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,10 +78,7 @@ class ThetaPrior:
 
     def log_evidences(self, counts: GroupCounts) -> Floats:
         """log Pr(values in order), groups by shapes."""
-        out = np.empty((len(counts.exact), len(self.shapes)))
-        for rows, part, facing in counts.facing_right():
-            out[rows] = log_evidences(facing.cells(self.shapes), part)
-        return out
+        return log_evidences(self.shapes, counts)
 
     def log_tilts(self, counts: GroupCounts, evidences: Floats) -> Floats:
         """Log factors on the shares such that n rows count as n (K + 1) / (K + n) draws from a shape.
@@ -89,8 +86,7 @@ class ThetaPrior:
         They are worth less than n, since they share their group's departure from its shape. The evidence learns
         that from ties alone, so on a fine grid it would count every exact row fully, and a censored one less.
         """
-        n_rows = counts.exact.sum(axis=1) + counts.right[:, 1:].sum(axis=1)
-        powers = (self.tempering + 1) / np.maximum(self.tempering + n_rows, 1)
+        powers = (self.tempering + 1) / np.maximum(self.tempering + counts.n_rows, 1)
         return tempered_tilts(self.shapes, self.share, counts, evidences, powers)
 
     def _weigh(self, counts: GroupCounts) -> tuple[Floats, Floats]:
@@ -101,6 +97,17 @@ class ThetaPrior:
             self.shapes, counts.completed()
         ) if counts.imputed.any() else evidences
 
+    def component_chances(self, counts: GroupCounts) -> Floats:
+        """The chance of the common α, and then of each shape, given each group's data alone: groups by 1 + shapes."""
+        logs = np.zeros((len(counts.exact), 1 + len(self.shapes)))
+        if len(self.shapes):
+            logs[:, 0] = np.log1p(-self.share.sum(axis=-1)) + own_log_evidences(
+                self.alpha, counts.completed()
+            )
+            for rows, part, facing in counts.facing_right():
+                logs[rows, 1:] = np.add(*self.take(rows)._seen(facing)._weigh(part))
+        return np.exp(normalised(logs))
+
     def _log_joint(self, counts: GroupCounts, levels: Floats, k: Ints | None, cores: int) -> Floats:
         """log Pr(values, quantile in cell): levels by groups by cells, or at each group's k alone."""
         n_groups, n_cells = counts.exact.shape
@@ -108,7 +115,14 @@ class ThetaPrior:
         for rows, part, facing in counts.facing_right():
             prior = self.take(rows)._seen(facing)
             only = None if k is None else facing.position(k[rows], n_cells)
-            joint = log_joint_table(part.completed(), prior.alpha, *facing.levels(levels), only, cores)
+            joint = log_joint_table(
+                part.completed(),
+                prior.alpha,
+                *facing.levels(levels),
+                only,
+                cores,
+                quickly=bool(len(self.shapes)),
+            )
             if len(self.shapes):
                 joint += np.log1p(-prior.share.sum(axis=-1, keepdims=True))
                 weights = np.add(*prior._weigh(part))
@@ -128,7 +142,7 @@ class ThetaPrior:
     def log_table(self, counts: GroupCounts, tau: ArrayLike, cores: int = 1) -> Floats:
         """log Pr(a group's values in order | its quantile is in cell k): ([tau], groups, cells).
 
-        Levels share one pass of the censoring chain. Under shapes, the posterior that follows is right to 1e-5.
+        Errors are relative under one α, and absolute under shapes; docs/method.md has their sizes.
         """
         out = self._log_joint(counts, as_floats(np.atleast_1d(tau)), None, cores)
         for table, level in zip(out, np.atleast_1d(tau), strict=True):
@@ -161,6 +175,8 @@ class ThetaPrior:
         return np.exp(replace(self, shapes=self.shapes * (firmer / mass)).log_cells(tau)).mean(axis=0)
 
     def _choices(self, counts: GroupCounts) -> Choices:
+        if not len(self.shapes):
+            return Choices(np.atleast_2d(self.alpha), np.zeros(1), np.zeros(1), counts.completed())
         [log_shares], [evidences] = self._weigh(counts)
         used = log_shares + evidences >= np.max(log_shares + evidences) + np.log(NEGLIGIBLE_SHARE)
         alphas = np.vstack([self.alpha, self.shapes[used]])
@@ -192,7 +208,7 @@ class ThetaPrior:
     ) -> Floats:
         """One draw of a group's log θ for each draw of k. A lone α may have a row for each draw.
 
-        The draws are exact, but for ``latent`` rows, given as likelihoods by cell, which need a Markov chain.
+        ``latent`` rows, given as likelihoods by cell, need a Markov chain.
         """
         if latent is not None and len(latent):
             exact = complete_counts(as_ints(k), as_ints(counts.exact[0]), self.alpha, latent, tau, rng)
@@ -201,8 +217,13 @@ class ThetaPrior:
         prior = self._seen(facing)
         cells = facing.position(as_ints(k), part.exact.shape[1])
         [level], _ = facing.levels(np.array([tau]))
-        if len(self.shapes):
-            return facing.cells(prior._choices(part).draw_log_theta(cells, level, rng))
-        return facing.cells(
-            draw_posterior_log_theta(cells, prior.alpha + part.exact[0], part.right[0], level, rng)
-        )
+        # Free draws serve one α or a mixture, unless there is a direct way.
+        is_direct = (part.is_exact | part.suits_chain)[0] or len(np.atleast_2d(self.alpha)) > 1
+        if is_direct and not len(self.shapes):
+            return facing.cells(draw_given_cells(part, prior.alpha, cells, level, rng))
+        return facing.cells(prior._choices(part).draw_log_theta(cells, level, rng))
+
+    def draw_free_log_theta(self, counts: GroupCounts, size: int, rng: Generator) -> Floats:
+        """Independent draws of one group's log θ given its data alone, with no prior of its own on the quantile."""
+        [(_, part, facing)] = counts.facing_right()
+        return facing.cells(self._seen(facing)._choices(part).draw_freely(size, rng))

@@ -12,9 +12,10 @@ from pymc_quantile.core.checks import check_levels, check_rows
 from pymc_quantile.core.compiled import Floats, Ints, as_ints
 from pymc_quantile.core.likelihood.rank_weights import log_normal_weights
 from pymc_quantile.core.variates import normalised
+from pymc_quantile.data.counting import group_counts, name_groups
 from pymc_quantile.data.tabulation import Tabulation, check_tabulation
 from pymc_quantile.priors.given import prior_on_support
-from pymc_quantile.unpooled.labelling import labelled, name_groups, plain_posteriors, warn_if_unseen
+from pymc_quantile.unpooled.labelling import labelled, plain_posteriors, warn_if_unseen
 
 _METHODS = ("small_alpha", "normal", "jeffreys")
 
@@ -23,6 +24,18 @@ def _log_substitution_likelihood(counts: Ints, tau: float) -> Floats:
     at_most, n = counts.cumsum(), counts.sum()
     ways = gammaln(n + 1) - gammaln(at_most + 1) - gammaln(n - at_most + 1)
     return ways + at_most * np.log(tau) + (n - at_most) * np.log1p(-tau)
+
+
+def _check_plain_values(data: Tabulation, method: str) -> None:
+    is_refused = data.n_censored > 0
+    if not is_refused.any():
+        counts, _ = group_counts(data)
+        is_refused = ~(counts.is_exact & counts.suits_chain)
+    if is_refused.any():
+        raise ValueError(
+            f"`method={method!r}` takes exact values only, with no `entry` or `survey_weight`, but there are "
+            f"others in {name_groups(data.groups[is_refused])}. Call `quantile_posterior` or `fit`."
+        )
 
 
 def approximate_posterior(
@@ -84,11 +97,8 @@ def approximate_posterior(
     n_groups, n_cells = data.counts.shape
     chances = np.full(n_cells, 1 / n_cells) if prior is None else prior_on_support(prior, data.support)
     check_rows(chances, n_groups, "prior")
-    if method != "small_alpha" and data.n_censored.any():
-        raise ValueError(
-            f"`method={method!r}` takes exact values only, but there are others in "
-            f"{name_groups(data.groups[data.n_censored > 0])}. Call `quantile_posterior` or `fit`."
-        )
+    if method != "small_alpha":
+        _check_plain_values(data, method)
 
     levels = np.atleast_1d(given_levels)
     logs, unseen = np.zeros((len(levels), n_groups, n_cells)), np.ones((n_groups, n_cells), bool)

@@ -14,10 +14,11 @@ from pymc_quantile.core.compiled import Floats
 from pymc_quantile.core.likelihood.cells import log_cell_probabilities
 from pymc_quantile.core.likelihood.truncated_dirichlet import quantile_cell
 from pymc_quantile.core.variates import normalised
+from pymc_quantile.data.counting import name_groups
 from pymc_quantile.data.memory import DEFAULT_MEMORY_LIMIT, MemoryLimit, check_memory
 from pymc_quantile.data.tabulation import Tabulation, check_tabulation
 from pymc_quantile.priors.given import prior_on_support
-from pymc_quantile.unpooled.labelling import labelled, name_groups, plain_posteriors, warn_if_unseen
+from pymc_quantile.unpooled.labelling import labelled, plain_posteriors, warn_if_unseen
 
 # θ is drawn this many numbers at a time, so that scratch space stays small.
 _CELLS_PER_BATCH = 2**19
@@ -51,7 +52,8 @@ def bayesian_bootstrap(
     """Each group's Bayesian bootstrap: independent draws, and the exact distribution of the quantile.
 
     The probabilities θ of the support points have a plain Dirichlet(α) prior. There is no separate prior on
-    the quantile and no pooling. A group may have right-censored or left-censored values, but not both.
+    the quantile and no pooling. Survey weights and censoring on one side are always taken. Intervals that do not
+    cross, censoring on both sides and delayed entry need a positive ``alpha``.
 
     Parameters
     ----------

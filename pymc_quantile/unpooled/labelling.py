@@ -2,37 +2,35 @@
 
 import warnings
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 import xarray as xr
-from numpy.typing import NDArray
 
 from pymc_quantile.core.compiled import Floats
 from pymc_quantile.core.likelihood.plain_posterior import PlainPosterior
-from pymc_quantile.data.counting import group_counts
-from pymc_quantile.data.reading.faults import N_SHOWN, listing
+from pymc_quantile.data.counting import group_counts, name_groups, sampled_groups
 from pymc_quantile.data.tabulation import Tabulation
 
 # An answer that rests on the prior more than this moves the end of a 90% interval.
 _UNSEEN_LIMIT = 0.05
 
 
-def name_groups(labels: NDArray[Any]) -> str:
-    """The first few labels, for a message."""
-    names = listing([repr(str(label)) for label in labels[:N_SHOWN]], len(labels))
-    return f"group{'s' if len(labels) > 1 else ''} {names}"
-
-
 def plain_posteriors(data: Tabulation, alpha: Floats) -> Iterator[PlainPosterior]:
     """Each group's posterior under the plain Dirichlet. ``alpha`` has one row, or one for each group."""
-    counts, latent = group_counts(data)
-    if len(latent):
+    if (is_sampled := sampled_groups(data)).any():
         raise ValueError(
-            "There are intervals, noisy readings, or censoring on both sides in "
-            f"{name_groups(data.groups[np.unique(latent.group)])}. Only exact values and censoring on one "
-            "side have a closed form. Call `fit`, which samples such rows."
+            "There are noisy readings, or intervals that overlap with neither holding the other, in "
+            f"{name_groups(data.groups[is_sampled])}. They have no closed form. Call `fit`, which samples such rows."
         )
+    counts, _ = group_counts(data)
+    if not alpha.any():
+        is_two_sided = counts.right.any(axis=1) & counts.left.any(axis=1)
+        if (refused := is_two_sided | (counts.opened + counts.entered).any(axis=1)).any():
+            raise ValueError(
+                "There are intervals, censoring on both sides or delayed entry in "
+                f"{name_groups(data.groups[refused])}, which the limit of α → 0 does not take. "
+                "Call `fit` or `quantile_posterior`, or give `bayesian_bootstrap` a positive `alpha`."
+            )
     return (
         PlainPosterior(counts.take([group]), alpha[group % len(alpha)]) for group in range(len(data.groups))
     )

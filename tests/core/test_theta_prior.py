@@ -9,7 +9,6 @@ from scipy.special import logsumexp, softmax
 from pymc_quantile.core.group_counts import GroupCounts
 from pymc_quantile.core.likelihood.hazards import draw_log_theta_by_hazards
 from pymc_quantile.core.likelihood.truncated_dirichlet import quantile_cell
-from pymc_quantile.core.shapes import cells
 from pymc_quantile.core.shapes import theta as shape_theta
 from pymc_quantile.core.theta_prior import ThetaPrior
 from pymc_quantile.idata.format_2 import Format2Prior
@@ -23,9 +22,7 @@ RIGHT, LEFT, _ = DATA.censoring()
 LEVELS = [0.02, 0.4, 0.9]
 
 
-@pytest.mark.parametrize("most_states", [0, 1000], ids=["one by one", "all at once"])
-def test_the_table_matches_enumeration(most_states, monkeypatch):
-    monkeypatch.setattr(cells, "_MOST_STATES", most_states)
+def test_the_table_matches_enumeration():
     expected = [
         [
             enumeration.mixture_likelihood(counts, *MIXTURE, tau, row_weights(DATA, group))
@@ -81,11 +78,10 @@ def long_group(n_cells, n_exact, n_censored, way):
 @pytest.mark.parametrize("way", [1, -1], ids=["right", "left"])
 @pytest.mark.parametrize(
     ("n_cells", "n_exact", "n_censored"),
-    [(60, 5000, 2000), (8, 9000, 8000), (8, 30_000_000, 3000)],
+    [(60, 5000, 2000), (8, 90_000, 128), (8, 30_000_000, 3000)],
     ids=["fine", "cells too heavy for one step", "tens of millions of rows"],
 )
-def test_a_long_group_is_right_when_its_shapes_go_in_blocks(n_cells, n_exact, n_censored, way, monkeypatch):
-    monkeypatch.setattr(cells, "_MOST_STATES", 8 * n_censored)
+def test_a_long_group_is_right(n_cells, n_exact, n_censored, way):
     shapes, alpha, counts, right, left = long_group(n_cells, n_exact, n_censored, way)
     # A level at a boundary between cells, where the answer turns on every censored row.
     free = draw_log_theta_by_hazards(
@@ -149,3 +145,15 @@ def test_theta_matches_enumeration_at_common_and_rare_cells(group, tau):
     assert_mean(theta.reshape(-1, 4, 4), expected)
     with pytest.raises(AssertionError, match="standard errors off"):
         assert_mean(draw(replace(SHAPES, share=SHAPES.share / 4)).reshape(-1, 4, 4), expected)
+
+
+def test_the_chances_of_the_components_match_enumeration():
+    found = SHAPES.component_chances(GroupCounts.of(DATA.counts, RIGHT, LEFT))
+    for group, counts in enumerate(DATA.counts):
+        weights = row_weights(DATA, group)
+        evidences = [
+            enumeration.likelihood(counts, alpha, 0.5, weights) @ enumeration.cells(alpha, 0.5)
+            for alpha in MIXTURE[0]
+        ]
+        expected = enumeration.own_shares(counts, *MIXTURE, weights) * evidences
+        np.testing.assert_allclose(found[group], expected / expected.sum(), rtol=1e-9)

@@ -119,8 +119,8 @@ def test_labels_in_another_order_are_refused():
         pmq.QuantileLikelihood("y", [0, 1, 2], ALPHA, TAU, observed=data)
 
 
-def test_the_marginal_likelihood_refuses_intervals():
-    data = tabulate_cases([{"counts": COUNTS[0], "intervals": [[1, 2]]}])
+def test_the_marginal_likelihood_refuses_intervals_that_cross():
+    data = tabulate_cases([{"counts": COUNTS[0], "intervals": [[1, 2], [2, 3]]}])
     with pm.Model(), pytest.raises(ValueError, match="use `QuantileLikelihood`"):
         pmq.MarginalQuantileLikelihood("y", PRIOR, ALPHA, TAU, observed=data)
 

@@ -12,10 +12,11 @@ from pymc_quantile.core.likelihood.cells import (
     log_tail,
     masses_above,
 )
-from pymc_quantile.core.likelihood.censored_chain import UNBANDED_UP_TO, advance
+from pymc_quantile.core.likelihood.censored_chain import advance
 from pymc_quantile.core.special import log_add, log_rising, log_series_head
 
 _SMALLEST = 1e-320
+_CHAIN_ERROR = 2e-14
 
 
 @kernel
@@ -136,7 +137,6 @@ def fill_censored_log_cells(
         n += count
     above = masses_above(mass)
     total = mass[0] + above[0] + n
-    chain_error = 2e-14 if n <= UNBANDED_UP_TO else 2e-15 * total
     chances, updated, net, work = np.zeros(n + 1), np.zeros(n + 1), np.zeros(n + 1), np.zeros((3, n + 1))
     chances[0] = 1.0
     starts, starts_lower = np.full(len(xs), -math.inf), np.zeros(len(xs), np.bool_)
@@ -158,7 +158,7 @@ def fill_censored_log_cells(
                 lower = is_lower_tail(below + own + mean, rest + (n - mean), x)
                 end = _log_mixed_tail(below + own, rest, x, y, lower, updated, low, high, work[0])
                 result = log_between_tails(
-                    starts[level], starts_lower[level], end, lower, own, total, chain_error
+                    starts[level], starts_lower[level], end, lower, own, total, _CHAIN_ERROR
                 )
                 starts[level], starts_lower[level] = end, lower
             if math.isnan(result) and (only < 0 or cell == only):

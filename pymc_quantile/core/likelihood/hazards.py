@@ -1,9 +1,13 @@
-"""Independent draws of θ under the plain Dirichlet, given exact and one-sided censored values."""
+"""Independent draws of θ under the plain Dirichlet, given the data alone."""
+
+from collections.abc import Callable
 
 import numpy as np
 from numpy.random import Generator
 
 from pymc_quantile.core.compiled import Floats, Ints
+from pymc_quantile.core.group_counts import GroupCounts
+from pymc_quantile.core.nested.theta import NestedDraws
 from pymc_quantile.core.variates import draw_log_gammas
 
 
@@ -21,3 +25,12 @@ def draw_log_theta_by_hazards(mass: Floats, right: Ints, n_draws: int, rng: Gene
     out[:, 1:] = -np.logaddexp(0, log_odds).cumsum(axis=1)
     out[:, :-1] -= np.logaddexp(0, -log_odds)
     return out
+
+
+def free_sampler(counts: GroupCounts) -> Callable[[Floats, int, Generator], Floats]:
+    """For one group, a function from α, a number of draws and a generator to draws of log θ."""
+    if not counts.is_one_sided[0]:
+        return NestedDraws(counts).free
+    return lambda alpha, size, rng: draw_log_theta_by_hazards(
+        alpha + counts.exact[0], counts.right[0], size, rng
+    )

@@ -7,46 +7,48 @@ every exact one are the exception: all their mass goes to one cell, any that the
 import numpy as np
 from numpy.random import Generator
 
-from pymc_quantile.core.compiled import Floats, as_floats, as_ints
+from pymc_quantile.core.compiled import Floats, as_floats
 from pymc_quantile.core.group_counts import GroupCounts
-from pymc_quantile.core.likelihood.cells import fill_log_cells
-from pymc_quantile.core.likelihood.censored_cells import fill_censored_log_cells
-from pymc_quantile.core.likelihood.hazards import draw_log_theta_by_hazards
+from pymc_quantile.core.likelihood.hazards import free_sampler
+from pymc_quantile.core.likelihood.table import log_joint_table
+from pymc_quantile.core.variates import normalised
 
 
 class PlainPosterior:
-    """``alpha`` is all positive or all zero. ``group`` holds one group's counts.
+    """``group`` holds one group's counts. ``alpha`` is all positive, or all zero if censoring is on one side.
 
-    ``unseen`` marks the cells past the data: the last censored value's, if they hold no exact one.
+    ``unseen`` marks the cells past the data: those from the last censored value's on, if no other row is there.
     """
 
     def __init__(self, group: GroupCounts, alpha: Floats) -> None:
         [(_, part, self._facing)] = group.facing_right()
         counts, censored = part.exact[0], part.right[0]
         self._n_cells = len(counts)
+        cells, inside = np.arange(self._n_cells), counts + part.opened[0] + part.closed[0]
         bound = int(np.flatnonzero(censored).max(initial=0))
-        first_unseen = self._n_cells if counts[bound:].any() else bound
-        self.unseen = self._facing.cells(np.arange(self._n_cells) >= first_unseen)
+        unseen = (cells >= bound) & ~(inside + part.left[0])[bound:].any()
+        if part.left.any() and not inside[: (limit := np.flatnonzero(part.left[0])[0]) + 1].any():
+            unseen |= cells <= limit
+        self.unseen = self._facing.cells(unseen)
 
-        mass = self._facing.cells(alpha) + counts
-        self._n_shared = 0 if alpha.any() else self._n_cells - first_unseen
+        self._n_shared = 0 if alpha.any() else int(unseen.sum())
+        self._cells, self._alpha, self._counts = cells, self._facing.cells(alpha), part
+        if alpha.any():
+            return
+        mass, censored = as_floats(counts).copy(), censored.copy()
         if self._n_shared:
             # One cell stands for all the unseen ones, and the values censored there are exact in it.
-            mass[bound], censored = max(censored[bound], 1), censored.copy()
-            censored[bound] = 0
+            mass[bound], censored[bound] = censored[bound] or 1.0, 0
+        # The exact counts take the place of α.
         self._cells = np.flatnonzero(mass)
-        self._mass = as_floats(mass[self._cells])
-        self._censored = as_ints(np.diff(censored.cumsum()[self._cells], prepend=0))
+        self._alpha = mass[self._cells]
+        self._counts = GroupCounts.of(0, np.diff(censored.cumsum()[self._cells], prepend=0))
 
     def log_cells(self, levels: Floats) -> Floats:
         """log Pr(quantile in cell | data), levels by cells."""
-        xs, ys = self._facing.levels(levels)
-        kept = np.empty((len(levels), len(self._cells)))
-        if self._censored.any():
-            fill_censored_log_cells(self._mass, self._censored, as_floats(xs), as_floats(ys), -1, kept)
-        else:
-            for x, y, row in zip(xs, ys, kept, strict=True):
-                fill_log_cells(self._mass, x, y, row)
+        kept = normalised(
+            log_joint_table(self._counts, self._alpha, *self._facing.levels(as_floats(levels)))[:, 0]
+        )
         out = np.full((len(levels), self._n_cells), -np.inf)
         out[:, self._cells] = kept
         if self._n_shared:
@@ -59,6 +61,6 @@ class PlainPosterior:
         if self._n_shared:
             cells[:, -1] += rng.integers(self._n_shared, size=n_draws)
         out = np.zeros((n_draws, self._n_cells))
-        kept = np.exp(draw_log_theta_by_hazards(self._mass, self._censored, n_draws, rng))
+        kept = np.exp(free_sampler(self._counts)(self._alpha, n_draws, rng))
         np.put_along_axis(out, cells, kept, axis=1)
         return self._facing.cells(out)

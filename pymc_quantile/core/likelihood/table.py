@@ -1,4 +1,4 @@
-"""The joint chance of a group's values and its quantile's cell, with θ and right-censored values integrated out."""
+"""The joint chance of a group's values and its quantile's cell, with θ and censored values integrated out."""
 
 import numpy as np
 
@@ -6,6 +6,8 @@ from pymc_quantile.core.compiled import Floats, Ints, as_floats, as_ints, kernel
 from pymc_quantile.core.group_counts import GroupCounts
 from pymc_quantile.core.likelihood.cells import fill_log_cells, log_cell, masses_around
 from pymc_quantile.core.likelihood.censored_cells import fill_censored_log_cells
+from pymc_quantile.core.nested.table import log_joint
+from pymc_quantile.core.nested.tree import each_group
 from pymc_quantile.core.special import log_rising
 from pymc_quantile.core.threads import map_in_threads
 
@@ -14,7 +16,7 @@ _CELLS_PER_TASK = 20_000
 
 
 @kernel
-def log_evidence(alpha: Floats, counts: Ints, censored: Ints) -> float:
+def log_evidence(alpha: Floats, counts: Ints | Floats, censored: Ints) -> float:
     """log Pr(values in order) under the plain Dirichlet, with right-censored values; ``censored`` may be empty."""
     result = alpha_total = at_risk = n = 0.0
     for cell in range(len(alpha) - 1, -1, -1):
@@ -32,7 +34,7 @@ def log_evidence(alpha: Floats, counts: Ints, censored: Ints) -> float:
 
 @kernel
 def _fill_exact(
-    rows: Ints, counts: Ints, alpha: Floats, xs: Floats, ys: Floats, only: Ints, out: Floats
+    rows: Ints, counts: Ints | Floats, alpha: Floats, xs: Floats, ys: Floats, only: Ints, out: Floats
 ) -> None:
     mass = np.empty(counts.shape[1])
     for row in rows:
@@ -68,21 +70,37 @@ def _fill_censored(
 
 
 def log_joint_table(
-    counts: GroupCounts, alpha: Floats, xs: Floats, ys: Floats, k: Ints | None = None, cores: int = 1
+    counts: GroupCounts,
+    alpha: Floats,
+    xs: Floats,
+    ys: Floats,
+    k: Ints | None = None,
+    cores: int = 1,
+    quickly: bool = False,
 ) -> Floats:
-    """log Pr(values, quantile in cell) under the plain Dirichlet: levels by groups by cells, or at k alone."""
+    """log Pr(values, quantile in cell) under the plain Dirichlet: levels by groups by cells, or at k alone.
+
+    ``quickly`` allows rough logs in tails that no mixture would notice, where that saves time.
+    """
     n_groups, n_cells = counts.exact.shape
     out = np.empty((len(xs), n_groups, n_cells if k is None else 1))
     only = np.full(n_groups, -1) if k is None else as_ints(k)
-    arguments = as_ints(counts.exact), as_floats(np.atleast_2d(alpha)), xs, ys, only, out
-    is_censored = np.asarray(counts.right.any(axis=1))
-    right = as_ints(counts.right) if is_censored.any() else counts.right
+    alpha = as_floats(np.atleast_2d(alpha))
+    is_exact = counts.is_exact
+    is_chained = ~is_exact if is_exact.all() else counts.suits_chain & ~is_exact
+    exact = as_floats(counts.exact) if counts.exact.dtype.kind == "f" else as_ints(counts.exact)
+    whole, right = (as_ints(kind if is_chained.any() else kind[:0]) for kind in (counts.exact, counts.right))
 
     def fill(rows: Ints) -> None:
-        _fill_exact(rows[~is_censored[rows]], *arguments)
-        if is_censored[rows].any():
-            _fill_censored(rows[is_censored[rows]], *arguments, right)
+        _fill_exact(rows[is_exact[rows]], exact, alpha, xs, ys, only, out)
+        if is_chained[rows].any():
+            _fill_censored(rows[is_chained[rows]], whole, alpha, xs, ys, only, out, right)
+        if len(rows := rows[~is_exact[rows] & ~is_chained[rows]]):
+            for row, group in zip(rows, each_group(counts.take(rows)), strict=True):
+                for level, (x, y) in enumerate(zip(xs, ys, strict=True)):
+                    joint = log_joint(group, alpha[row % len(alpha)], x, y, quickly)
+                    out[level, row] = joint if k is None else joint[only[row]]
 
-    n_tasks = max(1, min(out.size // _CELLS_PER_TASK, n_groups, 64))
+    n_tasks = max(1, min(out.size // _CELLS_PER_TASK, n_groups))
     map_in_threads(fill, np.array_split(np.arange(n_groups), n_tasks), cores)
     return out

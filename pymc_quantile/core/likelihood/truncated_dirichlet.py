@@ -62,7 +62,7 @@ def _draw_thin_cell(
 
 
 @kernel
-def _draw_three(
+def draw_three(
     below: float, own: float, above: float, x: float, y: float, rng: Generator
 ) -> tuple[float, float, float]:
     """The logs of the masses below, in and above the quantile's cell."""
@@ -106,7 +106,7 @@ def _fill_rows(alpha: Floats, k: Ints, tau: Floats, rng: Generator, out: Floats)
     for row in range(len(out)):
         mass, cell, logs = alpha[row], k[row], out[row]
         below, above = masses_around(mass, cell)
-        low, logs[cell], high = _draw_three(below, mass[cell], above, tau[row], 1.0 - tau[row], rng)
+        low, logs[cell], high = draw_three(below, mass[cell], above, tau[row], 1.0 - tau[row], rng)
         fill_log_dirichlet(mass[:cell], rng, logs[:cell])
         fill_log_dirichlet(mass[cell + 1 :], rng, logs[cell + 1 :])
         for other in range(len(logs)):

@@ -13,6 +13,8 @@ from pymc_quantile.core.compiled import Floats, Ints, as_ints, kernel, vector_ke
 from pymc_quantile.core.group_counts import GroupCounts
 from pymc_quantile.core.likelihood.cells import is_lower_tail, log_tail
 from pymc_quantile.core.likelihood.censored_cells import fill_unit_cells
+from pymc_quantile.core.nested.table import quick_cells
+from pymc_quantile.core.nested.tree import each_group
 from pymc_quantile.core.shapes.evidence import by_cell
 from pymc_quantile.core.special import log_rising
 
@@ -24,8 +26,6 @@ _FLOOR, _LEFT_OVER = 1e-12, 1e-10
 _LONGEST_STEP = 500.0
 # A shape with less of a group's posterior than this is left out for that group.
 NEGLIGIBLE_SHARE = 1e-8
-# A group takes its shapes in blocks of this many states. A state, one censored row under one shape, has 32 bytes.
-_MOST_STATES = 4_000_000
 
 
 @kernel
@@ -249,13 +249,12 @@ def _fill_cells(
     censored: Ints,
     xs: Floats,
     ys: Floats,
-    at_once: Ints,
     out: Floats,
 ) -> None:
     """Pr(quantile in cell | data), groups by levels by cells, for ``rows`` in rising order of ``totals``.
 
     ``totals`` is the mass of α plus a group's rows, and ``weights`` the components' posterior probabilities.
-    A group takes them ``at_once`` so many at a time. ``out`` comes as zeros.
+    ``out`` comes as zeros.
     """
     wide_from, most = 0.0, totals[rows[-1]]
     for level in range(len(xs)):
@@ -277,10 +276,8 @@ def _fill_cells(
         for c in range(len(used)):
             used[lanes] = c
             lanes += weights[row, c] > 0.0
-        for start in range(0, lanes, at_once[row]):
-            block = used[start : min(start + at_once[row], lanes)]
-            prior = own, onward, weights[row], block
-            _add_components(*prior, counts[row], censored[row], curves, per_unit, spans, out[row])
+        prior = own, onward, weights[row], used[:lanes]
+        _add_components(*prior, counts[row], censored[row], curves, per_unit, spans, out[row])
 
 
 def log_joint_of_shapes(
@@ -293,10 +290,19 @@ def log_joint_of_shapes(
     total = weights.sum(axis=1, keepdims=True)
     weights /= total
 
-    exact, right = as_ints(counts.exact), as_ints(counts.right)
-    totals = exact.sum(axis=1) + right.sum(axis=1) + round(shapes[0].sum())
-    at_once = np.maximum(_MOST_STATES // (right.sum(axis=1) + 1), 1)
-    cells = np.zeros((len(exact), len(xs), exact.shape[1]))
-    _fill_cells(np.argsort(totals), totals, *by_cell(shapes), weights, exact, right, xs, ys, at_once, cells)
+    cells = np.zeros((len(weights), len(xs), shapes.shape[1]))
+    is_chained = counts.suits_chain
+    if is_chained.any():
+        exact, right = as_ints(counts.exact), as_ints(counts.right)
+        totals = exact.sum(axis=1) + right.sum(axis=1) + round(shapes[0].sum())
+        rows = np.flatnonzero(is_chained)[np.argsort(totals[is_chained])]
+        _fill_cells(rows, totals, *by_cell(shapes), weights, exact, right, xs, ys, cells)
+    if len(rows := np.flatnonzero(~is_chained)):
+        for row, group in zip(rows, each_group(counts.take(rows)), strict=True):
+            used = np.flatnonzero(weights[row])
+            for level, (x, y) in enumerate(zip(xs, ys, strict=True)):
+                cells[row, level] = weights[row, used] @ quick_cells(
+                    group, shapes[used], weights[row, used], x, y
+                )
     with np.errstate(divide="ignore"):
         return np.log(cells, out=cells).swapaxes(0, 1) + (top + np.log(total))

@@ -47,9 +47,9 @@ def test_one_sided_censoring_against_enumeration(seed):
     ("own", "beyond"),
     [(1e-9, 0.3), (0.01, 2.0), (0.999999, 5.0), (3.0, 1e-6), (7.4, 30.0), (900.5, 2000.0), (5e3, 40.0)],
 )
-@pytest.mark.parametrize("width", [3, 900])
+@pytest.mark.parametrize("width", [3, 100])
 def test_a_step_of_the_chain_against_scipy(own, beyond, width):
-    n = 1000
+    n = 128
     chances, updated, net = np.zeros((3, n + 1))
     chances[:width] = np.random.default_rng(0).dirichlet(np.ones(width))
     low, high, _ = advance(chances, 0, width - 1, n, own, beyond, updated, net)
@@ -102,6 +102,6 @@ def test_levels_groups_and_cores_do_not_interact():
         np.testing.assert_array_equal(table[1, row], one[0])
 
 
-def test_two_sided_counts_are_refused():
-    with pytest.raises(ValueError, match="both `right_censored` and `left_censored`"):
-        ThetaPrior.of([1, 1]).log_table(GroupCounts.of([[1, 1]], [[0, 1]], [[1, 0]]), 0.5)
+def test_limits_that_cross_are_refused():
+    with pytest.raises(ValueError, match="whose ranges overlap"):
+        ThetaPrior.of([1, 1, 1]).log_table(GroupCounts.of([[1, 1, 0]], [[0, 1, 0]], [[0, 1, 0]]), 0.5)

@@ -1,0 +1,285 @@
+"""The chance that the quantile lies above a cut of the spine, at a cost that ignores the counts.
+
+The mass S above such a cut is a product of independent betas, one for each node of the spine down to the cut's.
+So E[S^t] is a product of gamma functions, and with y = 1 − τ,
+
+    Pr(S > y) = (1 / 2πi) ∫ E[S^t] y^−t dt / t
+
+along a line that passes right of 0. Passing left of 0 gives −Pr(S < y). The poles are all real, so the line is bent
+into a hyperbola through the saddle point, on which the trapezoid rule converges exponentially and nothing cancels
+(Boyarchenko and Levendorskii's sinh acceleration). Neighbouring cuts share a contour for as long as it suits them.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_quantile.core import vector_math
+from pymc_quantile.core.compiled import Floats, borrowing_kernel, kernel, vector_kernel
+from pymc_quantile.core.likelihood.cells import is_lower_tail, log_tail
+from pymc_quantile.core.nested.tree import Masses, Tree
+from pymc_quantile.core.special import STIRLING, STIRLING_FROM
+
+# Half of the 45° beyond which a normal integrand would grow, which leaves the widest strip to either side.
+_SINE, _COSINE = math.sin(math.pi / 8), math.cos(math.pi / 8)
+# The contour's scale, in standard deviations of the integrand.
+_WIDTH = 2.0
+# A term's log falls by at least this much for each radian that its phase turns, if the contour is sound.
+_FALL = 0.33
+_LANES, _MOST_POINTS = 8, 512
+_SHIFT = 5
+_REMAINDER = STIRLING[5::-1]
+# Places in `Spine.state`.
+_N_POINTS, _DEPTH, _SCALE, _ENOUGH, _RISK = range(5)
+
+
+class Precision(NamedTuple):
+    """How hard to work."""
+
+    spacing: float  # of the trapezoid rule
+    slack: float  # the log of the factor by which a contour made for another cut may be worse
+    tolerance: float  # the log of what the last term may be
+    floor: float  # both are measured against the log tail or this, whichever is greater
+    rough_below: float  # a log tail under this is given by the saddle point alone
+
+
+EXACT = Precision(0.07, 3.0, -32.0, -math.inf, -math.inf)
+ABSOLUTE = Precision(0.13, 1.0, -18.0, 0.0, -math.inf)
+
+
+class Spine(NamedTuple):
+    """The betas of one group under one α, a level, and the contour in use."""
+
+    dropped: Floats  # at each depth, the mass below the next node
+    kept: Floats  # that node's own
+    totals: Floats
+    x: float
+    y: float
+    precision: Precision
+    points: Floats  # t; this and the next two hold a real and an imaginary row
+    shared: Floats  # the part of the log integrand that the cuts of one node share
+    logs: Floats
+    state: Floats
+
+
+@kernel
+def spine_of(tree: Tree, masses: Masses, x: float, y: float, precision: Precision) -> Spine:
+    """With no contour yet."""
+    links = np.empty((3, len(tree.spine)))
+    for depth, node in enumerate(tree.spine):
+        links[2, depth] = masses.inner[node]
+        if depth > 0:
+            links[0, depth - 1], links[1, depth - 1] = masses.before_node[node], masses.outer[node]
+    work, state = np.empty((3, 2, _MOST_POINTS + _LANES)), np.zeros(5)
+    state[_ENOUGH] = _LANES * math.ceil(2.4 / precision.spacing / _LANES)
+    return Spine(links[0], links[1], links[2], x, y, precision, work[0], work[1], work[2], state)
+
+
+@borrowing_kernel
+def _add_log_rising(base: float, sign: float, points: Floats, size: int, out: Floats) -> None:
+    """Add sign × (log Γ(base + t) − log Γ(base)) at each point t."""
+    reals, imaginaries, out_real, out_imaginary = points[0], points[1], out[0], out[1]
+    while base + min(reals[0], 0.0) < STIRLING_FROM:
+        scale = 1.0
+        for step in range(_SHIFT):
+            scale *= base + step
+        scale = 1.0 / scale
+        for at in range(size):
+            real, imaginary = scale, 0.0
+            for step in range(_SHIFT):
+                factor = (base + step) + reals[at]
+                real, imaginary = (
+                    real * factor - imaginary * imaginaries[at],
+                    real * imaginaries[at] + imaginary * factor,
+                )
+            out_real[at] -= sign * 0.5 * vector_math.log(real * real + imaginary * imaginary)
+            # The whole turns come from a crude angle of the middle factor.
+            middle = (base + 0.5 * (_SHIFT - 1)) + reals[at]
+            turns = 0.25 * _SHIFT * (1.0 - middle / (abs(middle) + imaginaries[at]))
+            turn = vector_math.angle(real, imaginary)
+            out_imaginary[at] -= sign * (turn + 2.0 * math.pi * np.rint(turns - turn * (0.5 / math.pi)))
+        base += _SHIFT
+    inverse, slope = 1.0 / base, math.log(base) - 1.0
+    remainder = inverse * vector_math.polynomial(_REMAINDER, inverse * inverse)
+    for at in range(size):
+        real, imaginary = base + reals[at], imaginaries[at]
+        # log(1 + t / base), with the digits that rounding takes from a ratio near 1 put back.
+        ratio = (real * real + imaginary * imaginary) * (inverse * inverse)
+        reciprocal = 1.0 / ratio
+        excess = (reals[at] * (base + real) + imaginary * imaginary) * (inverse * inverse)
+        lost = (excess - (ratio - 1.0)) * reciprocal if ratio > 0.5 else 0.0
+        modulus, turn = 0.5 * (vector_math.log(ratio) + lost), vector_math.angle(real, imaginary)
+        # Stirling's series in w = 1 / (base + t).
+        w_real = real * reciprocal * (inverse * inverse)
+        w_imaginary = -imaginary * reciprocal * (inverse * inverse)
+        square_real, square_imaginary = (
+            w_real * w_real - w_imaginary * w_imaginary,
+            2.0 * w_real * w_imaginary,
+        )
+        sum_real = sum_imaginary = 0.0
+        for coefficient in _REMAINDER:
+            sum_real, sum_imaginary = (
+                sum_real * square_real - sum_imaginary * square_imaginary + coefficient,
+                sum_real * square_imaginary + sum_imaginary * square_real,
+            )
+        main_real = (real - 0.5) * modulus - imaginary * turn + reals[at] * slope
+        main_imaginary = (real - 0.5) * turn + imaginary * (modulus + slope)
+        out_real[at] += sign * (main_real + (sum_real * w_real - sum_imaginary * w_imaginary - remainder))
+        out_imaginary[at] += sign * (main_imaginary + (sum_real * w_imaginary + sum_imaginary * w_real))
+
+
+@vector_kernel
+def _tilted_moments(dropped: Floats, kept: Floats, size: int, t: float) -> tuple[float, float]:
+    """Roughly the mean and variance of −log S under the tilt S^t, from ψ(z) ≈ log(z + ½) − 1 / z."""
+    mean = variance = 0.0
+    for depth in range(size):
+        a, b = dropped[depth], kept[depth] + t
+        pole = a / (b * (a + b))
+        mean += vector_math.log(1.0 + a / (b + 0.5)) + pole
+        variance += a / ((b + 0.5) * (a + b + 0.5)) + pole * (1.0 / b + 1.0 / (a + b))
+    return mean, variance
+
+
+@kernel
+def _saddle(dropped: Floats, kept: Floats, size: int, limit: float) -> tuple[float, float]:
+    """Where the integrand of the smaller tail of −log S at ``limit`` is least for real t, and its curvature.
+
+    Left of 0 the nearest pole counts once more, so that the contour keeps its distance even from a weak one.
+    """
+    mean, variance = _tilted_moments(dropped, kept, size, 0.0)
+    nearest = math.inf
+    for depth in range(size if mean < limit else 0):
+        nearest = min(nearest, kept[depth])
+    root = abs(mean - limit) + math.sqrt((mean - limit) ** 2 + 4.0 * variance)
+    if mean < limit:
+        t, low, high = max(-0.5 * root / variance, -0.5 * nearest), -nearest, 0.0
+    else:
+        t, low, high = 0.5 * root / variance, 0.0, math.inf
+    for _ in range(200):
+        mean, variance = _tilted_moments(dropped, kept, size, t)
+        pull, push = mean + 1.0 / (t + nearest) + max(1.0 / t, 0.0), limit + max(-1.0 / t, 0.0)
+        curvature = variance + 1.0 / (t + nearest) ** 2 + 1.0 / t**2
+        if (pull - push) ** 2 < 0.01 * curvature:
+            break
+        low, high = (t, high) if pull > push else (low, t)
+        # Newton's step for 1 / pull, which is nearly linear in t.
+        t += (pull - push) / curvature * (pull / push)
+        if not low < t < high:
+            t = 0.5 * (low + high)
+    return t, curvature
+
+
+@borrowing_kernel
+def _lay_contour(spine: Spine, vertex: float, size: int) -> None:
+    """The hyperbola's points, and the log of dt / (iπ t y^t) at each. Conjugates supply its lower half."""
+    spacing, scale = spine.precision.spacing, spine.state[_SCALE]
+    limit = -math.log(spine.y) if spine.y < 0.5 else -math.log1p(-spine.x)
+    growth, factor = math.exp(spacing), 1.0
+    for at in range(size):
+        sinh, cosh = 0.5 * (factor - 1.0 / factor), 0.5 * (factor + 1.0 / factor)
+        spine.points[0, at] = vertex + scale * _SINE * (1.0 - cosh)
+        spine.points[1, at] = scale * _COSINE * sinh
+        t = complex(spine.points[0, at], spine.points[1, at])
+        step = complex(_COSINE * cosh, _SINE * sinh) / t * math.copysign(scale * spacing / math.pi, vertex)
+        spine.shared[0, at] = 0.5 * vector_math.log(step.real**2 + step.imag**2) + limit * t.real
+        spine.shared[1, at] = vector_math.angle(step.real, step.imag) + limit * t.imag
+        factor *= growth
+    spine.state[_N_POINTS], spine.state[_DEPTH] = size, -1
+
+
+@borrowing_kernel
+def _fill_logs(spine: Spine, depth: int, after: float) -> bool:
+    """The log integrand of a cut at each point; False, with no contour left, if a pole has come too near."""
+    size, reached = int(spine.state[_N_POINTS]), int(spine.state[_DEPTH])
+    nearest = after
+    for link in range(max(reached, 0), depth):
+        nearest = min(nearest, spine.kept[link])
+    if size == 0 or nearest + spine.points[0, 0] < 0.9 * spine.state[_SCALE] / _WIDTH:
+        spine.state[_N_POINTS] = 0
+        return False
+    # A node adds its total, and the mass that its parent keeps for it.
+    sign = 1.0 if depth > reached else -1.0
+    for link in range(min(reached, depth) + 1, max(reached, depth) + 1):
+        _add_log_rising(spine.totals[link], -sign, spine.points, size, spine.shared)
+        if link > 0:
+            _add_log_rising(spine.kept[link - 1], sign, spine.points, size, spine.shared)
+    spine.state[_DEPTH] = depth
+    for part in range(2):
+        for at in range(size):
+            spine.logs[part, at] = spine.shared[part, at]
+    _add_log_rising(after, 1.0, spine.points, size, spine.logs)
+    return True
+
+
+@vector_kernel
+def _sum_terms(logs: Floats, size: int, spacing: float) -> tuple[float, float]:
+    """The trapezoid rule, and a gauge of its error from terms that turn too fast; both over the vertex's term."""
+    reals, imaginaries = logs[0], logs[1]
+    total, risk = -0.5, 0.0
+    for at in range(size):
+        total += vector_math.exp(reals[at] - reals[0]) * vector_math.cos(imaginaries[at])
+        turn = min(abs(imaginaries[at + 1] - imaginaries[at]), 2.0 * math.pi)
+        risk += vector_math.exp(reals[at] - reals[0] + _FALL / spacing * turn)
+    return total, risk * spacing
+
+
+@borrowing_kernel
+def _log_tail(spine: Spine, is_fresh: bool) -> float:
+    """The tail on the contour's side, from `Spine.logs`; NaN if this contour will not do."""
+    precision, logs, size = spine.precision, spine.logs, int(spine.state[_N_POINTS])
+    # The first step along the contour shows how far away the saddle point is, and how sharp.
+    step = _WIDTH * _COSINE * precision.spacing
+    miss, sharpness = (logs[1, 1] - logs[1, 0]) / step, 2.0 * (logs[0, 0] - logs[0, 1]) / step**2
+    if not is_fresh and not sharpness < 3.0 + 0.5 * abs(miss):
+        return math.nan
+    rough = logs[0, 0] - 0.5 * miss**2 + math.log(math.sqrt(0.5 * math.pi) / step)
+    if logs[0, 0] < precision.rough_below:
+        return rough if is_fresh or miss**2 < -0.04 * rough else math.nan
+    logs[1, size] = logs[1, size - 1]
+    total, risk = _sum_terms(logs, size, precision.spacing)
+    # Rounding may leave nothing of a tail that is far smaller than its terms.
+    total = max(total, 1e-15)
+    tail = logs[0, 0] + math.log(total)
+    scale = max(tail, precision.floor)
+    if logs[0, size - 1] - scale > precision.tolerance and size < _MOST_POINTS:
+        return math.nan
+    risk = logs[0, 0] + math.log(risk) - scale
+    if is_fresh:
+        spine.state[_RISK] = max(risk, 0.0)
+    return tail if risk <= spine.state[_RISK] + precision.slack else math.nan
+
+
+@borrowing_kernel
+def spine_logit(spine: Spine, depth: int, before: float, after: float) -> float:
+    """logit Pr(the quantile lies above a cut), which has these masses around it in the node at this depth."""
+    if depth == 0:
+        is_lower = is_lower_tail(before, after, spine.x)
+        tail = log_tail(before, after, spine.x, spine.y, is_lower)
+    else:
+        tail = _log_tail(spine, False) if _fill_logs(spine, depth, after) else math.nan
+        if math.isnan(tail):
+            tail = _log_tail_afresh(spine, depth, before, after)
+        is_lower = spine.points[0, 0] > 0.0
+    logit = tail - math.log(max(-math.expm1(tail), 1e-16))
+    return logit if is_lower else -logit
+
+
+@borrowing_kernel
+def _log_tail_afresh(spine: Spine, depth: int, before: float, after: float) -> float:
+    """On a contour through this cut's own saddle point, lengthened until its end is negligible."""
+    link = spine.dropped[depth], spine.kept[depth]
+    spine.dropped[depth], spine.kept[depth] = before, after
+    vertex, curvature = _saddle(spine.dropped, spine.kept, depth + 1, -math.log(spine.y))
+    spine.dropped[depth], spine.kept[depth] = link
+    spine.state[_SCALE] = _WIDTH / math.sqrt(curvature)
+    size = _LANES if spine.precision.rough_below > -math.inf else int(spine.state[_ENOUGH])
+    while True:
+        _lay_contour(spine, vertex, size)
+        _fill_logs(spine, depth, after)
+        tail = _log_tail(spine, True)
+        if not math.isnan(tail) or size == _MOST_POINTS:
+            return tail
+        if size >= spine.state[_ENOUGH]:
+            spine.state[_ENOUGH] = min(size + _LANES * (1 + size // 32), _MOST_POINTS)
+        size = int(spine.state[_ENOUGH])
