@@ -1,56 +1,61 @@
 """The default support: the data's own points when they are coarse, otherwise a grid that follows them."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import NDArray
 from scipy.special import ndtri
 
 from pymc_quantile.core.compiled import Floats
 from pymc_quantile.core.edges import midpoints
+from pymc_quantile.data.refining import Points, common_bounds, heaps_among, with_edges_on, with_points_on
 
 _USUAL_SIZE, _LARGEST_SIZE = 200, 1000
 # Coarse data keep their own points up to this many, unless groups × points would pass the budget.
 _MOST_OWN_POINTS, _CELL_BUDGET = 600, 25_000_000
 _TAIL_SHARE = 0.08
 _LARGEST_VALUE = np.finfo(np.float64).max / 8
+# The exact values and rows that show a lattice to be their own, and not that of the visits or buckets.
+_VALUES_TO_SHOW_A_STEP = 3
+_ROWS_TO_SHOW_A_STEP = 10
+_POINTS_UNDER_A_LIMIT = 8
+_NO_POINTS = Points(np.empty(0), np.empty(0))
 
 
-def choose_support(
-    points: ArrayLike,
-    weights: ArrayLike,
-    *,
-    censored_above: float | None = None,
-    censored_below: float | None = None,
-    size: int | None = None,
-    n_groups: int | None = None,
-) -> tuple[Floats, bool]:
+class Amounts(NamedTuple):
+    """What a support is chosen from."""
+
+    exact: Points
+    bounds: Points = _NO_POINTS  # the finite ones of the rows that are not exact
+    entries: Points = _NO_POINTS
+    has_intervals: bool = False  # with two finite bounds
+    censored_above: float | None = None  # the largest bound of a row open above
+    censored_below: float | None = None  # the smallest bound of a row open below
+    strictly_below: float | None = None  # the same, of those that exclude their bound
+
+    @property
+    def encloses(self) -> bool:
+        """Whether the bounds can shut a quantile in from both sides."""
+        return self.has_intervals or None not in (self.censored_above, self.censored_below)
+
+
+class Grid(NamedTuple):
+    """A chosen support."""
+
+    points: Floats
+    binned: bool  # whether a point stands for the values around it; if not, all values and bounds are points
+    # On a continuous scale a bound divides cells, and whether it is included matters only on these points.
+    heaps: Floats | None = None
+
+
+def choose_support(amounts: Amounts, *, size: int | None = None, n_groups: int | None = None) -> Grid:
     """Choose a support that is fine where the data are dense and reaches past them on both sides.
 
-    It follows a change of unit or origin, except that it stops at zero when no value is negative.
-
-    Parameters
-    ----------
-    points, weights : array_like
-        The distinct finite values and bounds, increasing, and how many rows each stands for.
-    censored_above, censored_below : float, optional
-        The largest bound of a row open above, and the smallest of a row open below.
-    size : int, optional
-        About how many points are wanted.
-    n_groups : int, optional
-        If given, a few large groups get a finer grid, and very many groups keep a small one.
-
-    Returns
-    -------
-    support : ndarray
-    binned : bool
-        Whether a point stands for the values around it. If not, every one of ``points`` is in the support.
+    It follows a change of unit or origin, except that it stops at zero when no value is negative. ``size`` is about
+    how many points are wanted. Given ``n_groups``, a few large groups get more, and very many groups fewer.
     """
-    values, rows = np.asarray(points, dtype=np.float64), np.asarray(weights, dtype=np.float64)
-    if rows.any():
-        values, rows = values[rows > 0], rows[rows > 0]
-    else:
-        rows = np.ones_like(values)
+    values, rows = amounts.exact.joined(amounts.bounds)
     if not len(values) or np.abs(values).max() > _LARGEST_VALUE:
         raise ValueError(
             f"A support is chosen from one or more values, each smaller than {_LARGEST_VALUE:.0e} in size. "
@@ -58,28 +63,74 @@ def choose_support(
         )
     size, most_own = (size, size) if size else _default_sizes(rows.sum(), n_groups)
     step = _lattice_step(values, rows)
+    above, below = amounts.censored_above, amounts.censored_below
 
     n_tail = max(1, round(_TAIL_SHARE * size))
     body = _spread_over(values, rows, max(size - 2 * n_tail, 2))
-    below = -_tail(-values[::-1], rows[::-1], n_tail, None if censored_below is None else -censored_below)
-    above = _tail(values, rows, n_tail, censored_above)
-    grid = _graded(np.unique(np.concatenate([below, body, above])), size // 2)
+    lower_tail = -_tail(-values[::-1], rows[::-1], n_tail, None if below is None else -below)
+    grid = _graded(
+        np.unique(np.concatenate([lower_tail, body, _tail(values, rows, n_tail, above)])), size // 2
+    )
+    stops_at_zero = values[0] >= 0 and (below is None or below > 0)
 
     tied = rows.sum() >= 4 * len(values) or len(values) == 1
     keeps_points = len(values) <= most_own and (step is not None or tied)
+    if amounts.encloses and not (keeps_points and _shows_step(amounts.exact, step)):
+        return _on_continuous_scale(grid, amounts, values, size, stops_at_zero)
+    heaps = heaps_among(amounts.exact, size)
     if step is not None:
         if values[-1] - values[0] < step * (most_own - 2 * n_tail):
             grid = np.concatenate([grid, np.arange(values[0] - step, values[-1] + 1.5 * step, step)])
-        grid = _onto_lattice(grid, values, step)
+        # Where steps are left out, these keep both neighbours.
+        flanked = (
+            heaps if not keeps_points else common_bounds(amounts.bounds, size)[: size * amounts.encloses]
+        )
+        grid = _onto_lattice(np.concatenate([grid, flanked - step, flanked, flanked + step]), values, step)
     elif keeps_points:
         grid = np.delete(grid, _nearest(grid, values))
     else:
-        grid = _onto_data(grid, values, rows)
+        grid = with_points_on(np.unique(_onto_data(grid, values, rows)), heaps, values)
     if keeps_points:
         grid = np.concatenate([grid, values])
-    if values[0] >= 0 and (censored_below is None or censored_below > 0):
-        grid = _stop_at_zero(grid, values[0], step)
-    return np.unique(grid) + 0.0, not keeps_points
+    grid = np.unique(_stop_at_zero(grid, values[0], step) if stops_at_zero else grid)
+    if stops_at_zero and amounts.strictly_below == values[0] and np.searchsorted(grid, values[0]) < 2:
+        # "Below 1" among whole numbers is no exact zero.
+        grid = _with_room_below(grid, values[0])
+    return Grid(grid + 0.0, not keeps_points)
+
+
+def _shows_step(exact: Points, step: float | None) -> bool:
+    """Whether the exact values by themselves have this step. A few suffice if it is just their last digit."""
+    if step is None or len(exact.values) < _VALUES_TO_SHOW_A_STEP:
+        return False
+    own = _lattice_step(*exact)
+    is_last_digit = step < 1.5 and math.isclose(step, 10 ** round(math.log10(step)), rel_tol=1e-3)
+    has_rows = is_last_digit or exact.rows.sum() >= _ROWS_TO_SHOW_A_STEP
+    return own is not None and math.isclose(own, step, rel_tol=1e-3) and has_rows
+
+
+def _with_room_below(grid: Floats, least: float) -> Floats:
+    return np.append(np.linspace(0, least, _POINTS_UNDER_A_LIMIT, endpoint=False), grid[grid >= least])
+
+
+def _on_continuous_scale(
+    grid: Floats, amounts: Amounts, values: Floats, size: int, stops_at_zero: bool
+) -> Grid:
+    """Points inside the intervals, and cell edges on their bounds."""
+    exact = amounts.exact
+    if stops_at_zero:
+        grid = np.unique(_stop_at_zero(grid, values[0], None))
+        if (
+            grid[0] == 0
+            and amounts.censored_below == values[0]
+            and np.searchsorted(grid, values[0]) < _POINTS_UNDER_A_LIMIT
+        ):
+            grid = _with_room_below(grid, values[0])
+    heaps = np.union1d(heaps_among(exact, size), exact.values[exact.values == grid[0]])
+    bounds = common_bounds(amounts.bounds, size)
+    bounds = np.union1d(bounds, common_bounds(amounts.entries, max(size - 2 * len(bounds), 2)))
+    points = with_edges_on(with_points_on(grid, heaps, np.union1d(values, bounds)), bounds, heaps)
+    return Grid(points[points >= grid[0]] + 0.0, True, heaps)
 
 
 def _default_sizes(n_rows: float, n_groups: int | None) -> tuple[int, int]:

@@ -70,7 +70,7 @@ def _parts_by_column(keys: Sequence[Any], n_columns: int) -> list[list[Any]]:
     if all(isinstance(key, tuple) for key in keys):
         return columns
     for column in columns:
-        typed = {as_text(part): part for part in set(column) if not isinstance(part, str)}
+        typed: dict[Any, Any] = {as_text(part): part for part in set(column) if not isinstance(part, str)}
         column[:] = [typed.get(part, part) for part in column]
     return columns
 

@@ -1,6 +1,6 @@
 """Tables that are in memory: read once, and every censored row keeps its label."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,17 +12,27 @@ from pymc_quantile.data.placing import place
 from pymc_quantile.data.reading.columns import Columns
 from pymc_quantile.data.reading.faults import Faults, show
 from pymc_quantile.data.reading.labels import Groups
-from pymc_quantile.data.reading.rows import read_rows
-from pymc_quantile.data.sketch import Histogram, distinct_points
+from pymc_quantile.data.reading.rows import Conventions, Rows, read_rows
+from pymc_quantile.data.reading.running_totals import as_buckets
+from pymc_quantile.data.sketch import Histogram, Kind, distinct_points
 from pymc_quantile.data.support import Support
 from pymc_quantile.data.survey import Survey, survey_rows
 from pymc_quantile.data.tabulation import CensoredRows
-
-Counted = tuple[NDArray[np.int64], CensoredRows, bool]
-Indices = NDArray[np.intp]
+from pymc_quantile.data.weighting import weight_sums
 
 # Placing rows a slice at a time keeps the temporary arrays small.
 _SLICE_ROWS = 2**17
+
+
+class Counted(NamedTuple):
+    """A table's rows on a support. Survey weights are summed, and not yet scaled."""
+
+    counts: NDArray[Any]
+    censored: CensoredRows
+    entered: NDArray[Any] | None
+    weight_sums: NDArray[np.float64] | None
+    moved: bool  # whether any value was rounded
+    faults: Faults
 
 
 def _row_labels(index: pd.Index | None, rows: NDArray[np.intp]) -> NDArray[Any]:
@@ -41,66 +51,67 @@ class InMemoryTable:
     def __init__(
         self,
         columns: Columns,
-        bounds: str,
-        parse_text: bool,
+        conventions: Conventions,
         noise: Distribution = None,
         likelihood: NDArray[np.float64] | None = None,
     ) -> None:
         self.index = columns.index
         self.group_names = [column.name for column in columns.groups]
         self.value_name = columns.by_argument["value"].name if "value" in columns.by_argument else None
-        self._rows = read_rows(columns, bounds, parse_text)
-        self._noise, self._likelihood = noise, likelihood
+        rows = read_rows(columns, conventions)
+        self.rows = as_buckets(rows) if conventions.cumulative else rows
+        self._noise = noise
+        self._likelihood = likelihood
 
-    def survey(self, with_histogram: bool) -> Survey:
-        return survey_rows(self._rows, with_histogram)
+    def survey(self, with_histograms: bool) -> Survey:
+        return survey_rows(self.rows, with_histograms)
 
-    def count_within(self, ranges: Histogram) -> Histogram:
+    def count_within(self, kind: Kind, ranges: Histogram) -> Histogram:
         """As for a lazy table, though here the survey has every distinct value and needs no refining."""
-        return distinct_points(self._rows).within(ranges)
+        return distinct_points(self.rows, kind).within(ranges)
 
-    def count(self, groups: Groups, support: Support) -> Counted:
-        """The exact values' counts, the censored rows, and whether the values were rounded."""
-        counts = np.zeros((len(groups.labels), len(support.points)), np.int64)
-        positions = groups.positions(self._rows.keys)
-        if self._noise is None and self._likelihood is None:
-            latent, first, last, rounded = self._count_exact(counts, positions, support)
-            matrix = None
-        else:
-            latent = np.flatnonzero(self._rows.weight)
-            matrix = np.ascontiguousarray(self._noise_matrix(support)[latent])
-            first = np.argmax(matrix > 0, axis=1)
-            last = len(support.points) - 1 - np.argmax(matrix[:, ::-1] > 0, axis=1)
-            rounded = not support.is_given and is_continuous(self._noise)
-        group, weight = positions[self._rows.group[latent]], self._rows.weight[latent]
-        censored = CensoredRows(group, first, last, weight, _row_labels(self.index, latent), matrix)
-        return counts, censored, rounded
+    def count(self, groups: Groups, support: Support, survey: Survey) -> Counted:
+        rows = self.rows.in_units_of(support.unit_size, survey.largest_survey_weight)
+        positions = groups.positions(rows.keys)
+        counts = np.zeros((len(groups.labels), len(support.points)), rows.slice(0, 0).mass.dtype)
+        if self._noise is not None or self._likelihood is not None:
+            return self._count_noisy(rows, counts, positions, support)
 
-    def _count_exact(
-        self, counts: NDArray[np.int64], positions: NDArray[np.int64], support: Support
-    ) -> tuple[Indices, Indices, Indices, bool]:
-        """Fill in ``counts``. Return the other rows, their first and last cells, and whether any moved."""
+        entered = None if rows.entry is None else np.zeros_like(counts)
         faults = Faults(0)
         moved = False
         rest = []
-        for start in range(0, len(self._rows.weight), _SLICE_ROWS):
-            rows = self._rows.slice(start, start + _SLICE_ROWS).in_units_of(support.unit_size)
-            placed = place(rows, support)
-            faults, moved = faults.merge(placed.faults), moved or placed.moved
-            cells = positions[rows.group] * counts.shape[1] + placed.first
-            np.add.at(counts.reshape(-1), cells, np.where(placed.first == placed.last, rows.weight, 0))
-            latent = np.flatnonzero((rows.weight > 0) & (placed.first < placed.last))
-            rest.append([start + latent, placed.first[latent], placed.last[latent]])
-        faults.check(self.index)
-        latent, first, last = np.concatenate(rest, axis=1)
-        return latent, first, last, moved
+        for start in range(0, len(rows.weight), _SLICE_ROWS):
+            part = rows.slice(start, start + _SLICE_ROWS)
+            placed = place(part, support)
+            faults = faults.merge(placed.faults)
+            moved = moved or placed.moved
+            offsets = positions[part.group] * counts.shape[1]
+            np.add.at(counts.reshape(-1), offsets + placed.first, part.mass * (placed.first == placed.last))
+            if entered is not None and placed.entry is not None:
+                np.add.at(entered.reshape(-1), offsets + placed.entry, part.mass * (placed.entry > 0))
+            others = np.flatnonzero((part.weight > 0) & (placed.first < placed.last))
+            rest.append([start + others, placed.first[others], placed.last[others]])
+        others, first, last = np.concatenate(rest, axis=1)
+        labels = _row_labels(self.index, others)
+        censored = CensoredRows(positions[rows.group[others]], first, last, rows.mass[others], labels)
+        sums = None if rows.survey_weight is None else weight_sums(rows, positions[rows.group], len(counts))
+        return Counted(counts, censored, entered, sums, moved, faults)
 
-    def _noise_matrix(self, support: Support) -> NDArray[np.float64]:
-        rows = self._rows.in_units_of(support.unit_size)
+    def _count_noisy(
+        self, rows: Rows, counts: NDArray[Any], positions: NDArray[np.int64], support: Support
+    ) -> Counted:
         faults = Faults(len(rows.weight))
         matrix = self._likelihood
         if matrix is None:
             matrix = noise_matrix(self._noise, rows, support, faults)
         check_matrix(matrix, rows.weight > 0, "likelihood" if self._noise is None else "noise", faults)
-        faults.check(self.index)
-        return matrix
+        kept = np.flatnonzero(rows.weight)
+        matrix = np.ascontiguousarray(matrix[kept])
+        first = np.argmax(matrix > 0, axis=1)
+        last = len(support.points) - 1 - np.argmax(matrix[:, ::-1] > 0, axis=1)
+        labels = _row_labels(self.index, kept)
+        censored = CensoredRows(positions[rows.group[kept]], first, last, rows.weight[kept], labels, matrix)
+        return Counted(
+            counts, censored, None, None, not support.is_given and is_continuous(self._noise), faults
+        )

@@ -3,27 +3,37 @@
 Every batch goes through the code that reads a table in memory, so the answers and the errors are the same.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 from scipy import sparse
 
 from pymc_quantile.aliases import ColumnLike, Table
 from pymc_quantile.data.in_memory import Counted
 from pymc_quantile.data.placing import place
 from pymc_quantile.data.reading.batches import Summary, column_names, summarise_batches
-from pymc_quantile.data.reading.columns import check_name, gather, group_parts, with_default_value
+from pymc_quantile.data.reading.columns import (
+    Column,
+    Columns,
+    check_name,
+    gather,
+    group_parts,
+    with_default_value,
+)
 from pymc_quantile.data.reading.faults import Faults
 from pymc_quantile.data.reading.labels import Groups
-from pymc_quantile.data.reading.rows import Rows, read_rows
-from pymc_quantile.data.sketch import Histogram, distinct_points
+from pymc_quantile.data.reading.rows import Conventions, Rows, read_rows
+from pymc_quantile.data.reading.series import common_type
+from pymc_quantile.data.sketch import Histogram, Kind, distinct_points
 from pymc_quantile.data.support import Support
-from pymc_quantile.data.survey import Survey, survey_rows
+from pymc_quantile.data.survey import Survey, add_known, survey_rows
 from pymc_quantile.data.tabulation import CensoredRows
+from pymc_quantile.data.weighting import weight_sums
 
 _CHANGED = (
     "The lazy table gave other rows when it was read again. It is read several times, so it must not "
@@ -37,7 +47,9 @@ class _Tally:
     """Counts of exact values, and of censored rows that share a group and cells."""
 
     exact: sparse.csr_array
+    entered: sparse.csr_array
     censored: pd.DataFrame
+    weight_sums: NDArray[np.float64] | None
     moved: bool
     faults: Faults
 
@@ -45,7 +57,12 @@ class _Tally:
         shifted = later.censored.assign(row=later.censored["row"] + self.faults.n_rows)
         censored = _join_alike(pd.concat([self.censored, shifted]))
         return _Tally(
-            self.exact + later.exact, censored, self.moved or later.moved, self.faults.merge(later.faults)
+            self.exact + later.exact,
+            self.entered + later.entered,
+            censored,
+            add_known(self.weight_sums, later.weight_sums),
+            self.moved or later.moved,
+            self.faults.merge(later.faults),
         )
 
 
@@ -54,25 +71,68 @@ def _join_alike(censored: pd.DataFrame) -> pd.DataFrame:
     return alike.agg({"weight": "sum", "row": "min"})
 
 
-def _tally(rows: Rows, groups: Groups, support: Support) -> _Tally:
+def _tally(rows: Rows, groups: Groups, support: Support, largest_survey_weight: float) -> _Tally:
     if any(key not in groups.position for key in rows.keys):
         raise ValueError(_CHANGED)
-    first, last, moved, faults = place(rows.in_units_of(support.unit_size), support)
+    rows = rows.in_units_of(support.unit_size, largest_survey_weight)
+    first, last, entry, moved, faults = place(rows, support)
     group = groups.positions(rows.keys)[rows.group]
-    exact, rest = (np.flatnonzero((rows.weight > 0) & kind) for kind in (first == last, first < last))
+    mass = rows.mass
     shape = (len(groups.labels), len(support.points))
-    counts = sparse.csr_array((rows.weight[exact], (group[exact], first[exact])), shape=shape)
-    censored = {"group": group[rest], "first": first[rest], "last": last[rest], "weight": rows.weight[rest]}
-    return _Tally(counts, _join_alike(pd.DataFrame({**censored, "row": rest})), moved, faults)
+
+    def counts_at(cells: NDArray[np.intp], wanted: NDArray[np.bool_]) -> sparse.csr_array:
+        wanted = wanted & (rows.weight > 0)
+        return sparse.csr_array((mass[wanted], (group[wanted], cells[wanted])), shape=shape)
+
+    rest = np.flatnonzero((rows.weight > 0) & (first < last))
+    censored = {
+        "group": group[rest],
+        "first": first[rest],
+        "last": last[rest],
+        "weight": mass[rest],
+        "row": rest,
+    }
+    return _Tally(
+        counts_at(first, first == last),
+        sparse.csr_array(shape, dtype=mass.dtype) if entry is None else counts_at(entry, entry > 0),
+        _join_alike(pd.DataFrame(censored)),
+        weight_sums(rows, group, shape[0]),
+        moved,
+        faults,
+    )
 
 
-def _survey(rows: Rows, with_histogram: bool) -> Survey:
-    survey = survey_rows(rows, with_histogram)
-    return replace(survey, histogram=survey.histogram and survey.histogram.bounded())
+def _survey(rows: Rows, with_histograms: bool) -> Survey:
+    survey = survey_rows(rows, with_histograms)
+    return replace(survey, histograms={kind: found.bounded() for kind, found in survey.histograms.items()})
 
 
-def _count_within(rows: Rows, ranges: Histogram) -> Histogram:
-    return distinct_points(rows).within(ranges).bounded()
+def _count_within(rows: Rows, kind: Kind, ranges: Histogram) -> Histogram:
+    return distinct_points(rows, kind).within(ranges).bounded()
+
+
+@dataclass(frozen=True)
+class _Batches:
+    """The columns of consecutive batches, kept whole."""
+
+    parts: list[Columns]
+
+    def merge(self, later: "_Batches") -> "_Batches":
+        return _Batches(self.parts + later.parts)
+
+    def joined(self) -> Columns:
+        parts = [part for part in self.parts if part.n_rows] or self.parts[:1]
+
+        def join(pieces: Sequence[Column]) -> Column:
+            entries = pd.concat([piece.entries for piece in pieces], ignore_index=True)
+            own_type = reduce(common_type, [piece.own_type for piece in pieces])
+            return replace(pieces[0], entries=entries, own_type=own_type)
+
+        by_argument = {
+            name: join([part.by_argument[name] for part in parts]) for name in parts[0].by_argument
+        }
+        groups = [join(pieces) for pieces in zip(*(part.groups for part in parts), strict=True)]
+        return Columns(by_argument, groups, sum(part.n_rows for part in parts), None)
 
 
 @dataclass(frozen=True)
@@ -81,16 +141,20 @@ class _Reading:
 
     arguments: dict[str, str]
     group: list[str]
-    bounds: str
-    parse_text: bool
+    conventions: Conventions
 
     @property
     def names(self) -> list[str]:
         return list(dict.fromkeys([*self.arguments.values(), *self.group]))
 
+    def columns(self, batch: Table) -> Columns:
+        return gather({name: batch[name] for name in self.names}, self.arguments, self.group or None)
+
+    def keep(self, batch: Table) -> _Batches:
+        return _Batches([self.columns(batch)])
+
     def summarise(self, batch: Table, summarise_rows: Callable[[Rows], Summary]) -> Summary:
-        columns = gather({name: batch[name] for name in self.names}, self.arguments, self.group or None)
-        return summarise_rows(read_rows(columns, self.bounds, self.parse_text))
+        return summarise_rows(read_rows(self.columns(batch), self.conventions))
 
 
 class LazyTable:
@@ -99,7 +163,7 @@ class LazyTable:
     index = None
 
     def __init__(
-        self, table: Table, arguments: dict[str, Any], group: ColumnLike, bounds: str, parse_text: bool
+        self, table: Table, arguments: dict[str, Any], group: ColumnLike, conventions: Conventions
     ) -> None:
         names = column_names(table)
         arguments, parts = with_default_value(arguments, names), group_parts(group, names, None)
@@ -112,29 +176,33 @@ class LazyTable:
         self.group_names = list(dict.fromkeys(parts))
         self.value_name = arguments.get("value")
         self._table = table
-        self._reading = _Reading(arguments, self.group_names, bounds, parse_text)
-        self._n_rows = 0
+        self._reading = _Reading(arguments, self.group_names, conventions)
 
     def _pass(self, summarise_rows: Callable[[Rows], Summary]) -> Summary:
         summarise = partial(self._reading.summarise, summarise_rows=summarise_rows)
         return summarise_batches(self._table, self._reading.names, summarise)
 
-    def survey(self, with_histogram: bool) -> Survey:
-        survey = self._pass(partial(_survey, with_histogram=with_histogram))
-        self._n_rows = survey.faults.n_rows
-        return survey
+    def collect(self) -> Columns:
+        return summarise_batches(self._table, self._reading.names, self._reading.keep).joined()
 
-    def count_within(self, ranges: Histogram) -> Histogram:
-        finer = self._pass(partial(_count_within, ranges=ranges))
+    def survey(self, with_histograms: bool) -> Survey:
+        return self._pass(partial(_survey, with_histograms=with_histograms))
+
+    def count_within(self, kind: Kind, ranges: Histogram) -> Histogram:
+        finer = self._pass(partial(_count_within, kind=kind, ranges=ranges))
         if finer.weight.sum() != ranges.weight.sum():
             raise ValueError(_CHANGED)
         return finer
 
-    def count(self, groups: Groups, support: Support) -> Counted:
-        """The exact values' counts, the censored rows, and whether any value moved to reach a point."""
-        tally = self._pass(partial(_tally, groups=groups, support=support))
-        if tally.faults.n_rows != self._n_rows:
+    def count(self, groups: Groups, support: Support, survey: Survey) -> Counted:
+        largest = survey.largest_survey_weight
+        tally = self._pass(partial(_tally, groups=groups, support=support, largest_survey_weight=largest))
+        if tally.faults.n_rows != survey.faults.n_rows:
             raise ValueError(_CHANGED)
-        tally.faults.check(None)
-        group, first, last, weight, row = tally.censored.to_numpy(np.int64).T.copy()
-        return tally.exact.toarray(), CensoredRows(group, first, last, weight, row), tally.moved
+        group, first, last, row = (
+            tally.censored[["group", "first", "last", "row"]].to_numpy(np.int64).T.copy()
+        )
+        weight = tally.censored["weight"].to_numpy(tally.exact.dtype, copy=True)
+        entered = tally.entered.toarray() if tally.entered.nnz else None
+        censored = CensoredRows(group, first, last, weight, row)
+        return Counted(tally.exact.toarray(), censored, entered, tally.weight_sums, tally.moved, tally.faults)

@@ -21,6 +21,8 @@ def is_distribution(noise: Distribution) -> bool:
 
 
 def is_continuous(noise: Distribution) -> bool:
+    if getattr(noise, "kind", None) == "discrete":  # PreliZ
+        return False
     return is_distribution(noise) and not (hasattr(noise, "pmf") and np.any(noise.pmf(noise.median()) > 0))
 
 
@@ -60,7 +62,7 @@ def _additive(error: Distribution, rows: Rows, support: Support) -> Floats:
     exact = rows.lower == rows.upper
     reading = np.where(exact, rows.lower, 0)
     if not is_continuous(error):
-        matrix = error.pmf(reading - true)
+        matrix = (error.pmf if hasattr(error, "pmf") else error.pdf)(reading - true)
     elif support.is_given or len(true) == 1:
         matrix = error.pdf(reading - true)
     else:
@@ -82,7 +84,7 @@ def _from_function(density: Any, rows: Rows, support: Support, faults: Faults) -
         ~exact & (rows.weight > 0),
         "the reading is censored, which a function as `noise` cannot describe,",
         "Give `noise` as a frozen SciPy distribution, or work out `likelihood=` yourself.",
-        rows.entry,
+        rows.describe,
     )
     readings = np.where(exact & np.isfinite(rows.lower), rows.lower, support.points[0])[:, None]
     shape = (len(readings), len(support.points))

@@ -12,6 +12,7 @@ from pymc_quantile.data.support import Support
 
 # A number within this share of the spacing from a point is on it: 0.1 * 3 is not the float 0.3.
 _ROUNDING = 1e-9
+COLLAPSED = "the bounds hold just one point of the `support` given, and so count as an exact value,"
 
 
 class Placed(NamedTuple):
@@ -19,6 +20,7 @@ class Placed(NamedTuple):
 
     first: NDArray[np.intp]
     last: NDArray[np.intp]
+    entry: NDArray[np.intp] | None  # the first cell above each row's entry
     moved: bool
     faults: Faults
 
@@ -29,6 +31,16 @@ def _slack(points: NDArray[np.float64], is_single: bool) -> NDArray[np.float64]:
     spacing = np.minimum(np.append(gaps[:1], gaps), np.append(gaps, gaps[-1:]))[: len(points)]
     precision = np.finfo(np.float32).eps if is_single else 4 * np.finfo(np.float64).eps
     return np.minimum(_ROUNDING * spacing + precision * np.abs(points), spacing / 8)
+
+
+def _as_bounds_see(
+    points: NDArray[np.float64], slack: NDArray[np.float64], support: Support
+) -> NDArray[np.float64]:
+    """On a continuous scale, a point that falls on a bound belongs to one side only: the lower, if it has one."""
+    if support.heaps is None:
+        return points
+    nudge = np.append(2 * slack[:1], -2 * slack[1:])
+    return np.where(np.isin(points, support.heaps), points, points + nudge)
 
 
 def place(rows: Rows, support: Support) -> Placed:
@@ -43,18 +55,52 @@ def place(rows: Rows, support: Support) -> Placed:
     faults = Faults(len(exact))
     extent = f"the support ({show(points[0])} to {show(points[-1])})"
 
-    first = np.searchsorted(halfway, rows.lower)
+    first = last = np.searchsorted(halfway, rows.lower)
     moved = bool((counted & exact & ((rows.lower < floor[first]) | (rows.lower > ceiling[first]))).any())
     faults.add(
         counted & exact & ((rows.lower < floor[0]) | (rows.lower > ceiling[-1])),
         f"the value lies outside {extent}",
         "Widen `support`, or leave it out to have it chosen.",
-        rows.entry,
+        rows.describe,
     )
-    censored = np.flatnonzero(counted & ~exact)
-    if not len(censored):
-        return Placed(first, first, moved, faults)
+    seen = _as_bounds_see(points, slack, support)
+    floor, ceiling = seen - slack, seen + slack
+    censored = counted & ~exact
+    if censored.any():
+        last = first.copy()
+        first[censored], last[censored] = _cells_within(rows, censored, floor, ceiling)
+        empty = first > last
+        if support.is_given:
+            faults.add(
+                empty,
+                f"the censoring interval holds no point of {extent}",
+                "Widen or refine `support` so that it has a point within the bounds, or leave it out to have "
+                "it chosen.",
+                rows.describe,
+            )
+            faults.add_doubt(
+                censored & (first == last) & np.isfinite(rows.lower) & np.isfinite(rows.upper),
+                COLLAPSED,
+                "Unless values can only lie on those points, the answers will be too sure. Leave `support` out, "
+                "or give it more points within those bounds.",
+                rows.describe,
+            )
+        first[empty] = last[empty] = np.searchsorted(halfway, rows.lower[empty] / 2 + rows.upper[empty] / 2)
+        moved = moved or bool(empty.any())
+    if rows.entry is None:
+        return Placed(first, last, None, moved, faults)
 
+    entry = np.searchsorted(floor, rows.entry, "right").clip(max=len(points) - 1)
+    if support.starts_empty:
+        entry[rows.entry <= points[0]] = 0
+    # A value that rounds to its entry or below moves up. Letting its row enter early instead could make those that
+    # end in a cell the only ones at risk there.
+    return Placed(np.maximum(first, entry), np.maximum(last, entry), entry, moved, faults)
+
+
+def _cells_within(
+    rows: Rows, censored: NDArray[np.bool_], floor: NDArray[np.float64], ceiling: NDArray[np.float64]
+) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
     lower, upper = rows.lower[censored], rows.upper[censored]
     start = np.where(
         rows.strict_lower[censored], np.searchsorted(floor, lower, "right"), np.searchsorted(ceiling, lower)
@@ -62,16 +108,4 @@ def place(rows: Rows, support: Support) -> Placed:
     stop = np.where(
         rows.strict_upper[censored], np.searchsorted(ceiling, upper), np.searchsorted(floor, upper, "right")
     )
-    last = first.copy()
-    first[censored], last[censored] = start, stop - 1
-    empty = first > last
-    if support.is_given:
-        faults.add(
-            empty,
-            f"the censoring interval holds no point of {extent}",
-            "Widen or refine `support` so that it has a point within the bounds, or leave it out to have "
-            "it chosen.",
-            rows.entry,
-        )
-    first[empty] = last[empty] = np.searchsorted(halfway, rows.lower[empty] / 2 + rows.upper[empty] / 2)
-    return Placed(first, last, moved or bool(empty.any()), faults)
+    return start, stop - 1

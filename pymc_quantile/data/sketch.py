@@ -7,11 +7,15 @@ few passes: each counts values in narrower ranges, and only inside the ranges th
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Literal, get_args
 
 import numpy as np
 from numpy.typing import NDArray
 
 from pymc_quantile.data.reading.rows import Rows
+
+Kind = Literal["exact", "bounds", "entries"]
+KINDS: tuple[Kind, ...] = get_args(Kind)
 
 MAX_POINTS = 4096
 MAX_RANGES = 2**17
@@ -67,12 +71,22 @@ class Histogram:
         return self.take((holder >= 0) & (self.low <= ranges.high[holder]))
 
 
-def distinct_points(rows: Rows) -> Histogram:
-    """Every distinct exact value and finite bound, with its total weight."""
+def _places(rows: Rows, kind: Kind) -> list[tuple[NDArray[np.float64], NDArray[np.bool_]]]:
+    """The columns that hold numbers of this kind, and in which rows."""
     counted = rows.weight > 0
-    has_lower = counted & np.isfinite(rows.lower)
-    has_upper = counted & np.isfinite(rows.upper) & (rows.upper != rows.lower)
-    points = np.concatenate([rows.lower[has_lower], rows.upper[has_upper]])
+    if kind == "exact":
+        return [(rows.lower, counted & (rows.lower == rows.upper))]
+    if kind == "bounds":
+        counted &= rows.lower != rows.upper
+        return [(side, counted & np.isfinite(side)) for side in (rows.lower, rows.upper)]
+    entry = np.broadcast_to(np.nan, len(counted)) if rows.entry is None else rows.entry
+    return [(entry, counted & np.isfinite(entry))]
+
+
+def distinct_points(rows: Rows, kind: Kind) -> Histogram:
+    """Every distinct exact value, finite bound or entry, with its total weight."""
+    places = _places(rows, kind)
+    points = np.concatenate([column[wanted] for column, wanted in places])
     points += 0.0  # -0.0 has other bits than 0.0.
     if rows.weight.max(initial=0) <= 1:
         points.sort()
@@ -80,7 +94,7 @@ def distinct_points(rows: Rows) -> Histogram:
     else:
         order = np.argsort(points)
         points = points[order]
-        weight = np.concatenate([rows.weight[has_lower], rows.weight[has_upper]])[order]
+        weight = np.concatenate([rows.weight[wanted] for _, wanted in places])[order]
     return Histogram(points, points, weight).joined(0)
 
 

@@ -1,6 +1,7 @@
 """The support of one table: checked if it is given, chosen if not, and in the unit of the values."""
 
 from collections.abc import Callable, Sized
+from functools import partial
 from numbers import Integral
 from typing import Any, NamedTuple
 
@@ -8,14 +9,15 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from pymc_quantile.data.grid import choose_support
+from pymc_quantile.data.grid import Amounts, choose_support
 from pymc_quantile.data.memory import MemoryLimit, check_memory
 from pymc_quantile.data.reading.columns import Column
 from pymc_quantile.data.reading.durations import NANOSECONDS, choose_unit, count_by_unit
-from pymc_quantile.data.reading.entries import read_numbers
+from pymc_quantile.data.reading.entries import Levels, read_numbers
 from pymc_quantile.data.reading.faults import Faults
 from pymc_quantile.data.reading.series import as_series
-from pymc_quantile.data.sketch import Histogram, sketch
+from pymc_quantile.data.refining import Points
+from pymc_quantile.data.sketch import KINDS, Histogram, Kind, sketch
 from pymc_quantile.data.survey import Survey
 
 
@@ -27,6 +29,8 @@ class Support(NamedTuple):
     binned: bool = False
     unit: str | None = None
     unit_size: float = 1.0
+    heaps: NDArray[np.float64] | None = None  # as in `Grid`
+    starts_empty: bool = False  # whether it was chosen, and no exact value lies on its first point
 
 
 class GivenPoints(NamedTuple):
@@ -90,33 +94,53 @@ def given_support(given: GivenPoints, survey: Survey, unit: str | None) -> Suppo
     return Support(points, is_given=True, unit=unit, unit_size=1.0 if survey.by_unit is None else size)
 
 
+def levels_as_support(levels: Levels, unit: str | None) -> Support:
+    points = np.array(levels.points)
+    is_whole = (points == points.round()).all() and np.abs(points).max() < 2**63
+    return Support(points.astype(np.int64) if is_whole else points, is_given=True, unit=unit)
+
+
+def unit_of(survey: Survey, unit: str | None) -> tuple[str | None, float]:
+    """The unit's name, and its size in the terms that the values were read in."""
+    if survey.by_unit is None:
+        return unit, 1.0
+    unit = choose_unit(unit, survey.by_unit)
+    return unit, NANOSECONDS[unit]
+
+
 def chosen_support(
     size: int | None,
     n_groups: int,
     survey: Survey,
     unit: str | None,
-    count_within: Callable[[Histogram], Histogram],
+    count_within: Callable[[Kind, Histogram], Histogram],
 ) -> Support:
     """Points chosen from the values and bounds that the survey found."""
-    if survey.histogram is None or not len(survey.histogram.low):
+    if not any(len(survey.histograms[kind].low) for kind in KINDS[:2]):
         raise ValueError(
             "No row with a positive weight has a finite value or bound, so a support cannot be chosen. "
             "Check the columns, or give `support=`."
         )
-    unit_size = 1.0
-    if survey.by_unit is not None:
-        unit = choose_unit(unit, survey.by_unit)
-        unit_size = NANOSECONDS[unit]
-    values, weights = sketch(survey.histogram, count_within)
-    # Division may make neighbouring floats equal.
-    values, starts = np.unique(values / unit_size, return_index=True)
-    above, below = survey.censored_above / unit_size, survey.censored_below / unit_size
-    points, binned = choose_support(
-        values,
-        np.add.reduceat(weights, starts),
-        censored_above=above if np.isfinite(above) else None,
-        censored_below=below if np.isfinite(below) else None,
-        size=size,
-        n_groups=n_groups,
+    unit, unit_size = unit_of(survey, unit)
+
+    def points_of(kind: Kind) -> Points:
+        values, weights = sketch(survey.histograms[kind], partial(count_within, kind))
+        # Division may make neighbouring floats equal.
+        return Points.of(values / unit_size, weights.astype(np.float64))
+
+    def if_finite(bound: float) -> float | None:
+        return bound / unit_size if np.isfinite(bound) else None
+
+    amounts = Amounts(
+        points_of("exact"),
+        points_of("bounds"),
+        has_intervals=survey.has_intervals,
+        censored_above=if_finite(survey.censored_above),
+        censored_below=if_finite(survey.censored_below),
+        strictly_below=if_finite(survey.strictly_below),
     )
-    return Support(points, False, bool(binned), unit, unit_size)
+    if amounts.encloses:
+        amounts = amounts._replace(entries=points_of("entries"))
+    grid = choose_support(amounts, size=size, n_groups=n_groups)
+    starts_empty = grid.points[0] not in amounts.exact.values
+    return Support(grid.points, False, bool(grid.binned), unit, unit_size, grid.heaps, starts_empty)

@@ -1,65 +1,101 @@
 """The first look at a table: all that must be known before its rows can be counted."""
+# ruff: noqa: RUF009
 
-from collections.abc import Hashable
-from dataclasses import dataclass
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, field, fields
+from operator import add, or_
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from pymc_quantile.data.reading.durations import count_by_unit
+from pymc_quantile.data.reading.entries import Levels, common_levels
 from pymc_quantile.data.reading.faults import Faults
 from pymc_quantile.data.reading.rows import Rows
 from pymc_quantile.data.reading.series import OwnType, common_type
-from pymc_quantile.data.sketch import Histogram, distinct_points
+from pymc_quantile.data.sketch import KINDS, Histogram, Kind, distinct_points
+
+
+def _merged_by(merge: Callable[[Any, Any], Any]) -> Any:
+    return field(metadata={"merge": merge})
+
+
+def add_known(one: NDArray[Any] | None, other: NDArray[Any] | None) -> NDArray[Any] | None:
+    return other if one is None else one if other is None else one + other
+
+
+def _merge_each(one: dict[Kind, Histogram], other: dict[Kind, Histogram]) -> dict[Kind, Histogram]:
+    return {kind: one[kind].merge(other[kind]) for kind in one}
+
+
+def _common_types(one: list[OwnType], other: list[OwnType]) -> list[OwnType]:
+    return list(map(common_type, one, other))
 
 
 @dataclass(frozen=True)
 class Survey:
-    """A summary of consecutive rows, which merges with that of the rows after them.
+    """A summary of consecutive rows, which merges with that of the rows after them."""
 
-    ``censored_above`` is the largest bound of a row open above, or -inf; ``censored_below`` mirrors it.
-    ``by_unit`` is None unless the values are durations, and ``histogram`` unless a support is to be chosen.
-    """
-
-    faults: Faults
-    keys: frozenset[Hashable]
-    group_types: list[OwnType]
-    n_dropped: int
-    total_weight: float
-    censored_above: float
-    censored_below: float
-    by_unit: NDArray[Any] | None
-    histogram: Histogram | None
+    faults: Faults = _merged_by(Faults.merge)
+    keys: frozenset[Hashable] = _merged_by(or_)
+    group_types: list[OwnType] = _merged_by(_common_types)
+    levels: Levels | None = _merged_by(common_levels)
+    filled: frozenset[str] = _merged_by(or_)  # as in `Rows`
+    used: frozenset[str] = _merged_by(or_)
+    n_dropped: int = _merged_by(add)
+    n_counted: int = _merged_by(add)  # rows with a positive weight
+    n_exact: int = _merged_by(add)
+    total_weight: float = _merged_by(add)
+    least_weight: float = _merged_by(min)
+    largest_weight: float = _merged_by(max)
+    largest_survey_weight: float = _merged_by(max)
+    has_intervals: bool = _merged_by(or_)  # with two finite bounds
+    has_negative: bool = _merged_by(or_)
+    censored_above: float = _merged_by(max)  # the largest bound of a row open above, or -inf
+    censored_below: float = _merged_by(min)  # the smallest bound of a row open below, or inf
+    strictly_below: float = _merged_by(min)  # the same, of those that exclude their bound
+    by_unit: NDArray[Any] | None = _merged_by(add_known)  # None unless the values are durations
+    histograms: dict[Kind, Histogram] = _merged_by(_merge_each)  # empty unless a support is to be chosen
 
     def merge(self, later: "Survey") -> "Survey":
         if not (self.faults.n_rows and later.faults.n_rows):
             return self if self.faults.n_rows else later
-        by_unit = [counts for counts in (self.by_unit, later.by_unit) if counts is not None]
         return Survey(
-            self.faults.merge(later.faults),
-            self.keys | later.keys,
-            list(map(common_type, self.group_types, later.group_types)),
-            self.n_dropped + later.n_dropped,
-            self.total_weight + later.total_weight,
-            max(self.censored_above, later.censored_above),
-            min(self.censored_below, later.censored_below),
-            np.sum(by_unit, axis=0) if by_unit else None,
-            self.histogram.merge(later.histogram) if self.histogram and later.histogram else None,
+            *(
+                part.metadata["merge"](getattr(self, part.name), getattr(later, part.name))
+                for part in fields(self)
+            )
         )
 
 
-def survey_rows(rows: Rows, with_histogram: bool) -> Survey:
+def survey_rows(rows: Rows, with_histograms: bool) -> Survey:
     counted = rows.weight > 0
+    exact = counted & (rows.lower == rows.upper)
+    open_above = counted & (rows.upper == np.inf)
+    open_below = counted & (rows.lower == -np.inf)
     sizes = np.where(np.isfinite(rows.upper), rows.upper, rows.lower) if rows.is_duration else None
     return Survey(
-        rows.faults,
-        frozenset(rows.keys),
-        rows.group_types,
-        int(np.count_nonzero(rows.group < 0)),
-        float(rows.weight.sum(dtype=np.float64)),
-        float(rows.lower[counted & (rows.upper == np.inf)].max(initial=-np.inf)),
-        float(rows.upper[counted & (rows.lower == -np.inf)].min(initial=np.inf)),
-        None if sizes is None else count_by_unit(sizes, rows.weight),
-        distinct_points(rows) if with_histogram else None,
+        faults=rows.faults,
+        keys=frozenset(rows.keys),
+        group_types=rows.group_types,
+        levels=rows.levels,
+        filled=rows.filled,
+        used=rows.used,
+        n_dropped=int(np.count_nonzero(rows.group < 0)),
+        n_counted=int(np.count_nonzero(counted)),
+        n_exact=int(np.count_nonzero(exact)),
+        total_weight=float(rows.weight.sum(dtype=np.float64)),
+        least_weight=float(rows.weight.min(where=counted, initial=np.iinfo(np.int64).max)),
+        largest_weight=float(rows.weight.max(initial=0)),
+        largest_survey_weight=0.0
+        if rows.survey_weight is None
+        else rows.survey_weight[counted].max(initial=0),
+        has_intervals=bool((counted & ~exact & ~open_above & ~open_below).any()),
+        has_negative=bool((counted & ((rows.upper < 0) | ((rows.lower < 0) & ~open_below))).any()),
+        censored_above=float(rows.lower[open_above].max(initial=-np.inf)),
+        censored_below=float(rows.upper[open_below].min(initial=np.inf)),
+        strictly_below=float(rows.upper[open_below & rows.strict_upper].min(initial=np.inf)),
+        by_unit=None if sizes is None else count_by_unit(sizes, rows.weight),
+        histograms={kind: distinct_points(rows, kind) for kind in KINDS if with_histograms},
     )

@@ -1,25 +1,41 @@
 """From a table to counts on a support."""
 
 import warnings
+from functools import partial
 from typing import Any, Literal
 
 from pymc_quantile.aliases import ColumnLike, Distribution, Table
+from pymc_quantile.core.compiled import Floats
 from pymc_quantile.data.grouping import grouping_table
-from pymc_quantile.data.in_memory import InMemoryTable
-from pymc_quantile.data.lazy import LazyTable
-from pymc_quantile.data.memory import DEFAULT_MEMORY_LIMIT, MemoryLimit, check_memory, limit_in_bytes
+from pymc_quantile.data.memory import (
+    DEFAULT_MEMORY_LIMIT,
+    MemoryLimit,
+    check_memory,
+    limit_in_bytes,
+    refusing_failed_allocations,
+)
 from pymc_quantile.data.noise import check_noise, read_matrix
-from pymc_quantile.data.reading.batches import as_lazy
-from pymc_quantile.data.reading.columns import gather
+from pymc_quantile.data.opening import check_survey, check_switches, open_table
+from pymc_quantile.data.placing import COLLAPSED
+from pymc_quantile.data.reading.entries import Levels
 from pymc_quantile.data.reading.faults import count_of
 from pymc_quantile.data.reading.labels import arrange_groups, dimension_name, only_group
-from pymc_quantile.data.reading.rows import STRICT_ENDS
-from pymc_quantile.data.reading.series import LARGEST_EXACT_INTEGER
-from pymc_quantile.data.support import GivenPoints, chosen_support, given_support, read_support
+from pymc_quantile.data.support import (
+    GivenPoints,
+    chosen_support,
+    given_support,
+    levels_as_support,
+    read_support,
+)
 from pymc_quantile.data.survey import Survey
 from pymc_quantile.data.tabulation import Tabulation
+from pymc_quantile.data.weighting import at_effective_size, check_counts
+
+# On fewer points than this, an answer is mostly rounding.
+_COARSEST_SUPPORT = 20
 
 
+@refusing_failed_allocations("`tabulate`", "Use a coarser `support` or fewer groups, or pass a lazy table")
 def tabulate(
     frame: Table = None,
     value: ColumnLike = None,
@@ -28,23 +44,29 @@ def tabulate(
     support: Any = None,
     groups: Any = None,
     weight: ColumnLike = None,
+    survey_weight: ColumnLike = None,
     right_censored: ColumnLike = None,
     left_censored: ColumnLike = None,
     event: ColumnLike = None,
     lower: ColumnLike = None,
     upper: ColumnLike = None,
     bounds: Literal["inclusive", "strict", "(]", "[)"] = "inclusive",
+    cumulative: bool = False,
+    entry: ColumnLike = None,
+    limit: ColumnLike = None,
     noise: Distribution = None,
     likelihood: Any = None,
     parse_text: bool = False,
+    decimal: str = ".",
+    thousands: str | None = None,
     drop_missing: bool = False,
     unit: str | None = None,
     memory_limit: MemoryLimit = DEFAULT_MEMORY_LIMIT,
 ) -> Tabulation:
     """Count a table's values on a support, by group.
 
-    Each of ``value``, ``group``, ``weight``, the flags, ``lower`` and ``upper`` is a column's name, or an
-    array with one entry for each row.
+    Each of ``value``, ``group``, the weights, the flags, ``lower``, ``upper``, ``entry`` and ``limit`` is a column's
+    name, or an array with one entry for each row.
 
     Parameters
     ----------
@@ -52,7 +74,7 @@ def tabulate(
         A pandas, Polars or PyArrow table, a dict of columns, or the values themselves. A Dask frame, Polars
         LazyFrame or DuckDB relation is read in batches, and only counts are kept.
     value : str or array, optional
-        Numbers or durations.
+        Numbers, durations or ordered categories.
     group : str, array, or list of them, optional
         The groups' labels. Several columns are joined. Without it there is one group.
     support : array or int, optional
@@ -61,7 +83,10 @@ def tabulate(
     groups : array, optional
         The labels in the order wanted, which may include groups with no rows. By default, the sorted labels.
     weight : str or array, optional
-        How many values each row stands for.
+        How many observed values each row stands for.
+    survey_weight : str or array, optional
+        Sampling weights, of any scale. Each group gets its weighted distribution at Kish's effective size.
+        Clusters and strata are not modelled.
     right_censored, left_censored : str or array, optional
         True where the true value is at least, or at most, ``value``. Flags are booleans, 1/0 or yes/no.
     event : str or array, optional
@@ -71,6 +96,14 @@ def tabulate(
         The true value may be at any support point within the bounds.
     bounds : {"inclusive", "strict", "(]", "[)"}
         Whether a censored value may equal its bounds: both, neither, only the upper, or only the lower.
+    cumulative : bool
+        The rows are a histogram's running totals: ``weight`` counts the group's values up to ``upper``, which
+        may be infinite. There is no ``lower``.
+    entry : str, array or number, optional
+        Delayed entry: the row is in the table only because its value exceeds this.
+    limit : str, array or number, optional
+        The detection limit of non-detects that give none: words such as ``"ND"`` or ``"<LOD"``, and blanks
+        and zeros that ``left_censored`` flags.
     noise : callable or frozen SciPy distribution, optional
         Says that ``value`` holds noisy readings. Either their density ``f(reading, true_value)``, which must
         broadcast, or the distribution of the reading minus the true value.
@@ -78,9 +111,11 @@ def tabulate(
         Rows by ``support``: the likelihood of each row given each true value. It stands in for ``value``.
     parse_text : bool
         Read text such as ``"<0.5"``, ``">=100"`` and ``"59*"`` in ``value`` as censored values.
+    decimal, thousands : str, optional
+        The marks in numbers written as text: ``","`` and ``"."`` for ``"1.234,5"``.
     drop_missing : bool
         Leave out, with a warning, rows that lack a label, value, flag or weight, or whose value is infinite.
-        Otherwise they are an error.
+        Otherwise they are an error. Non-detects are never left out.
     unit : str, optional
         The unit to express durations in, such as ``"hours"``; by default one that suits their size. For
         plain numbers it is only a label.
@@ -113,109 +148,110 @@ def tabulate(
         "left_censored": left_censored,
         "event": event,
         "weight": weight,
+        "survey_weight": survey_weight,
+        "entry": entry,
+        "limit": limit,
     }
-    arguments = {argument: given for argument, given in named.items() if given is not None}
-    _check_options(bounds, unit, parse_text=parse_text, drop_missing=drop_missing)
+    check_switches(unit, parse_text=parse_text, drop_missing=drop_missing, cumulative=cumulative)
     limit_in_bytes(memory_limit)
     wanted = read_support(support, memory_limit)
-    table = _open(frame, arguments, group, bounds, parse_text, noise, likelihood, wanted)
-
-    survey = table.survey(with_histogram=not isinstance(wanted, GivenPoints))
-    dropped = survey.faults.check(table.index, drop_missing)
-    _check_size(survey, dropped)
-    arranged = arrange_groups(survey.keys, groups) if table.group_names else only_group(groups)
-    n_groups = len(arranged.labels)
-    n_noisy = 0 if noise is None else survey.faults.n_rows
-    if isinstance(wanted, GivenPoints):
-        points = given_support(wanted, survey, unit)
-    else:
-        if wanted is not None:
-            _check_room(n_groups, wanted, n_noisy, memory_limit)
-        points = chosen_support(wanted, n_groups, survey, unit, table.count_within)
-    _check_room(n_groups, len(points.points), n_noisy, memory_limit)
-    counts, censored, moved = table.count(arranged, points)
-    if dropped:
-        warnings.warn(
-            f"Dropped {survey.n_dropped:,} of {survey.faults.n_rows:,} rows. {dropped}", stacklevel=2
-        )
-    return Tabulation(
-        support=points.points,
-        counts=counts,
-        groups=arranged.labels,
-        group_dim=dimension_name(table.group_names),
-        censored=censored,
-        binned=points.binned or moved,
-        unit=points.unit,
-        value_name=table.value_name if isinstance(table.value_name, str) else "value",
-        n_dropped=survey.n_dropped,
-        grouping=grouping_table(arranged, table.group_names, survey.group_types)
-        if table.group_names
-        else None,
-    )
-
-
-def _check_options(bounds: Any, unit: Any, **switches: Any) -> None:
-    if not isinstance(bounds, str) or bounds not in STRICT_ENDS:
-        raise ValueError(f"`bounds` must be one of {', '.join(map(repr, STRICT_ENDS))}; got {bounds!r:.60}.")
-    if not isinstance(unit, str | None):
-        raise TypeError(f"`unit` must be text such as 'days', got {unit!r:.60}.")
-    for name, switch in switches.items():
-        if switch not in (True, False):
-            raise TypeError(f"`{name}` must be True or False, got {switch!r:.60}.")
-
-
-def _open(
-    frame: Table,
-    arguments: dict[str, Any],
-    group: ColumnLike,
-    bounds: str,
-    parse_text: bool,
-    noise: Distribution,
-    likelihood: Any,
-    support: GivenPoints | int | None,
-) -> InMemoryTable | LazyTable:
-    """Check that the arguments go together, and find their columns."""
     if noise is not None:
         check_noise(noise)
     if likelihood is not None:
-        if extra := [name for name in arguments if name != "weight"] + ["noise"] * (noise is not None):
-            raise TypeError(f"`likelihood` says all that is known of each row, so leave out `{extra[0]}`.")
-        if not isinstance(support, GivenPoints):
-            raise TypeError("`likelihood` needs `support=`: the points that its columns stand for.")
-        likelihood = read_matrix(likelihood, len(support.points))
-    if len(arguments.keys() & {"lower", "upper"}) == 1 and "value" not in arguments:
+        likelihood = _checked_likelihood(likelihood, named | {"noise": noise}, wanted)
+    table = open_table(
+        frame,
+        named,
+        group,
+        bounds=bounds,
+        parse_text=parse_text,
+        cumulative=cumulative,
+        decimal=decimal,
+        thousands=thousands,
+        noise=noise,
+        likelihood=likelihood,
+    )
+
+    survey = table.survey(with_histograms=not isinstance(wanted, GivenPoints))
+    check_survey(survey, table.index, drop_missing)
+    arranged = arrange_groups(survey.keys, groups) if table.group_names else only_group(groups)
+    n_groups = len(arranged.labels)
+    n_noisy = 0 if noise is None else survey.faults.n_rows
+    check_room = partial(
+        _check_room, n_groups, n_tables=1 + (entry is not None), n_noisy=n_noisy, limit=memory_limit
+    )
+    levels = _levels_to_keep(survey, wanted, is_noisy=noise is not None)
+    if levels is not None:
+        points = levels_as_support(levels, unit)
+    elif isinstance(wanted, GivenPoints):
+        points = given_support(wanted, survey, unit)
+    else:
+        if wanted is not None:
+            check_room(wanted)
+        points = chosen_support(wanted, n_groups, survey, unit, table.count_within)
+    check_room(len(points.points))
+
+    counted = table.count(arranged, points, survey)
+    counted.faults.check(table.index)
+    # Exact values that all lie on the points, and are no fewer, show that there are no values in between.
+    if levels is None and (counted.moved or survey.n_exact < counted.faults.n_with(COLLAPSED)):
+        for doubt in counted.faults.doubts(table.index, COLLAPSED):
+            warnings.warn(doubt, stacklevel=3)
+    data = Tabulation(
+        support=points.points,
+        counts=counted.counts,
+        groups=arranged.labels,
+        group_dim=dimension_name(table.group_names),
+        censored=counted.censored,
+        binned=points.binned or counted.moved,
+        unit=points.unit,
+        value_name=table.value_name if isinstance(table.value_name, str) else "value",
+        n_dropped=survey.n_dropped,
+        entered=counted.entered if counted.entered is not None and counted.entered.any() else None,
+        grouping=grouping_table(arranged, table.group_names, survey.group_types)
+        if table.group_names
+        else None,
+        support_names=levels.names if levels else None,
+    )
+    if counted.weight_sums is not None:
+        return at_effective_size(data, counted.weight_sums)
+    if not cumulative and levels is None:
+        check_counts(data, survey)
+    return data
+
+
+def _checked_likelihood(likelihood: Any, others: dict[str, Any], support: GivenPoints | int | None) -> Floats:
+    allowed = ("weight", "survey_weight", "entry")  # The last two get a refusal of their own.
+    if extra := [name for name, given in others.items() if given is not None and name not in allowed]:
+        raise TypeError(f"`likelihood` says all that is known of each row, so leave out `{extra[0]}`.")
+    if not isinstance(support, GivenPoints):
+        raise TypeError("`likelihood` needs `support=`: the points that its columns stand for.")
+    return read_matrix(likelihood, len(support.points))
+
+
+def _levels_to_keep(survey: Survey, support: GivenPoints | int | None, is_noisy: bool) -> Levels | None:
+    """Ordered categories are their own support. Those that are numbers give way to anything that says otherwise."""
+    levels = survey.levels
+    if levels is None or levels.names is None:
+        return levels if support is None and not is_noisy and survey.n_exact == survey.n_counted else None
+    if support is not None:
         raise TypeError(
-            "`lower` and `upper` go together. For values censored on one side, give `value=` with "
-            "`right_censored=` or `left_censored=`."
+            "The values are ordered categories, which are their own support. Leave `support` out."
         )
-    lazy = as_lazy(frame)
-    if lazy is None:
-        columns = gather(frame, arguments, group, None if likelihood is None else len(likelihood))
-        return InMemoryTable(columns, bounds, parse_text, noise, likelihood)
-    if noise is not None or likelihood is not None:
-        raise TypeError(
-            "Noisy readings are kept row by row, so a lazy table of them must be collected first."
-        )
-    return LazyTable(lazy, arguments, group, bounds, parse_text)
+    return levels
 
 
-def _check_size(survey: Survey, dropped: str) -> None:
-    if survey.faults.n_rows == 0:
-        raise ValueError("The table is empty: it has no rows. Check how it was read or filtered.")
-    if survey.n_dropped == survey.faults.n_rows:
-        raise ValueError(f"The table is empty once incomplete rows are dropped. {dropped}")
-    if survey.total_weight > LARGEST_EXACT_INTEGER:
-        raise ValueError(
-            f"`weight` adds up to {survey.total_weight:.3g}, more than can be counted exactly (2**53)."
-        )
-
-
-def _check_room(n_groups: int, n_cells: int, n_noisy: int, limit: MemoryLimit) -> None:
+def _check_room(n_groups: int, n_cells: int, n_tables: int, n_noisy: int, limit: MemoryLimit) -> None:
+    # A chosen support may have a quarter more points than were asked for, and a few for heaps and bounds.
+    affordable = int(min(limit_in_bytes(limit) / (8 * n_tables * n_groups) / 2, 200))
+    remedy = f"Use a coarser support, such as `support={affordable}`, or fewer groups."
+    if affordable < _COARSEST_SUPPORT:
+        remedy = "A coarser support would not do, so take fewer groups at a time."
     check_memory(
-        8 * n_groups * n_cells,
+        8 * n_tables * n_groups * n_cells,
         limit,
         f"the counts of {count_of(n_groups, 'group')} on {n_cells:,} support points",
-        "Use a coarser support, such as `support=200`, or fewer groups.",
+        remedy,
     )
     check_memory(
         8 * n_noisy * n_cells,

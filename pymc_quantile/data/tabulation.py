@@ -224,7 +224,8 @@ class Tabulation:
         """Sort the censored rows by how they enter the likelihood; ``impute`` makes all of them latent."""
         rows = self.censored
         is_right, is_left = (side & (not impute) for side in self._sides())
-        right, left = (np.zeros(self.counts.shape, self._count_type) for _ in range(2))
+        right: NDArray[Any] = np.zeros(self.counts.shape, self._count_type)
+        left = np.zeros_like(right)
         np.add.at(right, (rows.group[is_right], rows.first[is_right]), rows.weight[is_right])
         np.add.at(left, (rows.group[is_left], rows.last[is_left]), rows.weight[is_left])
         rest = np.flatnonzero(~is_right & ~is_left)

@@ -75,3 +75,4 @@ def assert_same(data, expected):
     assert censored_cells(data) == censored_cells(expected)
     for name in ("group_dim", "binned", "unit", "value_name", "n_dropped"):
         assert getattr(data, name) == getattr(expected, name)
+    np.testing.assert_array_equal(data.entered, expected.entered)

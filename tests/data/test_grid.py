@@ -3,11 +3,17 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from pymc_quantile.data.grid import choose_support
+from pymc_quantile.data.grid import Amounts, choose_support
+from pymc_quantile.data.refining import Points
+
+
+def weighted_support(values, weights, size=None, n_groups=None, **censoring):
+    amounts = Amounts(Points.of(np.asarray(values, float), np.asarray(weights, float)), **censoring)
+    return choose_support(amounts, size=size, n_groups=n_groups)[:2]
 
 
 def support_of(values, **options):
-    return choose_support(*np.unique(values, return_counts=True), **options)
+    return weighted_support(values, np.ones(len(values)), **options)
 
 
 def cell_widths(support, values):
@@ -78,8 +84,8 @@ def test_size_is_followed(size):
 
 def test_long_groups_get_a_finer_grid_and_many_groups_a_small_one():
     points, weights = np.arange(500.0), np.full(500, 20_000)
-    assert len(choose_support(np.sqrt(points), weights, n_groups=1, size=None)[0]) > 900
-    support, binned = choose_support(points, weights, n_groups=100_000)
+    assert len(weighted_support(np.sqrt(points), weights, n_groups=1, size=None)[0]) > 900
+    support, binned = weighted_support(points, weights, n_groups=100_000)
     assert binned
     assert len(support) <= 250
 
@@ -112,7 +118,7 @@ def test_heavy_censoring_reaches_further():
 @pytest.mark.parametrize("value", [12, 0, -3.3, 1e-30, 1e18])
 @pytest.mark.parametrize("rows", [1, 1000])
 def test_one_value(value, rows):
-    support, binned = choose_support([value], [rows])
+    support, binned = weighted_support([value], [rows])
     assert not binned
     assert value in support
     assert support[-1] > value
@@ -158,4 +164,4 @@ def test_any_values_get_a_valid_support(values, size):
 @pytest.mark.parametrize("points", [[], [0, 1.7e308]])
 def test_impossible_values_are_refused(points):
     with pytest.raises(ValueError, match="pass `support`"):
-        choose_support(points, np.ones(len(points)))
+        support_of(points)

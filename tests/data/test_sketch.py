@@ -5,7 +5,7 @@ import pytest
 
 from pymc_quantile.data import sketch as sketching
 from pymc_quantile.data.reading.columns import gather
-from pymc_quantile.data.reading.rows import read_rows
+from pymc_quantile.data.reading.rows import Conventions, read_rows
 from pymc_quantile.data.sketch import MAX_POINTS, Histogram, distinct_points, sketch
 from pymc_quantile.data.tabulate import tabulate
 
@@ -22,7 +22,7 @@ SAMPLES = {
 
 def points_of(values, weight=None):
     arguments = {"value": values} if weight is None else {"value": values, "weight": weight}
-    return distinct_points(read_rows(gather(None, arguments, None), "inclusive", False))
+    return distinct_points(read_rows(gather(None, arguments, None), Conventions()), "exact")
 
 
 def sketch_whole(values, weight=None):

@@ -1,10 +1,8 @@
-"""Reading a column's entries as numbers, flags or weights."""
+"""Reading a column's entries as numbers or weights."""
 
 import datetime as dt
 import math
-import re
 from decimal import Decimal
-from enum import IntEnum
 from numbers import Integral, Real
 from typing import Any, NamedTuple
 
@@ -14,39 +12,33 @@ from numpy.typing import NDArray
 
 from pymc_quantile.data.reading.columns import Column
 from pymc_quantile.data.reading.durations import to_nanoseconds
-from pymc_quantile.data.reading.faults import Faults
+from pymc_quantile.data.reading.faults import Faults, listing
 from pymc_quantile.data.reading.series import LARGEST_EXACT_INTEGER
+from pymc_quantile.data.reading.text import Mark, Notation
+
+_USUAL_NOTATION = Notation()
 
 
-class Mark(IntEnum):
-    """What an entry says besides its number."""
+class Levels(NamedTuple):
+    """Ordered categories as points. Those that are not numbers have ``names``, and count from 0."""
 
-    NONE = 0
-    ABOVE = 1
-    AT_LEAST = 2
-    STARRED = 3
-    BELOW = 4
-    AT_MOST = 5
-    DURATION = 6
-    UNREADABLE = 7
-    TOO_LARGE = 8
-    DATE = 9
+    points: tuple[float, ...]
+    names: tuple[str, ...] | None
 
 
-_SIGNS = {
-    "": Mark.NONE,
-    ">": Mark.ABOVE,
-    ">=": Mark.AT_LEAST,
-    "≥": Mark.AT_LEAST,
-    "*": Mark.STARRED,
-    "+": Mark.STARRED,
-    "<": Mark.BELOW,
-    "<=": Mark.AT_MOST,
-    "≤": Mark.AT_MOST,
-}
-_TEXT = re.compile(r"([<>]=?|[≤≥]|)\s*([+-]?(?:(?:\d+\.?\d*|\.\d+)(?:e[+-]?\d+)?|inf|infinity))\s*([*+]?)")
-MISSING_TEXT = {"", "na", "n/a", "#n/a", "<na>", "nan", "null", "none"}
-_TRUE, _FALSE = {"1", "1.0", "true", "t", "yes", "y"}, {"0", "0.0", "false", "f", "no", "n"}
+def common_levels(one: Levels | None, other: Levels | None) -> Levels | None:
+    """The levels that two columns, or two batches of one, share."""
+    if one == other:
+        return one
+    if any(levels and levels.names for levels in (one, other)):
+        found = (
+            listing(levels.names) if levels and levels.names else "plain numbers" for levels in (one, other)
+        )
+        raise ValueError(
+            f"Ordered categories must be the same throughout, but there are {' and also '.join(found)}. "
+            "Give every column of values or bounds, in every partition, one `pandas.CategoricalDtype`."
+        )
+    return None
 
 
 class Numbers(NamedTuple):
@@ -59,26 +51,24 @@ class Numbers(NamedTuple):
     marks: NDArray[np.int8]
     is_duration: bool = False
     is_single: bool = False
+    levels: Levels | None = None
 
     @property
     def refused(self) -> NDArray[np.bool_]:
         return self.marks >= Mark.UNREADABLE
 
 
-def _read_text(text: str) -> tuple[float, Mark]:
-    text = text.strip().lower().replace("−", "-")
-    if text in MISSING_TEXT:
-        return math.nan, Mark.NONE
-    match = _TEXT.fullmatch(text)
-    if not match or match[1] + match[3] not in _SIGNS:
-        return math.nan, Mark.UNREADABLE
-    number, mark = _read_entry(Decimal(match[2]) if match[2].lstrip("+-").isdigit() else float(match[2]))
-    return number, mark or _SIGNS[match[1] + match[3]]
+def _read_text(text: str, notation: Notation) -> tuple[float, Mark]:
+    numeral, sign = notation.read(text)
+    if not numeral.lstrip("+-").isdigit():
+        return float(numeral), sign
+    number, mark = _read_entry(Decimal(numeral), notation)
+    return number, mark or sign
 
 
-def _read_entry(entry: Any) -> tuple[float, Mark]:
+def _read_entry(entry: Any, notation: Notation) -> tuple[float, Mark]:
     if isinstance(entry, str):
-        return _read_text(entry)
+        return _read_text(entry, notation)
     if isinstance(entry, dt.timedelta | np.timedelta64):
         return pd.Timedelta(entry) / pd.Timedelta(1, "ns"), Mark.DURATION
     if isinstance(entry, dt.date | dt.time | np.datetime64 | pd.Period):
@@ -102,7 +92,7 @@ def _widen(narrow: NDArray[Any]) -> NDArray[np.float64]:
         return np.where(printed.astype(narrow.dtype) == narrow, printed, wide)
 
 
-def _read_entries(column: Column) -> Numbers:
+def _read_entries(column: Column, notation: Notation) -> Numbers:
     entries = column.entries
     if entries.dtype == object and pd.api.types.infer_dtype(entries) == "floating":
         entries = pd.to_numeric(entries)
@@ -123,7 +113,9 @@ def _read_entries(column: Column) -> Numbers:
         return Numbers(values, marks)
 
     codes, distinct = column.distinct()
-    read = np.array([*map(_read_entry, distinct), (math.nan, Mark.NONE)], dtype=np.float64)
+    read = np.array(
+        [*(_read_entry(entry, notation) for entry in distinct), (math.nan, Mark.NONE)], np.float64
+    )
     values, marks = read[:, 0][codes], read[:, 1].astype(np.int8)[codes]
     is_duration = marks == Mark.DURATION
     if is_duration.any():
@@ -132,9 +124,52 @@ def _read_entries(column: Column) -> Numbers:
     return Numbers(values, marks, bool(is_duration.any()))
 
 
-def read_numbers(column: Column, faults: Faults, parse_text: bool = False) -> Numbers:
-    """Read numbers, durations and numerals, and with ``parse_text`` censoring marks such as ``<0.5``."""
-    numbers = _read_entries(column)
+def _levels(column: Column, notation: Notation, parse_text: bool) -> Levels | None:
+    """The levels of a column of ordered categories."""
+    own_type = column.own_type
+    if not isinstance(own_type, pd.CategoricalDtype) or not own_type.ordered or own_type.categories.empty:
+        return None
+    read = [_read_entry(category, notation) for category in own_type.categories]
+    marks = {mark for _, mark in read}
+    if marks == {Mark.NONE}:
+        points = tuple(number for number, _ in read)
+        return Levels(points, None) if np.isfinite(points).all() and (np.diff(points) > 0).all() else None
+    # Readings with non-detects among them, durations and dates are not names.
+    readings = {Mark.NONE, Mark.NOT_DETECTED, Mark.DURATION, Mark.DATE, Mark.TOO_LARGE}
+    if marks <= readings or (parse_text and Mark.UNREADABLE not in marks):
+        return None
+    return Levels(tuple(range(len(read))), tuple(map(str, own_type.categories)))
+
+
+def _refuse_unreadable(
+    column: Column, unreadable: NDArray[np.bool_], notation: Notation, faults: Faults
+) -> None:
+    """One fault for each piece of advice, so that it fits the entries that it names."""
+    if not unreadable.any():
+        return
+    codes, distinct = column.distinct()
+    by_advice: dict[str, list[int]] = {}
+    for code in np.unique(codes[unreadable]).tolist():
+        entry = distinct[code]
+        if not isinstance(entry, str):
+            advice = "Give real numbers throughout, or durations throughout."
+        elif column.argument == "value" or any(map(str.isdigit, entry)):
+            advice = notation.advice(entry)
+        else:
+            advice = "Give numbers" + ", and leave an open bound empty." * (
+                column.argument in ("lower", "upper")
+            )
+        by_advice.setdefault(advice.rstrip(".") + ".", []).append(code)
+    for advice, found in by_advice.items():
+        problem = f"{column.title} holds something that is not a number"
+        faults.add(np.isin(codes, found), problem, advice, column.entry)
+
+
+def read_numbers(
+    column: Column, faults: Faults, notation: Notation = _USUAL_NOTATION, parse_text: bool = False
+) -> Numbers:
+    """Read numbers, durations and numerals. Values may be non-detects, or with ``parse_text`` such as ``<0.5``."""
+    numbers = _read_entries(column, notation)
     marks = numbers.marks
     if not marks.any():
         return numbers
@@ -142,12 +177,15 @@ def read_numbers(column: Column, faults: Faults, parse_text: bool = False) -> Nu
     def refuse(bad: NDArray[np.bool_], problem: str, remedy: str) -> None:
         faults.add(bad, f"{column.title} holds {problem}", remedy, column.entry)
 
-    refuse(
-        marks == Mark.UNREADABLE,
-        "something that is not a number",
-        "Correct or empty those entries. If the file writes 1,5 for 1.5, or 1,500 for 1500, say so when "
-        "reading it, as with `pandas.read_csv(..., decimal=',')` or `thousands=','`.",
-    )
+    is_value = column.argument == "value"
+    if not is_value:
+        refuse(
+            marks == Mark.NOT_DETECTED,
+            "a word for a non-detect, not a number,",
+            "As bounds, a non-detect has an empty `lower` and its detection limit as `upper`. Words are read "
+            "only in `value`, with the limit as a number in `limit=`.",
+        )
+    _refuse_unreadable(column, marks == Mark.UNREADABLE, notation, faults)
     refuse(
         marks == Mark.TOO_LARGE,
         "an integer too large for a float to hold exactly",
@@ -158,57 +196,45 @@ def read_numbers(column: Column, faults: Faults, parse_text: bool = False) -> Nu
         "a date or a time of day, not an amount,",
         "Subtract a start from it: durations are welcome.",
     )
-    if not parse_text:
+    if not (parse_text and is_value):
         signed = (marks != Mark.NONE) & (marks <= Mark.AT_MOST)
-        remedy = "Pass `parse_text=True` to read '<0.5', '>100' and '59*' as censored values."
-        refuse(
-            signed,
-            "text with a censoring mark",
-            remedy if column.argument == "value" else "Give plain numbers.",
-        )
+        if is_value:
+            remedy = "Pass `parse_text=True` to read '<0.5', '>100' and '59*' as censored values."
+        elif column.argument in ("lower", "upper"):
+            remedy = (
+                "Give plain numbers: '<5' is an empty `lower` with `upper` 5, and '>5' the other way round."
+            )
+        else:
+            remedy = "Give plain numbers."
+        refuse(signed, "text with a censoring mark", remedy)
         marks[signed] = Mark.UNREADABLE
+    if not is_value:
+        marks[marks == Mark.NOT_DETECTED] = Mark.UNREADABLE
     return numbers
 
 
-def _read_flag(entry: Any) -> float:
-    text = str(entry).strip().lower()
-    if isinstance(entry, Real | Decimal):
-        return float(entry) if entry in (0, 1) or math.isnan(entry) else -1
-    return 1 if text in _TRUE else 0 if text in _FALSE else math.nan if text in MISSING_TEXT else -1
-
-
-def read_flags(
-    column: Column, faults: Faults
-) -> tuple[NDArray[np.bool_], NDArray[np.bool_], NDArray[np.bool_]]:
-    """Where a flag is set, where it is not, and where it is empty."""
-    if column.entries.dtype == np.dtype(bool):
-        is_set = column.entries.to_numpy(copy=True)
-        return is_set, ~is_set, np.zeros_like(is_set)
+def read_amounts(column: Column, faults: Faults, notation: Notation, parse_text: bool) -> Numbers:
+    """Read values or bounds, which may also be ordered categories."""
+    levels = _levels(column, notation, parse_text)
+    if levels is None or levels.names is None:
+        return read_numbers(column, faults, notation, parse_text)._replace(levels=levels)
     codes, distinct = column.distinct()
-    flags = np.array([*map(_read_flag, distinct), math.nan])
-    censored_code = 2 if column.argument == "event" else 1
-    faults.add(
-        (flags == -1)[codes],
-        f"{column.title} is not a flag (true/false, 1/0 or yes/no)",
-        f"Turn it into one by a comparison: for R's status, where 1 is censored and 2 is an event, pass "
-        f"`{column.argument}=status == {censored_code}`.",
-        column.entry,
-    )
-    return (flags == 1)[codes], (flags == 0)[codes], np.isnan(flags)[codes]
+    position = {name: place for place, name in enumerate(levels.names)}
+    values = np.array([*(position[str(entry)] for entry in distinct), math.nan])[codes]
+    return Numbers(values, np.zeros(len(values), np.int8), levels=levels)
 
 
-def read_weights(column: Column, faults: Faults) -> tuple[NDArray[np.int64], NDArray[np.bool_]]:
-    """How many values each row stands for, and where that is not given."""
-    numbers = read_numbers(column, faults)
+def read_weights(
+    column: Column, faults: Faults, notation: Notation, remedy: str
+) -> tuple[NDArray[Any], NDArray[np.bool_]]:
+    """Counts, or for `survey_weight` floats, and where none is given."""
+    numbers = read_numbers(column, faults, notation)
     weights = numbers.values
+    is_count = column.argument == "weight"
     empty = np.isnan(weights) & ~numbers.refused
-    whole = (weights >= 0) & (weights <= LARGEST_EXACT_INTEGER) & (weights == np.floor(weights))
-    whole &= not numbers.is_duration
-    faults.add(
-        ~whole & ~empty & ~numbers.refused,
-        f"{column.title} is not a count",
-        "A weight says how many values a row stands for, so it is a whole number and never negative. "
-        "Survey weights are not supported.",
-        column.entry,
-    )
-    return np.where(whole, weights, 0).astype(np.int64), empty
+    valid = (weights >= 0) & (weights < np.inf) & (not numbers.is_duration)
+    if is_count:
+        valid &= (weights <= LARGEST_EXACT_INTEGER) & (weights == np.floor(weights))
+    problem = "is not a count" if is_count else "is not a finite number of zero or more"
+    faults.add(~valid & ~empty & ~numbers.refused, f"{column.title} {problem}", remedy, column.entry)
+    return np.where(valid, weights, 0).astype(np.int64 if is_count else np.float64), empty

@@ -15,9 +15,9 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from pymc_quantile.data.reading.columns import Column
-from pymc_quantile.data.reading.entries import MISSING_TEXT
 from pymc_quantile.data.reading.faults import count_of, listing, show
 from pymc_quantile.data.reading.series import as_series
+from pymc_quantile.data.reading.text import MISSING_TEXT
 
 ONLY_GROUP = "all"
 
@@ -29,6 +29,8 @@ _TAKEN = {
 }
 # What pandas and spreadsheets write for a missing entry or a failed formula.
 _NEVER_A_NAME = re.compile(r"nan|NaN|NaT|<NA>|#N/A|#[A-Z/0]+[!?]")
+# Variation selectors and fillers, which Unicode files under letters and accents.
+_BLANK_MARKS = re.compile(r"[\ufe00-\ufe0f\u034f\u115f\u1160\u3164\u2800]")
 
 
 class Groups(NamedTuple):
@@ -150,13 +152,32 @@ def _given_keys(groups: Any) -> list[Hashable]:
     return keys
 
 
+def _look(text: str) -> str:
+    """What is left to see of a text."""
+    if not (text.isascii() and text.isprintable()):
+        text = as_text(text)
+        visible = (sign for sign in text if sign.isspace() or unicodedata.category(sign) not in ("Cc", "Cf"))
+        text = unicodedata.normalize("NFC", _BLANK_MARKS.sub("", "".join(visible)))
+    return " ".join(text.split())
+
+
+def _texts_by_column(keys: Sequence[Hashable]) -> list[list[str]]:
+    columns: dict[int, dict[str, None]] = {}
+    for key in keys:
+        for place, part in enumerate(key if isinstance(key, tuple) else (key,)):
+            if isinstance(part, str):
+                columns.setdefault(place, {})[part] = None
+    return [list(texts) for texts in columns.values()]
+
+
 def _doubts(texts: Sequence[str]) -> Iterator[str]:
     """Signs that text labels were not meant as they stand."""
-    looks = [unicodedata.normalize("NFC", text.strip()) for text in texts]
+    looks = [_look(text) for text in texts]
     n_alike = Counter(looks)
     if twins := sorted((look, text) for look, text in zip(looks, texts, strict=True) if n_alike[look] > 1):
         yield (
-            "Group labels that differ only in spaces or in how accents are stored are kept apart: "
+            "Group labels that differ only in spaces or invisible characters, or in how accents are stored, "
+            "are kept apart: "
             f"{listing([ascii(text) for _, text in twins])}. Make them equal if they are one group."
         )
     # Among words, "NA" and "None" may well be names.
@@ -165,7 +186,7 @@ def _doubts(texts: Sequence[str]) -> Iterator[str]:
     if gaps := [show(word) for word in words if among_numbers or _NEVER_A_NAME.fullmatch(word.strip())]:
         yield (
             f"Group labels that look like missing entries are kept as groups: {listing(gaps)}. "
-            "If they are missing, empty them and pass `drop_missing=True`."
+            "If those rows belong to no group, empty their labels and pass `drop_missing=True`."
         )
 
 
@@ -176,8 +197,9 @@ def arrange_groups(found: Collection[Hashable], groups: Any) -> Groups:
     labels = _as_labels(keys)
     position = {key: place for place, key in enumerate(keys)}
     if groups is None:
-        for doubt in _doubts([key for key in keys if isinstance(key, str)]):
-            warnings.warn(doubt, stacklevel=3)
+        for texts in _texts_by_column(keys):
+            for doubt in _doubts(texts):
+                warnings.warn(doubt, stacklevel=4)
     elif unlisted := [key for key in present if key not in position]:
         # An earlier result's labels, or dates typed as text, name the same groups.
         _as_labels(present)

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from contextlib import suppress
-from typing import Any
+from typing import Any, TypeAlias
 
 import narwhals as nw
 import numpy as np
@@ -11,7 +11,7 @@ import pandas as pd
 LARGEST_EXACT_INTEGER = 2**53
 
 # What a column's entries do not show of its type: its categories, or that whole numbers were floats.
-OwnType = pd.CategoricalDtype | type[float] | None
+OwnType: TypeAlias = pd.CategoricalDtype | type[float] | None
 
 _FEW_DISTINCT = (nw.String, nw.Categorical, nw.Enum, nw.Boolean, nw.Date)
 _ARROW_INTERVAL = np.dtype([("months", "i4"), ("days", "i4"), ("nanoseconds", "i8")])

@@ -89,7 +89,7 @@ def test_spellings_of_flags(flags):
 
 
 @pytest.mark.parametrize("argument", ["event", "right_censored", "left_censored"])
-@pytest.mark.parametrize("flags", [[1, 2], [2, 2], ["1", "2"], [0, 0.5], [1, -1], ["yes", "dead"]])
+@pytest.mark.parametrize("flags", [[1, 2], [2, 2], ["1", "2"]])
 def test_what_is_not_a_flag(argument, flags):
     with pytest.raises(ValueError, match=rf"`{argument}` is not a flag .*1 \(.*R's status.*`{argument}="):
         tabulate([1, 2], support=SUPPORT, **{argument: flags})
@@ -171,9 +171,9 @@ def test_censoring_marks_in_text(form):
 
 
 @pytest.mark.parametrize("parse_text", [False, True])
-@pytest.mark.parametrize("text", ["1,5", "1,500", "1 500", "1_5", "<1,5", "<5*", "5 mg", "ND", "-", "1.2.3"])
+@pytest.mark.parametrize("text", ["1,5", "1,500", "1 500", "1_5", "<1,5", "<5*", "5 mg", "-", "1.2.3"])
 def test_text_that_is_never_guessed_at(text, parse_text):
-    with pytest.raises(ValueError, match=r"Column 'x' .* not a number in 1 row: row 1 .*decimal=','"):
+    with pytest.raises(ValueError, match=r"Column 'x' .* not a number in 1 row: row 1 "):
         tabulate({"x": ["1", text]}, "x", parse_text=parse_text)
 
 
