@@ -1,19 +1,24 @@
 """What each group's own rows say about its quantile, with no prior and no pooling."""
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy import special
 
-from pymc_quantile.core.compiled import Floats, Ints
+from pymc_quantile.core.compiled import Floats, Ints, Mask
+from pymc_quantile.core.group_counts import GroupCounts
 from pymc_quantile.data.tabulation import Tabulation
 from pymc_quantile.results.estimates import ROUNDING
 
 # A noisy reading counts as the interval where its likelihood is at least this share of the peak: for normal
 # noise, two standard deviations each way.
 _NOISE_CUT = float(np.exp(-2))
+# Less than this much of a row is the rounding error of fractional counts.
+_NO_ROW = 1e-7
+# With fewer rows at risk than this, one event moves the Kaplan-Meier curve by a quarter or more.
+_FEW = 5
+# The share of the way from the support's start to the quantile that may pass with so few.
+_LONGEST_STRETCH = 0.1
 
 
 class LifeTable(NamedTuple):
@@ -24,99 +29,150 @@ class LifeTable(NamedTuple):
 
     def survival(self) -> Floats:
         """The Kaplan-Meier estimate of Pr(value lies above the cell)."""
-        return (1 - self.events / np.maximum(self.at_risk, 1)).cumprod(axis=1)
+        return (1 - np.minimum(self.events / np.maximum(self.at_risk, _NO_ROW), 1)).cumprod(axis=1)
+
+    def most_to_come(self) -> Floats:
+        """The largest risk set from each cell on."""
+        return np.maximum.accumulate(self.at_risk[:, ::-1], axis=1)[:, ::-1]
 
 
-def without_noise(data: Tabulation) -> Tabulation:
-    """The data with each noisy reading as an interval."""
-    rows = data.censored
-    if rows.likelihood is None:
-        return data
-    likely = rows.likelihood >= _NOISE_CUT * rows.likelihood.max(axis=1, keepdims=True)
-    first, last = likely.argmax(axis=1), len(data.support) - 1 - likely[:, ::-1].argmax(axis=1)
-    return replace(data, censored=replace(rows, first=first, last=last, likelihood=None))
-
-
-def mirrored(data: Tabulation) -> Tabulation:
-    """The data with the support reversed, so that left-censoring becomes right-censoring."""
+def row_counts(data: Tabulation) -> GroupCounts:
+    """Where every row begins and ends, be it sampled or not. These intervals may cross, so no likelihood takes them."""
     rows, top = data.censored, len(data.support) - 1
-    return replace(
-        data,
-        counts=data.counts[:, ::-1],
-        censored=replace(rows, first=top - rows.last, last=top - rows.first),
+    first, last = rows.first, rows.last
+    if rows.likelihood is not None:
+        likely = rows.likelihood >= _NOISE_CUT * rows.likelihood.max(axis=1, keepdims=True)
+        first, last = likely.argmax(axis=1), top - likely[:, ::-1].argmax(axis=1)
+
+    def tally(chosen: Mask, cells: Ints) -> Floats | int:
+        if not chosen.any():
+            return 0
+        flat = rows.group[chosen] * (top + 1) + cells[chosen]
+        return np.bincount(flat, rows.weight[chosen], data.counts.size).reshape(data.counts.shape)
+
+    inside = (first > 0) & (last < top)
+    return GroupCounts.of(
+        data.counts,
+        right=tally((first > 0) & (last == top), first),
+        left=tally((first == 0) & (last < top), last),
+        opened=tally(inside, first),
+        closed=tally(inside, last),
+        entered=0 if data.entered is None else data.entered,
     )
 
 
-def life_table(data: Tabulation, early: bool = False) -> LifeTable:
+def life_table(counts: GroupCounts, early: bool = False) -> LifeTable:
     """A row that is bounded above ends in its last cell, or if ``early`` in its first."""
-    rows, shape = data.censored, data.counts.shape
-    is_open = rows.last == shape[1] - 1
-
-    def tally(chosen: NDArray[np.bool_], cells: Ints) -> Floats:
-        flat = rows.group[chosen] * shape[1] + cells[chosen]
-        return np.bincount(flat, rows.weight[chosen], data.counts.size).reshape(shape).astype(np.float64)
-
-    events = data.counts + tally(~is_open, rows.first if early else rows.last)
+    events = np.add(counts.exact, counts.opened if early else counts.closed + counts.left, dtype=np.float64)
+    if early:
+        events[:, 0] += counts.left.sum(axis=1)
     # "At least cell j" says that a value outlived the cells before j, and nothing about j itself.
-    lost = tally(is_open, rows.first)
-    return LifeTable(events, (events + lost)[:, ::-1].cumsum(axis=1)[:, ::-1] - lost)
+    lost = counts.right - counts.entered
+    at_risk = (events + lost)[:, ::-1].cumsum(axis=1)[:, ::-1] - lost
+    return LifeTable(events, np.maximum(at_risk, events))
 
 
-def _forward_cdfs(data: Tabulation) -> tuple[Floats, Floats]:
-    late = early = life_table(data)
+def _forward_cdfs(counts: GroupCounts) -> tuple[Floats, Floats]:
+    late = early = life_table(counts)
     lowest = highest = 1 - late.survival()
-    if (data.censored.last < len(data.support) - 1).any():
-        early = life_table(data, early=True)
+    if counts.left.any() or counts.opened.any():
+        early = life_table(counts, early=True)
         other = 1 - early.survival()
         lowest, highest = np.minimum(lowest, other), np.maximum(lowest, other)
-    return lowest, np.where(early.at_risk > 0, highest, 1.0)
+    return lowest, np.where(early.most_to_come() > _NO_ROW, highest, 1.0)
 
 
-def _has_rows(data: Tabulation, chosen: NDArray[np.bool_]) -> NDArray[np.bool_]:
-    return np.bincount(data.censored.group[chosen], minlength=len(data.groups)) > 0
-
-
-def cdf_bounds(data: Tabulation) -> tuple[Floats, Floats]:
+def cdf_bounds(counts: GroupCounts) -> tuple[Floats, Floats]:
     """Each group's Kaplan-Meier CDF, with interval rows at their upper ends and at their lower ends.
 
     Under one-sided censoring the two agree as far as the curve reaches, and then span all that is possible.
     """
-    rows = data.censored
-    lowest, highest = _forward_cdfs(data)
-    open_below, open_above = rows.first == 0, rows.last == len(data.support) - 1
-    from_above = _has_rows(data, open_below & ~open_above) & ~_has_rows(data, open_above & ~open_below)
+    lowest, highest = _forward_cdfs(counts)
+    from_above = counts.left.any(axis=1) & ~counts.right.any(axis=1) & ~counts.entered.any(axis=1)
     if from_above.any():
-        for target, source in zip((highest, lowest), _forward_cdfs(mirrored(data)), strict=True):
-            target[from_above, :-1] = 1 - source[from_above, -2::-1]
+        turned = _forward_cdfs(counts.take(from_above).mirrored())
+        for target, source in zip((highest, lowest), turned, strict=True):
+            target[from_above, :-1] = 1 - source[:, -2::-1]
             target[from_above, -1] = 1
     return lowest, highest
 
 
-def sample_quantile_bounds(data: Tabulation, levels: Floats) -> tuple[Floats, Floats]:
-    """(level, group) bounds on the smallest value with a share τ of the rows at or below it."""
-    lowest, highest = cdf_bounds(data)
-    points = np.append(data.support.astype(np.float64), np.inf)
+def sample_quantile_bounds(data: Tabulation, counts: GroupCounts, levels: Floats) -> tuple[Floats, Floats]:
+    """(level, group) bounds on the smallest value with a share τ of the rows at or below it.
+
+    Where they differ on binned data, they run to the edges of their cells, which are a bucket's own bounds.
+    """
+    lowest, highest = cdf_bounds(counts)
     first, last = (
         np.array([(cdf < level - ROUNDING).sum(axis=1) for level in levels]) for cdf in (highest, lowest)
     )
-    unbounded = _has_rows(data, data.censored.first == 0) | (data.n_rows == 0)
-    return np.where((first == 0) & (last > 0) & unbounded, -np.inf, points[first]), points[last]
+    points = np.append(data.support.astype(np.float64), np.inf)
+    at_least, at_most = points[first], points[last]
+    if data.binned:
+        edges = np.append(data.edges, np.inf)
+        at_least, at_most = np.where(first < last, [edges[first], edges[last + 1]], [at_least, at_most])
+    # Among buckets that start at zero, the first is one like any other.
+    is_open = counts.left.any(axis=1) & ~(counts.opened.any(axis=1) & (points[0] == 0))
+    is_open |= lowest[:, -1] + counts.right.sum(axis=1) == 0
+    return np.where((first == 0) & (last > 0) & is_open, -np.inf, at_least), at_most
 
 
-def chance_above(data: Tabulation, levels: Floats, cells: list[Ints]) -> list[Floats]:
+def seen_range(counts: GroupCounts) -> tuple[Ints, Ints]:
+    """The lowest and the highest cell in which a group's rows may have ended. Late entrants must be seen to end."""
+    top = counts.exact.shape[1] - 1
+    censored = counts.right * ~counts.entered.any(axis=1, keepdims=True)
+    lowest = (counts.exact + counts.opened + censored > 0).argmax(axis=1)
+    highest = top - (counts.exact + counts.closed + counts.left > 0)[:, ::-1].argmax(axis=1)
+    return np.where(counts.left.any(axis=1), 0, lowest), np.where(counts.right.any(axis=1), top, highest)
+
+
+def _log_moments(events: Floats, at_risk: Floats) -> Floats:
+    """log E[S] and log(E[S²] / E[S]), for the share S that outlives a cell."""
+    return np.stack([np.log1p(-events / (at_risk + 1)), np.log1p(-events / (at_risk + 2))])
+
+
+def _chance_short_of(moments: Floats, levels: Floats) -> Floats:
+    """Pr(1 − S < level), for the beta variable S that has these moments."""
+    first, second = moments
+    with np.errstate(divide="ignore", invalid="ignore"):
+        total = -np.expm1(second) / (np.exp(first) * np.expm1(second - first))
+        chance = special.betainc(-np.expm1(first) * total, np.exp(first) * total, levels[:, None])
+    return np.where(first < 0, np.nan_to_num(chance), 1.0)
+
+
+def chance_above(counts: GroupCounts, levels: Floats, cells: list[Ints]) -> list[Floats]:
     """For each (level, group) array of cells: the p-value of "the quantile lies above this cell".
 
     This is the sign test. Under censoring it is a product of betas, one for each hazard, matched to one
     beta by its moments.
     """
-    events, at_risk = life_table(data)
-    log_mean = np.log1p(-events / (at_risk + 1)).cumsum(axis=1)
-    log_next = np.log1p(-events / (at_risk + 2)).cumsum(axis=1)
-    chances = []
-    for at in cells:
-        first, second = (logs[np.arange(len(events)), at] for logs in (log_mean, log_next))
-        with np.errstate(divide="ignore", invalid="ignore"):
-            total = -np.expm1(second) / (np.exp(first) * np.expm1(second - first))
-            chance = special.betainc(-np.expm1(first) * total, np.exp(first) * total, levels[:, None])
-        chances.append(np.where(first < 0, chance, 1.0))
+    moments = _log_moments(*life_table(counts)).cumsum(axis=-1)
+    return [_chance_short_of(moments[:, np.arange(len(counts.exact)), at], levels) for at in cells]
+
+
+def chance_below(counts: GroupCounts, levels: Floats, cells: list[Ints]) -> list[Floats]:
+    """The same for "the quantile lies below this cell"."""
+    top = counts.exact.shape[1] - 1
+    turned = counts._replace(entered=np.broadcast_to(0, counts.exact.shape)).mirrored()
+    chances = chance_above(turned, 1 - levels, [top - at for at in cells])
+    # Late entry has no mirror image. There, one more row is imagined to end just before the cell.
+    if len(late := np.flatnonzero(counts.entered.any(axis=1))):
+        events, at_risk = life_table(counts.take(late), early=True)
+        own = _log_moments(events, at_risk)
+        with np.errstate(divide="ignore"):
+            moments = own.cumsum(axis=-1) - own + _log_moments(np.ones(1), at_risk)
+        for chance, at in zip(chances, cells, strict=True):
+            chance[:, late] = 1 - _chance_short_of(moments[:, np.arange(len(late)), at[:, late]], levels)
     return chances
+
+
+def few_at_risk(counts: GroupCounts, support: Floats, last: Ints) -> Mask:
+    """(level, group): up to that cell, few had yet entered when a row ended, or for much of the way."""
+    if not counts.entered.any():
+        return np.zeros(last.shape, bool)
+    table = life_table(counts)
+    is_thin = table.at_risk < np.minimum(_FEW, table.most_to_come() / 2) - _NO_ROW
+    ended = (is_thin * table.events).cumsum(axis=1)
+    stretch = (is_thin * np.diff(support, append=support[-1])).cumsum(axis=1)
+    at = np.arange(len(is_thin)), last
+    return (ended[at] > 0) | (stretch[at] > _LONGEST_STRETCH * (support[last] - support[0]))

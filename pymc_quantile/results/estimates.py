@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 from numbers import Real
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,8 +12,11 @@ from pymc_quantile.results.posterior import Block, Posterior
 
 # Running sums that should equal a level exactly miss it by less than this.
 ROUNDING = 1e-10
+# A mean outside a narrower interval than this leaves is no sign of a far tail.
+_USUAL_TAIL = 0.05
 
 Columns = dict[str, NDArray[Any]]
+PointEstimate = Literal["mean", "median"] | None
 
 
 def tail_probability(ci_prob: float) -> float:
@@ -46,12 +49,18 @@ def estimate_block(posterior: Posterior, block: Block, tail: float, monotone: bo
     weighted = probability * offsets
     shift = weighted.sum(axis=-1)
     low_edges, high_edges = posterior.edges(points)
+    # A mean that rounds to a point of the interval, as 8.03 does to 8, is not outside it.
+    gaps = np.pad(np.diff(points), 1, "edge") if len(points) > 1 else np.ones(2)
+    slack = np.minimum(gaps[:-1], gaps[1:]) * (ROUNDING if posterior.binned else 0.5)
+    mean = median + shift
+    lowest, highest = (first, last) if tail <= _USUAL_TAIL else interval_cells(cdf, _USUAL_TAIL)
     return {
-        "mean": median + shift,
+        "mean": mean,
         "median": median,
         "sd": np.sqrt(np.maximum(np.einsum("...j,...j->...", weighted, offsets) - shift**2, 0)),
         "lower": low_edges[first],
         "upper": high_edges[last],
+        "mean_outside": (mean < (low_edges - slack)[lowest]) | (mean > (high_edges + slack)[highest]),
         "first": first,
         "last": last,
     }
@@ -67,3 +76,14 @@ def estimate(posterior: Posterior, ci_prob: float, monotone: bool = False) -> Co
     """`estimate_block` for all groups: arrays of shape (level, group)."""
     tail = tail_probability(ci_prob)
     return join_blocks(estimate_block(posterior, block, tail, monotone) for block in posterior.blocks())
+
+
+def leading(posterior: Posterior, columns: Columns, point_estimate: PointEstimate) -> tuple[Floats, str]:
+    """The estimate that a rank or a plot leads with, and its name. By default, never a mean outside its interval."""
+    if point_estimate not in (None, "mean", "median"):
+        raise ValueError(f"`point_estimate` must be 'mean', 'median' or None, got {point_estimate!r}.")
+    name = point_estimate or ("mean" if posterior.support_names is None else "median")
+    outside = columns["mean_outside"]
+    if name == "median" or point_estimate or not outside.any():
+        return columns[name], name
+    return np.where(outside, columns["median"], columns["mean"]), "mean or median"

@@ -1,43 +1,149 @@
-"""The columns that say how far each answer rests on the group's own rows."""
+"""The columns that say how far to trust each answer. docs/diagnostics.md defines them."""
+
+import warnings
 
 import numpy as np
 
 from pymc_quantile.core.compiled import Floats, Ints
 from pymc_quantile.data.tabulation import Tabulation
-from pymc_quantile.results.empirical import chance_above, mirrored, sample_quantile_bounds, without_noise
-from pymc_quantile.results.estimates import ROUNDING, Columns, join_blocks
-from pymc_quantile.results.posterior import blocks_of
-from pymc_quantile.results.selection import take_groups
+from pymc_quantile.results.apart import stands_apart
+from pymc_quantile.results.empirical import (
+    chance_above,
+    chance_below,
+    few_at_risk,
+    row_counts,
+    sample_quantile_bounds,
+    seen_range,
+)
+from pymc_quantile.results.estimates import ROUNDING, Columns, estimate, join_blocks, tail_probability
+from pymc_quantile.results.posterior import Posterior, blocks_of
+
+FLAGS = (
+    *("prior_driven", "unbounded_below", "unbounded_above", "at_edge"),
+    *("mean_outside", "stands_apart", "in_bucket", "few_at_risk"),
+)
+BOUNDS = ("at_least", "at_most")
 
 # The rows overrule an interval if they reject every value in it at this level.
 _CONFLICT = 0.001
+# Too few rows can never do that. It is then enough that they all lie past one end, and reject it at this level.
+_CONFLICT_OF_ALL = 0.05
 
 
 def _flag_block(data: Tabulation, levels: Floats, first: Ints, last: Ints, tail: float) -> Columns:
-    data, top = without_noise(data), len(data.support) - 1
-    at_least, at_most = sample_quantile_bounds(data, levels)
-    end = np.full_like(first, top)
-    above_all, reaches_first = chance_above(data, levels, [end, np.maximum(first - 1, 0)])
-    below_all, reaches_last = chance_above(mirrored(data), 1 - levels, [end, np.maximum(top - last - 1, 0)])
-    conflict = ((first > 0) & (reaches_first < _CONFLICT)) | ((last < top) & (reaches_last < _CONFLICT))
+    counts, top = row_counts(data), len(data.support) - 1
+    at_least, at_most = sample_quantile_bounds(data, counts, levels)
+    lowest, highest = seen_range(counts)
+    above_all, reaches_first = chance_above(
+        counts, levels, [np.full_like(first, top), np.maximum(first - 1, 0)]
+    )
+    below_all, reaches_last = chance_below(
+        counts, levels, [np.broadcast_to(lowest, last.shape), np.minimum(last + 1, top)]
+    )
+    too_high = (first > 0) & (reaches_first < np.where(highest < first, _CONFLICT_OF_ALL, _CONFLICT))
+    too_low = (last < top) & (reaches_last < np.where(lowest > last, _CONFLICT_OF_ALL, _CONFLICT))
     hidden_above, hidden_below = np.isinf(at_most), np.isinf(at_least)
     outside = above_all + below_all >= 0.5 - ROUNDING
+    late = few_at_risk(counts, data.support, last)
     return {
-        "rows": data.n_rows,
+        "rows": data.n_rows if data.n_surveyed is None else data.n_surveyed,
+        "effective_rows": data.n_rows,
         "censored": data.n_censored,
         "sample_quantile": np.where(at_least == at_most, at_least, np.nan),
         "at_least": at_least,
         "at_most": at_most,
-        "prior_driven": outside | conflict | hidden_above | hidden_below,
-        "unbounded_below": (below_all > tail + ROUNDING) | hidden_below,
+        "prior_driven": outside | too_high | too_low | hidden_above | hidden_below | late,
+        "unbounded_below": (below_all > tail + ROUNDING) | hidden_below | late,
         "unbounded_above": (above_all > tail + ROUNDING) | hidden_above,
+        "in_bucket": (at_least < at_most) & ~hidden_above & ~hidden_below,
+        "few_at_risk": late,
     }
 
 
-def flag_columns(data: Tabulation, levels: Floats, estimates: Columns, tail: float) -> Columns:
-    """Set each group's interval against its rows. docs/diagnostics.md defines the columns."""
+def with_flags(posterior: Posterior, estimates: Columns, tail: float) -> Columns:
+    """The estimates, and every flag that this kind of result can have."""
     first, last = estimates["first"], estimates["last"]
-    return join_blocks(
-        _flag_block(take_groups(data, rows), levels, first[:, rows], last[:, rows], tail)
+    columns = estimates | {"stands_apart": stands_apart(posterior, estimates)}
+    if posterior.support is not None:
+        at_edge = (first == 0) | (last == len(posterior.support) - 1)
+        columns["at_edge"] = at_edge & (posterior.support_names is None)
+    data, whole = posterior.data, (posterior.peers or posterior).data
+    if data is None or whole is None:
+        return columns
+    columns |= join_blocks(
+        _flag_block(data.take(rows), posterior.levels, first[:, rows], last[:, rows], tail)
         for rows in blocks_of(*data.counts.shape)
     )
+    needless = [
+        *(*BOUNDS, "in_bucket") * (not len(whole.censored)),
+        *["few_at_risk"] * (whole.entered is None),
+        *["effective_rows"] * (whole.n_surveyed is None),
+    ]
+    return {name: values for name, values in columns.items() if name not in needless}
+
+
+def flagged_estimates(posterior: Posterior, ci_prob: float, monotone: bool = False) -> Columns:
+    """`estimate`, with the flags."""
+    return with_flags(posterior, estimate(posterior, ci_prob, monotone), tail_probability(ci_prob))
+
+
+def flag(columns: Columns, name: str) -> np.ndarray:
+    """One flag, which is false where the result cannot have it."""
+    return columns.get(name, np.zeros(columns["mean"].shape, bool))
+
+
+def bounds_of(columns: Columns) -> tuple[Floats, Floats]:
+    """Where censoring hides a quantile above and below: the bound that the rows give. NaN elsewhere."""
+    unknown = np.full(columns["mean"].shape, np.nan)
+    least, most = (columns.get(name, unknown) for name in BOUNDS)
+    return (
+        np.where(np.isinf(most) & np.isfinite(least), least, np.nan),
+        np.where(np.isinf(least) & np.isfinite(most), most, np.nan),
+    )
+
+
+def _whose(posterior: Posterior, level: int, group: int) -> str:
+    many = len((posterior.peers or posterior).groups) > 1
+    return (
+        f"the {posterior.levels[level]:g} quantile" + f" of {posterior.groups[[group]].tolist()[0]!r}" * many
+    )
+
+
+def warn_of_hidden(
+    posterior: Posterior, columns: Columns, hidden: np.ndarray, advice: str, depth: int = 3
+) -> None:
+    """Say in words what the rows give for the first of the ``hidden`` (level, group) answers, if any."""
+    if not hidden.any():
+        return
+    counts = hidden.sum(axis=1)
+    level = int(counts.argmax())
+    group = int(hidden[level].argmax())
+    least, most = (bound[level, group] for bound in bounds_of(columns))
+    side, bound = ("at or below", most) if np.isnan(least) else ("at or beyond", least)
+    others = f" Censoring hides it in {counts[level]} groups in all." if counts[level] > 1 else ""
+    amount = f"{bound:g} {posterior.unit or ''}".rstrip()
+    warnings.warn(
+        f"The data only place {_whose(posterior, level, group)} {side} {amount}; how far comes from the "
+        f"prior.{others} {advice}",
+        stacklevel=depth,
+    )
+
+
+def warn_if_mostly_unknown(posterior: Posterior, columns: Columns) -> None:
+    """Flags in half of the groups or more are too grave to leave to a column."""
+    if "rows" not in columns:
+        return
+
+    def widespread(marked: np.ndarray) -> np.ndarray:
+        return marked & (2 * marked.sum(axis=1, keepdims=True) >= (columns["rows"] > 0).sum())
+
+    hidden = np.isfinite(bounds_of(columns)).any(axis=0)
+    warn_of_hidden(posterior, columns, widespread(hidden), "See the columns `at_least` and `at_most`.", 4)
+    if (late := widespread(flag(columns, "few_at_risk"))).any():
+        whose = _whose(posterior, *np.argwhere(late)[0])
+        warnings.warn(
+            f"Few rows or none are at risk early on, so the data cannot tell {whose}. "
+            "They can tell it given survival to an age `a` at which enough have entered: keep the rows whose value "
+            "exceeds `a`, fit `value - a` with `entry` as `(entry - a).clip(0)`, and add `a` to the answer.",
+            stacklevel=3,
+        )

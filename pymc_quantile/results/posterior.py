@@ -1,6 +1,6 @@
 """The posterior of the groups' quantiles in one form, whatever kind of result it came from."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -13,9 +13,12 @@ from pymc_quantile.aliases import Labels
 from pymc_quantile.core.compiled import Floats, Ints
 from pymc_quantile.core.edges import cell_edges
 from pymc_quantile.core.theta_prior import ThetaPrior
+from pymc_quantile.data.grouping import as_categorical, grouping_from_labels
 from pymc_quantile.data.tabulation import Tabulation
-from pymc_quantile.results.selection import find_groups, find_levels, take_groups
+from pymc_quantile.results.selection import find_groups, find_levels, locate, match_columns
 
+# What gives a user's own result a record.
+ATTACH = "`pmq.attach(idata, model, data)`, or `pmq.recover_quantiles` if the likelihood is the marginal one"
 # Entries in one working array. Small enough to stay near the cache, large enough to hide Python's overhead.
 BLOCK_SIZE = 400_000
 
@@ -59,6 +62,38 @@ class Posterior:
     binned: bool = False
     unit: str | None = None
     value_name: str = "value"
+    support_names: tuple[str, ...] | None = None  # of ordered categories
+    joint: bool = False  # whether the draws at different levels belong together
+    peers: "Posterior | None" = None  # all fitted groups, if these are a selection
+
+    @property
+    def group_columns(self) -> pd.DataFrame:
+        """A row for each group, with the grouping columns in their own types."""
+        if self.data is not None:
+            return self.data.group_columns
+        return grouping_from_labels(self.groups.to_numpy(), str(self.groups.name))
+
+    @property
+    def scale(self) -> dict[str, Any]:
+        """What a table of values must say about them."""
+        return {"unit": self.unit, "binned": self.binned, "support_names": self.support_names}
+
+    def title(self, quantile: bool = True) -> str:
+        """Such as "0.9 quantile of wait (days)"."""
+        text = self.value_name + (f" ({self.unit})" if self.unit else "")
+        if not quantile:
+            return text
+        known = len(self.levels) == 1 and not np.isnan(self.levels[0])
+        return f"{self.levels[0]:g} quantile of {text}" if known else f"quantile of {text}"
+
+    def find(self, groups: Labels, remedy: str = "") -> Ints:
+        """The positions of the groups with these labels, or with these values in the grouping columns."""
+        # A dict whose keys are all labels is a collection of labels.
+        if isinstance(groups, Mapping) and groups:
+            columns = self.group_columns
+            if set(groups) <= set(columns) or (locate(self.groups, list(groups)) < 0).any():
+                return match_columns(columns, groups)
+        return find_groups(self.groups, groups, remedy)
 
     def select(self, groups: Labels = None, tau: ArrayLike | None = None) -> "Posterior":
         """Keep the groups and levels that a user named; None keeps all."""
@@ -74,8 +109,9 @@ class Posterior:
                 mixing=_take(self.mixing, at, 2),
                 prior=_take(self.prior, at, 0),
                 random_alpha=_take(self.random_alpha, at, 1),
+                peers=self.peers and self.peers.select(tau=tau),
             )
-        return chosen if groups is None else chosen.take(find_groups(self.groups, groups))
+        return chosen if groups is None else chosen.take(chosen.find(groups))
 
     def take(self, positions: Ints) -> "Posterior":
         """Keep the groups at these positions."""
@@ -84,9 +120,10 @@ class Posterior:
             groups=self.groups[positions],
             draws=_take(self.draws, positions, 3),
             table=_take(self.table, positions, 1),
-            data=None if self.data is None else take_groups(self.data, positions),
+            data=None if self.data is None else self.data.take(positions),
             theta_prior=self.theta_prior and self.theta_prior.take(positions),
             random_alpha=_take(self.random_alpha, positions, 2),
+            peers=self.peers or self,
         )
 
     def one_level(self, tau: ArrayLike | None) -> "Posterior":
@@ -104,7 +141,7 @@ class Posterior:
         if self.data is None:
             raise ValueError(
                 f"{purpose} needs the data that were fitted, and this result does not hold them. Use "
-                "`pmq.fit`, or after sampling your own model call `pmq.attach(idata, model, data)`."
+                f"`pmq.fit`. After sampling your own model, call {ATTACH}."
             )
         return self.data
 
@@ -113,8 +150,8 @@ class Posterior:
         if self.mixing is None or self.support is None:
             raise ValueError(
                 f"{purpose} needs draws of `pi`, the distribution that all groups' quantiles share, and "
-                "this result has none. If your model has one under another name, or its support is "
-                "not a coordinate, call `pmq.attach(idata, model, data)`."
+                "this result has none. `pmq.fit` makes them. If your own model gives all groups one `p`, "
+                f"call {ATTACH}."
             )
         return self.support, self.mixing
 
@@ -148,21 +185,28 @@ class Posterior:
         edges = cell_edges(points)
         return edges[:-1], edges[1:]
 
-    def frame(self, columns: dict[str, NDArray[Any]]) -> pd.DataFrame:
-        """Arrays of shape (level, group) as a table indexed by group, or by group and level."""
-        index = self.groups
-        if self.by_level:
-            index = pd.MultiIndex.from_product([self.groups, pd.Index(self.levels, name="tau")])
+    def frame(self, columns: dict[str, NDArray[Any]], by_columns: bool = False) -> pd.DataFrame:
+        """Arrays of shape (level, group) as a table indexed by group or by its columns, and then by level."""
         shape = (len(self.levels), len(self.groups))
-        return pd.DataFrame(
-            {name: np.broadcast_to(values, shape).T.ravel() for name, values in columns.items()}, index
-        )
+        table = pd.DataFrame({name: np.broadcast_to(part, shape).T.ravel() for name, part in columns.items()})
+        if not by_columns:
+            by_level = [self.groups, pd.Index(self.levels, name="tau")]
+            return table.set_axis(pd.MultiIndex.from_product(by_level) if self.by_level else self.groups)
+        keys = self.group_columns.iloc[np.arange(shape[1]).repeat(shape[0])]
+        parts = [pd.Index(keys[name], tupleize_cols=False) for name in keys]
+        parts += [pd.Index(np.tile(self.levels, shape[1]), name="tau")] * self.by_level
+        table = table.set_axis(pd.MultiIndex.from_arrays(parts) if len(parts) > 1 else parts[0])
+        if not any(isinstance(dtype, pd.CategoricalDtype) for dtype in keys.dtypes):
+            return table
+        return table.iloc[np.lexsort([as_categorical(keys[name]).codes for name in keys.columns[::-1]])]
 
     def labelled(self, values: NDArray[Any], dims: tuple[str, ...], name: str) -> xr.DataArray:
         """An array with a ``"tau"`` axis as a DataArray, which keeps that axis only if the result has it."""
         known = {"tau": self.levels, self.groups.name: self.groups, "support": self.support}
         coords = {dim: known.get(dim, np.arange(size)) for dim, size in zip(dims, values.shape, strict=True)}
-        attrs = {"binned": int(self.binned)} | ({"unit": self.unit} if self.unit else {})
+        attrs: dict[str, Any] = {"binned": int(self.binned)} | ({"unit": self.unit} if self.unit else {})
+        if self.support_names:
+            attrs["support_names"] = list(self.support_names)
         array = xr.DataArray(values, coords, dims, name, attrs)
         return array if self.by_level else array.squeeze("tau", drop=bool(np.isnan(self.levels[0])))
 

@@ -10,7 +10,7 @@ import xarray as xr
 from numpy.random import Generator
 from numpy.typing import ArrayLike
 
-from pymc_quantile.aliases import Labels, Seed
+from pymc_quantile.aliases import Labels, Seed, Table
 from pymc_quantile.compat import Result
 from pymc_quantile.core.checks import check_whole
 from pymc_quantile.core.compiled import Floats, Ints
@@ -19,7 +19,8 @@ from pymc_quantile.data.memory import DEFAULT_MEMORY_LIMIT, MemoryLimit, check_m
 from pymc_quantile.progress import with_progress
 from pymc_quantile.results.posterior import Posterior
 from pymc_quantile.results.reading import read_posterior
-from pymc_quantile.results.selection import as_labels, find_groups, label_index, locate
+from pymc_quantile.results.regressions import refuse_new_data, refuse_unused, regression_of
+from pymc_quantile.results.selection import as_labels, label_index, locate
 from pymc_quantile.results.theta import (
     WORKING_COPIES,
     draw_from_rows,
@@ -68,6 +69,7 @@ def predict(
     *,
     groups: Labels = None,
     new_groups: Labels = None,
+    new_data: Table = None,
     tau: ArrayLike | None = None,
     draws: int = 1000,
     size: int | None = None,
@@ -86,6 +88,8 @@ def predict(
         is given.
     new_groups : optional
         One label or a list, for groups that were not fitted. Each draws its quantile from π.
+    new_data : table, optional
+        For a result of `regress`, in place of both: the rows to predict.
     tau : optional
         One level or a list. All by default. Each level is a fit of its own, with its own predictions.
     draws : int
@@ -117,12 +121,16 @@ def predict(
     >>> future.shape, future.new.to_series().to_dict()
     ((1000, 2), {'a': False, 'c': True})
     """
+    if (regression := regression_of(idata)) is not None:
+        refuse_unused("Give a regression its rows in `new_data`.", groups=groups, new_groups=new_groups)
+        return regression.predict(new_data, tau, draws, size, random_seed, memory_limit)
+    refuse_new_data(new_data)
     whole = read_posterior(idata).select(tau=tau)
     support = whole.require_data("`predict`").support
     new = [] if new_groups is None else _check_new_groups(whole, new_groups)
     if groups is not None:
         remedy = " To predict a group that was not fitted, pass it in `new_groups`."
-        fitted = whole.take(find_groups(whole.groups, groups, remedy))
+        fitted = whole.take(whole.find(groups, remedy))
     else:
         fitted = whole.take(np.empty(0, np.int64)) if new else whole
     draws, n_values = check_whole(draws, "draws"), 1 if size is None else check_whole(size, "size")
@@ -156,17 +164,20 @@ def predict(
 def predict_quantile(
     idata: Result,
     *,
+    new_data: Table = None,
     tau: ArrayLike | None = None,
     draws: int = 1000,
     random_seed: Seed = None,
     memory_limit: MemoryLimit = DEFAULT_MEMORY_LIMIT,
 ) -> xr.DataArray:
-    """The quantile of a new group, of which no value has been seen.
+    """The quantile of a new group, of which no value has been seen, or that of a regression at new rows.
 
     Parameters
     ----------
     idata : InferenceData or DataTree
-        A result with draws of ``pi``.
+        A result with draws of ``pi``, or one of `regress`.
+    new_data : table, optional
+        For a result of `regress`: the rows at which to give the quantile, along a last dimension ``"row"``.
     tau : optional
         One level or a list. All by default. Levels are fitted separately, so their draws are independent.
     draws : int
@@ -193,6 +204,9 @@ def predict_quantile(
     >>> pmq.predict_quantile(idata, draws=500, random_seed=1).shape
     (500,)
     """
+    if (regression := regression_of(idata)) is not None:
+        return regression.predict_quantile(new_data, tau, draws, random_seed, memory_limit)
+    refuse_new_data(new_data)
     posterior = read_posterior(idata).select(tau=tau)
     support, mixing = posterior.require_mixing("`predict_quantile`")
     draws = check_whole(draws, "draws")

@@ -1,7 +1,7 @@
 """Posterior probabilities about the groups' quantiles."""
 
-from datetime import timedelta
-from numbers import Real
+import json
+import warnings
 from typing import Any
 
 import numpy as np
@@ -11,20 +11,22 @@ from numpy.typing import ArrayLike
 
 from pymc_quantile.aliases import Labels
 from pymc_quantile.compat import Result
-from pymc_quantile.data.reading.durations import NANOSECONDS
-from pymc_quantile.results.posterior import Posterior
+from pymc_quantile.results.flags import BOUNDS, FLAGS, bounds_of, flag, flagged_estimates, warn_of_hidden
+from pymc_quantile.results.posterior import ATTACH
 from pymc_quantile.results.reading import read_posterior
 from pymc_quantile.results.selection import find_groups
+from pymc_quantile.results.thresholds import read_threshold, shares_above
+
+# The flags are those of an interval of this probability.
+_CI_PROB = 0.9
 
 
-def _in_units(threshold: Any, posterior: Posterior) -> float:
-    if isinstance(threshold, timedelta | np.timedelta64):
-        if posterior.unit is None or posterior.unit not in NANOSECONDS:
-            raise TypeError("`threshold` is a duration, but the fitted values were not. Give a number.")
-        threshold = pd.Timedelta(threshold) / pd.Timedelta(NANOSECONDS[posterior.unit])
-    if not isinstance(threshold, Real) or np.isnan(float(threshold)):
-        raise TypeError(f"`threshold` must be one number in the units of the data, got {threshold!r:.60}.")
-    return float(threshold)
+def _flagged_labels(table: pd.DataFrame) -> dict[str, list[Any]]:
+    """For each flag that is set, its rows' labels, in a form that can be written to a file."""
+    labels = {
+        name: table.index[table[name]].tolist() for name in FLAGS if name in table and table[name].any()
+    }
+    return json.loads(json.dumps(labels, default=str))
 
 
 def prob_above(
@@ -33,25 +35,34 @@ def prob_above(
     *,
     groups: Labels = None,
     tau: ArrayLike | None = None,
+    flags: bool = False,
     var_name: str | None = None,
-) -> pd.Series:
+) -> pd.Series | pd.DataFrame:
     """For each group, the probability that its quantile is strictly above a threshold.
 
     Parameters
     ----------
     idata : InferenceData, DataTree or DataArray
         What `fit`, ``pm.sample`` or `quantile_posterior` returned.
-    threshold : float or timedelta
-        In the units of the data. It is compared with the support points, also on binned data.
+    threshold : float, timedelta or str
+        In the units of the data, or the name of an ordered category. On binned data, the cell that holds it is
+        shared out, and values that are tied on its point stay there.
     groups, tau : optional
         One group or level, or a list. All by default.
+    flags : bool
+        Whether to return a table, with the flags of `summary` beside the column ``prob_above``.
     var_name : str, optional
         The variable that holds the quantiles, if it is not ``beta`` or ``k``.
 
     Returns
     -------
-    Series
-        Indexed like `summary`.
+    Series or DataFrame
+        Indexed like `summary`. The Series lists the groups that have each flag in ``attrs["flags"]``.
+
+    Warns
+    -----
+    UserWarning
+        Without ``flags``, if the threshold lies where censoring hides a quantile.
 
     See Also
     --------
@@ -66,9 +77,26 @@ def prob_above(
     {'a': 0.0, 'b': 1.0}
     """
     posterior = read_posterior(idata, var_name).select(groups, tau)
-    limit = _in_units(threshold, posterior)
-    parts = [block.probability[..., block.points > limit].sum(axis=-1) for block in posterior.blocks()]
-    return posterior.frame({"prob_above": np.minimum(np.hstack(parts), 1.0)})["prob_above"]
+    limit = read_threshold(threshold, posterior.unit, posterior.support_names)
+    shares = (
+        None if posterior.support is None else shares_above(posterior, posterior.support.astype(float), limit)
+    )
+    parts = [
+        block.probability @ (block.points > limit if shares is None else shares)
+        for block in posterior.blocks()
+    ]
+    columns = flagged_estimates(posterior, _CI_PROB)
+    table = posterior.frame(
+        {"prob_above": np.minimum(np.hstack(parts), 1.0)}
+        | {name: columns[name] for name in (*BOUNDS, *FLAGS) if name in columns}
+    )
+    if flags:
+        return table
+    least, most = bounds_of(columns)
+    advice = "So does this probability. Pass `flags=True` to see which are affected."
+    warn_of_hidden(posterior, columns, (limit >= least) | (limit < most), advice)
+    table.attrs["flags"] = _flagged_labels(table)
+    return table["prob_above"]
 
 
 def prob_greater(
@@ -95,6 +123,11 @@ def prob_greater(
     float or Series
         With several levels, one probability for each.
 
+    Warns
+    -----
+    UserWarning
+        If `summary` flags either group as ``prior_driven``.
+
     Examples
     --------
     >>> import pymc_quantile as pmq
@@ -111,6 +144,16 @@ def prob_greater(
         assert posterior.table is not None
         pairs = posterior.table[:, first, 1:] * posterior.table[:, second, :-1].cumsum(axis=1)
         chance = np.minimum(pairs.sum(axis=1), 1.0) * (first != second)
+    pair = posterior.take(np.unique([first, second]))
+    columns = flagged_estimates(pair, _CI_PROB)
+    hidden = np.isfinite(bounds_of(columns)).any(axis=0)
+    warn_of_hidden(pair, columns, hidden, "This probability may rest on it too.")
+    if not hidden.any() and (borrowed := flag(columns, "prior_driven").any(axis=0)).any():
+        warnings.warn(
+            f"This probability rests on the prior or on other groups more than on the rows of "
+            f"{' and '.join(map(repr, pair.groups[borrowed].tolist()))}. See the flags in `summary`.",
+            stacklevel=2,
+        )
     if posterior.by_level:
         return pd.Series(chance, pd.Index(posterior.levels, name="tau"), name="prob_greater")
     return float(chance[0])
@@ -146,7 +189,8 @@ def group_posterior(
     posterior = read_posterior(idata, var_name).select(groups, tau)
     if posterior.support is None:
         raise ValueError(
-            "The draws lie on no `support` coordinate of this result. Call `pmq.attach(idata, model, data)` first."
+            "These draws lie on no `support` coordinate of this result. If they are a likelihood's quantiles, "
+            f"first call {ATTACH}. For any other variable, use `summary`."
         )
     if posterior.table is None:
         table = np.concatenate([block.probability for block in posterior.blocks()], axis=1)

@@ -1,5 +1,6 @@
 """The groups in order of their quantiles, and how sure that order is."""
 
+import warnings
 from typing import Any
 
 import numpy as np
@@ -10,15 +11,23 @@ from numpy.typing import ArrayLike, NDArray
 from pymc_quantile.aliases import Labels
 from pymc_quantile.compat import Result
 from pymc_quantile.core.compiled import Floats
-from pymc_quantile.results.estimates import Columns, estimate, join_blocks, tail_probability
+from pymc_quantile.results.estimates import Columns, PointEstimate, join_blocks, leading, tail_probability
+from pymc_quantile.results.flags import BOUNDS, FLAGS, flagged_estimates, warn_if_mostly_unknown
 from pymc_quantile.results.posterior import Posterior, blocks_of, count_cells
+from pymc_quantile.results.printing import answer_table
 from pymc_quantile.results.reading import read_posterior
 
 # With no joint draws to rank, this many are made up, or as many as keep the total near the budget.
 _MOST_DRAWS, _FEWEST_DRAWS, _DRAW_BUDGET = 4000, 200, 20_000_000
 
+_COLUMNS = (
+    *("rank", "mean", "lower", "upper", "rank_mean", "rank_lower", "rank_upper", "prob_first"),
+    *("estimate", "median", *BOUNDS, *FLAGS),
+)
+_PRINTED = ("rank", "estimate", "lower", "upper", "rank_lower", "rank_upper")
 
-def _stratified_cells(table: Floats, rng: Generator) -> NDArray[Any]:
+
+def stratified_cells(table: Floats, rng: Generator) -> NDArray[Any]:
     """Groups by draws. Each group's draws match its probabilities as closely as whole numbers can."""
     n_groups, n_cells = table.shape
     n_draws = int(np.clip(_DRAW_BUDGET // n_groups, _FEWEST_DRAWS, _MOST_DRAWS))
@@ -35,7 +44,7 @@ def _joint_cells(posterior: Posterior, level: int, rng: Generator) -> NDArray[An
     """Groups by draws: small whole numbers that are ordered as the quantiles are within each draw."""
     if posterior.draws is None:
         assert posterior.table is not None
-        return _stratified_cells(posterior.table[level], rng)
+        return stratified_cells(posterior.table[level], rng)
     draws = posterior.draws[:, :, level].reshape(-1, len(posterior.groups))
     if posterior.support is None:
         draws = pd.DataFrame(draws).rank(axis=1, method="dense").to_numpy(np.int64)
@@ -67,6 +76,7 @@ def ranks(
     ci_prob: float = 0.9,
     *,
     ascending: bool = False,
+    point_estimate: PointEstimate = None,
     groups: Labels = None,
     tau: ArrayLike | None = None,
     var_name: str | None = None,
@@ -84,6 +94,9 @@ def ranks(
         The probability of both intervals.
     ascending : bool
         Whether rank 1 is the smallest quantile. By default it is the largest.
+    point_estimate : {"mean", "median"}, optional
+        What to rank by. By default the mean, but the median for ordered categories, and for a group whose mean
+        lies outside its interval.
     groups, tau : optional
         The groups to rank among themselves, and one level or a list. All by default.
     var_name : str, optional
@@ -94,11 +107,16 @@ def ranks(
     DataFrame
         Indexed like `summary`, and sorted by level and then by rank.
 
-        - ``rank``: the place of the posterior mean.
-        - ``mean``, ``lower``, ``upper``: the quantile, as in `summary`.
+        - ``rank``: the place of ``estimate``, which is the posterior mean or median.
+        - ``mean``, ``median``, ``lower``, ``upper``, ``at_least``, ``at_most`` and the flags: as in `summary`.
         - ``rank_mean``: the posterior mean of the rank. Groups on the same support point share their places.
         - ``rank_lower``, ``rank_upper``: an interval for the rank, however ties are broken.
         - ``prob_first``: the probability of coming first, with ties shared equally.
+
+    Warns
+    -----
+    UserWarning
+        If a mean lies outside its interval and ``point_estimate`` was not given, and as `summary` does.
 
     See Also
     --------
@@ -114,19 +132,25 @@ def ranks(
     """
     tail = tail_probability(ci_prob)
     posterior = read_posterior(idata, var_name).select(groups, tau)
-    estimates = estimate(posterior, ci_prob)
+    columns = flagged_estimates(posterior, ci_prob)
+    columns["estimate"], name = leading(posterior, columns, point_estimate)
+    warn_if_mostly_unknown(posterior, columns)
+    if name not in columns:
+        warnings.warn(
+            f"A far tail pulls {columns['mean_outside'].sum()} of the means outside their own intervals, so these "
+            'are ranked by their medians. Pass `point_estimate="median"` to rank all groups so.',
+            stacklevel=2,
+        )
     rng = np.random.default_rng(0)
     by_level = [
         _rank_distribution(_joint_cells(posterior, level, rng), tail, ascending)
         for level in range(len(posterior.levels))
     ]
-    places = pd.DataFrame(estimates["mean"]).rank(axis=1, method="min", ascending=ascending)
-    table = posterior.frame(
-        {"rank": places.to_numpy(np.int64)}
-        | {name: estimates[name] for name in ("mean", "lower", "upper")}
-        | {name: np.stack([columns[name] for columns in by_level]) for name in by_level[0]}
-    )
-    table = table.iloc[np.lexsort([table["rank"], np.tile(posterior.levels, len(posterior.groups))])]
-    table.columns.name = posterior.unit
-    table.attrs = {"ci_prob": ci_prob, "unit": posterior.unit}
-    return table
+    columns |= {part: np.stack([level[part] for level in by_level]) for part in by_level[0]}
+    places = pd.DataFrame(columns["estimate"]).rank(axis=1, method="min", ascending=ascending)
+    columns["rank"] = places.to_numpy(np.int64)
+    table = posterior.frame({part: columns[part] for part in _COLUMNS if part in columns})
+    levels = np.tile(posterior.levels, len(posterior.groups))
+    table = table.iloc[np.lexsort([table["rank_mean"], table["rank"], levels])]
+    title = f"{posterior.title()}, ranked by {name}"
+    return answer_table(table, title=title, ci_prob=ci_prob, printed=_PRINTED, **posterior.scale)

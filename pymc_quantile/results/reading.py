@@ -11,9 +11,12 @@ from pymc_quantile.compat import Result, get_group
 from pymc_quantile.core.checks import check_index, check_prior
 from pymc_quantile.data.tabulation import Tabulation
 from pymc_quantile.idata.record import DEFAULT_NAMES, Record, read_record
-from pymc_quantile.results.posterior import Posterior
-from pymc_quantile.results.selection import find_levels, label_index, take_groups
+from pymc_quantile.results.posterior import ATTACH, Posterior
+from pymc_quantile.results.regressions import regression_of
+from pymc_quantile.results.selection import find_levels, label_index
 
+# Set on a posterior whose levels were drawn jointly.
+JOINT_ATTRIBUTE = "pymc_quantile_joint_levels"
 _SAMPLE_DIMS = ("chain", "draw")
 
 
@@ -56,6 +59,7 @@ def _from_table(array: xr.DataArray) -> Posterior:
         binned=bool(array.attrs.get("binned", False)),
         unit=array.attrs.get("unit") or array["support"].attrs.get("units"),
         value_name=array.attrs.get("value_name", "value"),
+        support_names=tuple(array.attrs.get("support_names", ())) or None,
     )
 
 
@@ -107,7 +111,7 @@ def _find_draws(
     raise ValueError(
         f"The posterior holds {list(posterior.data_vars)}, but no `beta` with the groups' quantiles, and "
         "no `k` with a `support` coordinate. Name the quantiles with `var_name=`, or call "
-        "`pmq.attach(idata, model, data)`."
+        f"{ATTACH}."
     )
 
 
@@ -133,7 +137,7 @@ def _check_observed(idata: Result, data: Tabulation) -> None:
     if tables and not any(t.shape[-2:] == data.counts.shape and (t == data.counts).all() for t in tables):
         raise ValueError(
             "The model was sampled with other data than it was built with, so the record in this result is "
-            "out of date. Call `pmq.attach(idata, model, data)` with the model that was sampled."
+            "out of date. Call `pmq.attach(idata, model, data)` with the model and the tabulation that were sampled."
         )
 
 
@@ -147,7 +151,7 @@ def _with_record(found: Posterior, record: Record, posterior: xr.Dataset) -> Pos
     if len(recorded[at]) != len(found.groups) or (not isinstance(at, slice) and (at < 0).any()):
         raise ValueError(
             f"The draws are for other groups than the {len(recorded)} in this result's record. "
-            "Call `pmq.attach(idata, model, data)` with the model that was sampled."
+            "Pass the result as it was sampled, and choose among its groups with `groups=`."
         )
     table = prior = alpha = None
     # An average over all the draws no longer holds once the user has dropped some.
@@ -166,10 +170,12 @@ def _with_record(found: Posterior, record: Record, posterior: xr.Dataset) -> Pos
         prior=prior,
         theta_prior=record.theta_prior and record.theta_prior.take(at),
         random_alpha=alpha,
-        data=data if isinstance(at, slice) else take_groups(data, at),
+        data=data if isinstance(at, slice) else data.take(at),
         binned=data.binned,
         unit=data.unit,
         value_name=data.value_name,
+        support_names=data.support_names,
+        joint=bool(posterior.attrs.get(JOINT_ATTRIBUTE, 0)),
     )
 
 
@@ -177,6 +183,11 @@ def read_posterior(idata: Result, var_name: str | None = None) -> Posterior:
     """The posterior in a result, or in the DataArray that `quantile_posterior` returns."""
     if isinstance(idata, xr.DataArray):
         return _from_table(idata)
+    if regression_of(idata) is not None:
+        raise ValueError(
+            "This is a result of `regress`, whose quantiles depend on the covariates. Use `coefficients`, "
+            "`summary`, `contrast`, `exceedance`, `predict_quantile` or `plot_regression`."
+        )
     posterior, record = get_group(idata, "posterior"), read_record(idata)
     if posterior is None:
         raise ValueError("`idata` has no posterior group. Pass what `pmq.fit` or `pm.sample` returned.")
@@ -199,7 +210,7 @@ def read_posterior(idata: Result, var_name: str | None = None) -> Posterior:
         if len(levels) != arranged.sizes["tau"]:
             raise ValueError(f"{draws.name!r} needs a `tau` coordinate that gives each of its levels.")
         groups = label_index(arranged[dim].to_numpy(), dim)
-        found = Posterior(groups, levels, "tau" in draws.dims, support, arranged.to_numpy())
+        found = Posterior(groups, levels, "tau" in draws.dims, support, arranged.to_numpy(), joint=True)
     if record is not None and np.isnan(found.levels).any():
         found = replace(found, levels=np.atleast_1d(record.tau))
 

@@ -1,8 +1,8 @@
 """From the labels and levels that a user names to positions."""
 
 import difflib
+from collections.abc import Hashable, Mapping
 from contextlib import suppress
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -14,7 +14,6 @@ from pymc_quantile.aliases import Labels
 from pymc_quantile.core.checks import check_levels
 from pymc_quantile.core.compiled import Floats, Ints
 from pymc_quantile.data.reading.labels import arrange_groups
-from pymc_quantile.data.tabulation import Tabulation
 
 
 def label_index(labels: Any, name: str) -> pd.Index:
@@ -62,8 +61,30 @@ def find_groups(known: pd.Index, groups: Labels, remedy: str = "") -> Ints:
         names = {str(name).casefold(): name for name in known[:10_000].tolist()}
         close = difflib.get_close_matches(str(label).casefold(), names, n=1)
         hint = f"Did you mean {names[close[0]]!r}?" if close else f"They begin {known[:3].tolist()}."
+        if isinstance(groups, tuple) and locate(known, [groups])[0] >= 0:
+            hint = f"For the one group {groups!r}, write `groups=[{groups!r}]`."
         raise ValueError(f"{label!r} is not among the fitted groups of {known.name!r}. {hint}{remedy}")
     return positions
+
+
+def check_column(columns: pd.DataFrame, name: Hashable, argument: str) -> None:
+    """``name`` is one of the grouping columns."""
+    if not isinstance(name, Hashable) or name not in columns:
+        raise ValueError(f"`{argument}` names {name!r}, but the grouping columns are {list(columns)}.")
+
+
+def match_columns(columns: pd.DataFrame, wanted: Mapping[Hashable, Any], argument: str = "groups") -> Ints:
+    """The positions of the groups that have, in each named column, that value or one of those listed."""
+    matches = np.ones(len(columns), bool)
+    for name, values in wanted.items():
+        check_column(columns, name, argument)
+        codes, distinct = pd.factorize(columns[name])
+        matches &= np.isin(codes, find_groups(label_index(distinct.tolist(), str(name)), values))
+    if not matches.any():
+        raise ValueError(
+            f"No fitted group has all of {dict(wanted)}. `summary(by_columns=True)` lists the groups."
+        )
+    return np.flatnonzero(matches)
 
 
 def find_levels(known: Floats, tau: ArrayLike) -> Ints:
@@ -75,19 +96,6 @@ def find_levels(known: Floats, tau: ArrayLike) -> Ints:
     if not matches.any(axis=1).all():
         raise ValueError(
             f"`tau` asks for {wanted[~matches.any(axis=1)][0]:g}, but the fitted levels are "
-            f"{np.array2string(known, threshold=12, separator=', ')}."
+            f"{np.array2string(known, threshold=12, separator=', ')}. Choose among them, or fit again with it in `tau`."
         )
     return matches.argmax(axis=1)
-
-
-def take_groups(data: Tabulation, positions: Ints | slice) -> Tabulation:
-    """The data of the groups at these positions."""
-    groups, new_position = data.groups[positions], np.full(len(data.groups), -1)
-    new_position[positions] = np.arange(len(groups))
-    rows = data.censored.take(np.flatnonzero((new_position >= 0)[data.censored.group]))
-    return replace(
-        data,
-        counts=data.counts[positions],
-        groups=groups,
-        censored=replace(rows, group=new_position[rows.group]),
-    )

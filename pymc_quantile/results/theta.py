@@ -15,9 +15,8 @@ from pymc_quantile.core.theta_prior import ThetaPrior
 from pymc_quantile.data.counting import group_counts
 from pymc_quantile.data.memory import DEFAULT_MEMORY_LIMIT, MemoryLimit, check_memory
 from pymc_quantile.progress import with_progress
-from pymc_quantile.results.posterior import Posterior, blocks_of
+from pymc_quantile.results.posterior import ATTACH, Posterior, blocks_of
 from pymc_quantile.results.reading import read_posterior
-from pymc_quantile.results.selection import take_groups
 
 # Arrays of draws by support that are alive at once while one group is drawn.
 WORKING_COPIES = 6
@@ -44,8 +43,7 @@ def theta_prior_of(posterior: Posterior, level: int, group: int, samples: Ints) 
     if posterior.random_alpha is None or posterior.draws is None:
         raise ValueError(
             "Drawing θ needs `alpha`, which is random in this model, and its draws are not in the result "
-            "beside those of `k`. Name it with `pm.Deterministic`, sample, and call "
-            "`pmq.attach(idata, model, data)`."
+            f"beside those of `k`. To store both, call {ATTACH}."
         )
     _, n_levels, n_groups, _ = posterior.random_alpha.shape
     return ThetaPrior(posterior.random_alpha[samples, level % n_levels, group % n_groups])
@@ -62,7 +60,7 @@ def theta_by_group(posterior: Posterior, samples: Ints, rng: Generator) -> Itera
     """For each group and level: their positions, and θ as samples by support."""
     data = posterior.require_data("Drawing θ")
     for rows in blocks_of(*data.counts.shape):
-        part = take_groups(data, rows)
+        part = data.take(rows)
         counts, latent = group_counts(part)
         starts = np.searchsorted(latent.group, np.arange(len(part.groups) + 1))
         for row, group in enumerate(range(rows.start, rows.stop)):

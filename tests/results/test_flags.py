@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from pymc_quantile import summary
-from pymc_quantile.results.empirical import chance_above
+from pymc_quantile.results.empirical import chance_above, chance_below, row_counts
 from tests.results.examples import fitted, table, with_posterior
 
 FLAGS = ["prior_driven", "unbounded_below", "unbounded_above", "at_edge"]
@@ -25,7 +25,7 @@ def of_values(values, censored=(), n_cells=N_CELLS):
 
 def row_of(data, tau):
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "The data only place")
+        warnings.filterwarnings("ignore", "The data only place|Few rows or none")
         return summary(with_posterior(data, np.full(data.counts.shape, 1 / len(data.support)), tau)).iloc[0]
 
 
@@ -79,7 +79,7 @@ def test_a_noisy_reading_counts_as_two_standard_deviations_each_way():
 
 @given(cells.filter(len), taus, st.integers(0, N_CELLS - 1))
 def test_without_censoring_the_flags_rest_on_the_sign_test(values, tau, cell):
-    (chance,) = chance_above(of_values(values), np.array([tau]), [np.array([[cell]])])
+    (chance,) = chance_above(row_counts(of_values(values)), np.array([tau]), [np.array([[cell]])])
     at_or_below = sum(value <= cell for value in values)
     assert chance.item() == pytest.approx(stats.binom.sf(at_or_below - 1, len(values), tau), rel=1e-9)
 
@@ -132,3 +132,46 @@ def test_a_group_with_no_rows_rests_on_the_prior():
 def test_an_interval_that_the_rows_reject_rests_on_the_prior(cell, overruled):
     idata = with_posterior(of_values([4, 5, 6] * 10), np.eye(N_CELLS)[[cell]])
     assert summary(idata)["prior_driven"].item() == overruled
+
+
+def late_rows(entry, exit, n_cells=N_CELLS):
+    """Rows that are at risk from the cell ``entry`` on, and end in ``exit``."""
+    entered = np.bincount(entry, minlength=n_cells) * (np.arange(n_cells) > 0)
+    return replace(of_values(exit, n_cells=n_cells), entered=entered[None])
+
+
+@given(st.lists(st.tuples(st.integers(0, 5), st.integers(0, 5)), min_size=1, max_size=30), taus)
+def test_with_entry_the_sample_quantile_uses_the_risk_sets(pairs, tau):
+    entry, stay = np.array(pairs).T
+    exit = entry + stay
+    hazards = [(exit == j).sum() / max(((entry <= j) & (exit >= j)).sum(), 1) for j in range(N_CELLS)]
+    expected = np.argmax(1 - np.cumprod(1 - np.array(hazards)) >= tau - 1e-12)
+    assert row_of(late_rows(entry, exit), tau)["sample_quantile"] == expected
+
+
+def test_few_at_risk_early_on_is_flagged_with_a_remedy():
+    exit = np.repeat(np.arange(50, 90), 5)
+    sharp = np.eye(100)[[70]]
+    with pytest.warns(UserWarning, match="at risk early on.*given survival to an age"):
+        row = summary(with_posterior(late_rows(np.full(200, 45), exit, 100), sharp)).iloc[0]
+    assert row["few_at_risk"] and {"prior_driven", "unbounded_below"} <= flagged(row)
+    row = summary(with_posterior(late_rows(np.arange(200) // 5, exit, 100), sharp)).iloc[0]
+    assert not row["few_at_risk"] and not flagged(row)
+
+
+@given(cells.filter(len), taus, st.integers(0, N_CELLS - 1))
+def test_entries_below_every_value_leave_the_sign_test_as_it_is(values, tau, cell):
+    cell = max(cell, 1)
+    (chance,) = chance_below(
+        row_counts(late_rows([1] * len(values), values)), np.array([tau]), [np.array([[cell]])]
+    )
+    assert chance.item() == pytest.approx(
+        stats.binom.cdf(sum(v < cell for v in values), len(values), tau), abs=1e-9
+    )
+
+
+def test_survey_weights_give_the_weighted_quantile_and_the_real_rows():
+    counts = np.array([[0, 0.2, 0.3, 0.9, 0.4, 0]])
+    row = row_of(replace(table(counts), counts=counts, n_surveyed=np.array([7])), 0.3)
+    assert (row["sample_quantile"], row["rows"]) == (3, 7) and row["effective_rows"] == pytest.approx(1.8)
+    assert row["unbounded_above"] and row["unbounded_below"]

@@ -11,6 +11,7 @@ from pymc_quantile.results.posterior import Posterior
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.axis import Axis
 
 # Labels come from users' tables, where "$" and "_" are not mathematics.
 AS_TYPED: dict[str, Any] = {"parse_math": False, "usetex": False}
@@ -34,13 +35,11 @@ def names_of(groups: pd.Index) -> list[str]:
     return [str(name) for name in groups.astype(str)]
 
 
-def value_label(posterior: Posterior, quantile: bool = True) -> str:
-    """Such as "0.9 quantile of wait (days)"."""
-    text = posterior.value_name + (f" ({posterior.unit})" if posterior.unit else "")
-    if not quantile:
-        return text
-    known = len(posterior.levels) == 1 and not np.isnan(posterior.levels[0])
-    return f"{posterior.levels[0]:g} quantile of {text}" if known else f"quantile of {text}"
+def label_values(axis: "Axis", posterior: Posterior, text: str) -> None:
+    """Title the axis of values, and name its ticks if they are ordered categories."""
+    axis.set_label_text(text, **AS_TYPED)
+    if posterior.support_names and posterior.support is not None:
+        axis.set_ticks(posterior.support, posterior.support_names, **AS_TYPED)
 
 
 def add_legend(ax: "Axes", entries: list[tuple[Any, str]], **options: Any) -> None:

@@ -7,8 +7,10 @@ import numpy as np
 from pymc_quantile.aliases import Labels
 from pymc_quantile.compat import Result
 from pymc_quantile.core.compiled import Floats, Ints
-from pymc_quantile.results.estimates import estimate
+from pymc_quantile.results.estimates import estimate, leading
+from pymc_quantile.results.flags import flagged_estimates
 from pymc_quantile.results.plots import canvas
+from pymc_quantile.results.plots.marks import Marks, key_to
 from pymc_quantile.results.posterior import Posterior
 from pymc_quantile.results.reading import read_posterior
 
@@ -37,6 +39,8 @@ def plot_cdf(
     """The posterior CDF of each group's quantile, and that of a new group if the result has ``pi``.
 
     Up to 8 groups are named. Of more, the lowest, the middle and the highest are, and the rest are grey.
+    A named curve that rests on the prior is dotted, and an open arrowhead marks an end of its 90% interval
+    that the rows do not bound.
 
     Parameters
     ----------
@@ -61,10 +65,15 @@ def plot_cdf(
     >>> table = {"team": ["a"] * 9 + ["b"] * 9, "score": [*range(9), *range(20, 29)]}
     >>> ax = pmq.plot_cdf(pmq.fit(table, value="score", group="team", tau=0.5, random_seed=1))
     """
+    from matplotlib.lines import Line2D
+
     posterior = read_posterior(idata, var_name).one_level(tau).select(groups)
     middle = estimate(posterior, 0.8)
-    shown = canvas.spread_out(np.argsort(middle["mean"][0], kind="stable"), canvas.MOST_GROUPS)
-    named = canvas.named_groups(middle["mean"][0])
+    estimates = leading(posterior, middle, None)[0][0]
+    shown = canvas.spread_out(np.argsort(estimates, kind="stable"), canvas.MOST_GROUPS)
+    named = canvas.named_groups(estimates)
+    columns = flagged_estimates(posterior.take(named), 0.9)
+    marks = Marks.of(columns, columns["median"], "median")
     wide = estimate(posterior.take(shown), 0.99)
     low, high = canvas.view_limits(middle["median"][:, shown], np.stack([wide["lower"], wide["upper"]]))
     # A long thin tail must not squash the curves, and no named curve may be out of sight.
@@ -76,7 +85,26 @@ def plot_cdf(
     entries: list[tuple[Any, str]] = []
     names = canvas.names_of(posterior.groups[named])
     for number, (name, curve) in enumerate(zip(names, _curves(posterior, named, limits), strict=True)):
-        entries.append((ax.plot(*curve.T, color=f"C{number}", linewidth=1.8)[0], name))
+        own = marks.take(0, [number])
+        style = ":" if own.prior_driven.any() else "-"
+        entries.append((ax.plot(*curve.T, style, color=f"C{number}", linewidth=1.8)[0], name))
+        for end, is_open, head in (
+            (own.lower, own.unbounded_below, "<"),
+            (own.upper, own.unbounded_above, ">"),
+        ):
+            if is_open.any():
+                at = np.clip(end, *limits)
+                ax.plot(
+                    at,
+                    np.interp(at, *curve.T),
+                    head,
+                    color=f"C{number}",
+                    markerfacecolor="white",
+                    clip_on=False,
+                )
+    if marks.prior_driven.any():
+        entries.append((Line2D([], [], color="0.4", linestyle=":", linewidth=1.8), "rests on the prior"))
+    entries += key_to(marks._replace(prior_driven=np.zeros(1, bool)), "0.4")
     if len(others := np.setdiff1d(shown, named)):
         entries.append(
             canvas.draw_others(ax, _curves(posterior, others, limits), len(posterior.groups) - len(named))
@@ -87,6 +115,6 @@ def plot_cdf(
             (ax.plot(*_curve(posterior, points, mean, limits).T, "k--", linewidth=1.2)[0], "a new group")
         )
     ax.set(xlim=limits, ylim=(-0.02, 1.02), ylabel="posterior probability at or below")
-    ax.set_xlabel(canvas.value_label(posterior), **canvas.AS_TYPED)
+    canvas.label_values(ax.xaxis, posterior, posterior.title())
     canvas.add_legend(ax, entries, loc="lower right")
     return ax

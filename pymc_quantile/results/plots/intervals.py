@@ -1,31 +1,92 @@
 """Each group's quantile with its interval."""
 
+from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike
 
 from pymc_quantile.aliases import Labels
 from pymc_quantile.compat import Result
-from pymc_quantile.results.estimates import Columns, estimate, tail_probability
-from pymc_quantile.results.flags import flag_columns
+from pymc_quantile.core.checks import check_whole
+from pymc_quantile.core.compiled import Floats
+from pymc_quantile.data.grouping import as_categorical
+from pymc_quantile.results.estimates import PointEstimate, estimate, leading, tail_probability
+from pymc_quantile.results.flags import with_flags
 from pymc_quantile.results.plots import canvas
+from pymc_quantile.results.plots.marks import Marks, draw_intervals, key_to
 from pymc_quantile.results.posterior import Posterior
 from pymc_quantile.results.reading import read_posterior
+from pymc_quantile.results.selection import check_column
 
 _INCHES_PER_LABEL = 0.15
 _MOST_INCHES = 16.0
+_MOST_COLOURS = 20
+_MOST_TICKS = 40
 
 
-def _draw_level(ax: "canvas.Axes", row: Columns, heights: Any, colour: str, size: float) -> None:
-    ax.hlines(heights, row["lower"], row["upper"], colors=colour, linewidth=size / 3, alpha=0.75)
-    faces = ["white" if hollow else colour for hollow in row["prior_driven"]]
-    ax.scatter(row["mean"], heights, size**2, faces, edgecolors=colour, linewidths=size / 5, zorder=3)
-    left, right = ax.get_xlim()
-    for limit, beyond, marker in ((left, row["lower"] < left, "<"), (right, row["upper"] > right, ">")):
-        if beyond.any():
-            at = np.full(beyond.sum(), limit)
-            ax.plot(at, heights[beyond], marker, color=colour, markersize=size, clip_on=False)
+# A legend's label, and the level and the groups that it stands for.
+_Series = tuple[str, int, Any]
+
+
+def _column(shown: Posterior, name: Hashable, argument: str) -> pd.Categorical:
+    columns = shown.group_columns
+    check_column(columns, name, argument)
+    return as_categorical(columns[name])
+
+
+def _series(shown: Posterior, color_by: Hashable) -> list[_Series]:
+    """What gets a colour of its own."""
+    if color_by is None:
+        return [(f"τ = {value:g}", level, slice(None)) for level, value in enumerate(shown.levels)]
+    column = _column(shown.one_level(None), color_by, "color_by")
+    if len(column.categories) > _MOST_COLOURS:
+        raise ValueError(
+            f"{color_by!r} has {len(column.categories)} values, and only {_MOST_COLOURS} colours can be told apart. "
+            f"Choose some with `groups={{{color_by!r}: [...]}}`."
+        )
+    return [(name, 0, column.codes == code) for code, name in enumerate(canvas.names_of(column.categories))]
+
+
+def _colours(n: int) -> list[Any]:
+    from matplotlib import colormaps
+
+    paired = colormaps["tab20"](np.r_[0:20:2, 1:20:2])
+    return [f"C{number}" if n <= 10 else tuple(paired[number]) for number in range(n)]
+
+
+def _place_against(ax: "canvas.Axes", column: pd.Categorical, name: Hashable) -> tuple[Floats, float]:
+    """Set up the horizontal axis, and return each group's place on it and the least gap between places."""
+    values = column.categories
+    is_number = values.dtype.kind in "iuf" and values.is_monotonic_increasing
+    places = values.to_numpy(np.float64) if is_number else np.arange(len(values), dtype=np.float64)
+    gap = np.diff(places).min() if len(places) > 1 else 1.0
+    ax.set_xlim(places[0] - 0.6 * gap, places[-1] + 0.6 * gap)
+    if not is_number or len(values) <= 12:
+        step = -(-len(values) // _MOST_TICKS)
+        names = canvas.names_of(values[::step])
+        is_crowded = len(names) * max(map(len, names)) > 60
+        ax.set_xticks(places[::step], names, rotation=90 * is_crowded, fontsize=8, **canvas.AS_TYPED)
+    ax.set_xlabel(str(name), **canvas.AS_TYPED)
+    return places[column.codes], gap
+
+
+def _legend_place(n_groups: int, is_busy: bool, sort: bool) -> dict[str, Any]:
+    """Many sorted intervals leave a corner free. Others may leave none."""
+    if is_busy:
+        return {"loc": "upper left", "bbox_to_anchor": (1.01, 1)}
+    if sort and n_groups > _MOST_TICKS:
+        return {"loc": "lower right"}
+    return {"loc": "lower center", "bbox_to_anchor": (0.5, 1), "ncols": 2, "frameon": False}
+
+
+def _chosen(estimates: Floats, sort: bool, top: int | None) -> Any:
+    order = np.argsort(-estimates, kind="stable")
+    if top is not None:
+        count = check_whole(abs(top) if isinstance(top, int | np.integer) else top, "top")
+        order = order[:count] if top > 0 else order[-count:]
+    return order if sort else np.sort(order)
 
 
 def _label_groups(ax: "canvas.Axes", shown: Posterior, n_groups: int) -> None:
@@ -46,13 +107,18 @@ def plot_intervals(
     groups: Labels = None,
     tau: ArrayLike | None = None,
     sort: bool = True,
+    point_estimate: PointEstimate = None,
+    against: Hashable = None,
+    color_by: Hashable = None,
+    top: int | None = None,
     var_name: str | None = None,
     ax: "canvas.Axes | None" = None,
 ) -> "canvas.Axes":
-    """Each group's posterior mean and interval.
+    """Each group's estimate and interval.
 
-    A hollow mark is an answer that `summary` flags as ``prior_driven``. An arrowhead is an interval that runs
-    past the axis. Groups are named as space allows; of more than 500, an even selection is drawn.
+    A hollow mark is an answer that `summary` flags as ``prior_driven``. An open arrowhead is an end that the
+    rows do not bound, and runs on as dots if censoring hides the quantile. An arrowhead on the frame is an
+    interval that runs past it. Groups are named as space allows; of more than 500, an even selection is drawn.
 
     Parameters
     ----------
@@ -63,7 +129,15 @@ def plot_intervals(
     groups, tau : optional
         One group or level, or a list. All by default; at most 8 levels.
     sort : bool
-        Whether the largest mean comes first. Otherwise the groups keep their order.
+        Whether the largest estimate comes first. Otherwise the groups keep their order.
+    point_estimate : {"mean", "median"}, optional
+        By default the mean, but the median for ordered categories, and where a mean lies outside its interval.
+    against : str, optional
+        A grouping column for the horizontal axis. The intervals then stand upright.
+    color_by : str, optional
+        A grouping column, with up to 20 values, that gives the colours. It needs one level of ``tau``.
+    top : int, optional
+        Draw only this many groups, those with the largest estimates; if negative, those with the smallest.
     var_name : str, optional
         The variable that holds the quantiles, if it is not ``beta`` or ``k``.
     ax : Axes, optional
@@ -89,34 +163,46 @@ def plot_intervals(
             "or use `plot_quantile_function`."
         )
     columns = estimate(posterior, ci_prob)
-    order = np.argsort(-columns["mean"].mean(axis=0), kind="stable") if sort else np.arange(n_groups)
-    order = canvas.spread_out(order, canvas.MOST_GROUPS)
-    shown, columns = posterior.take(order), {name: values[:, order] for name, values in columns.items()}
-    columns["prior_driven"] = np.zeros(columns["mean"].shape, bool)
-    if shown.data is not None:
-        columns |= flag_columns(shown.data, shown.levels, columns, tail_probability(ci_prob))
+    estimates, name = leading(posterior, columns, point_estimate)
+    order = canvas.spread_out(_chosen(estimates.mean(axis=0), sort, top), canvas.MOST_GROUPS)
+    shown = posterior.take(order)
+    columns = with_flags(
+        shown, {key: part[:, order] for key, part in columns.items()}, tail_probability(ci_prob)
+    )
+    marks = Marks.of(columns, estimates[:, order], name)
+    series = _series(shown, color_by)
+    upright = against is not None
+    limits = canvas.view_limits(marks.estimate, np.stack([marks.lower, marks.upper]))
 
-    inches = 1.3 + _INCHES_PER_LABEL * len(order) * max(1, n_levels / 2)
-    ax = canvas.axes_for(ax, (7.0, max(2.2, inches if inches <= _MOST_INCHES else 0.7 * _MOST_INCHES)))
-    ax.set_xlim(canvas.view_limits(columns["mean"], np.stack([columns["lower"], columns["upper"]])))
-    size = float(np.clip(60 * ax.bbox.height / ax.figure.dpi / len(order), 2.2, 5))
-    entries = []
-    for level, value in enumerate(shown.levels):
-        heights = np.arange(len(order)) + 0.6 * (level - (n_levels - 1) / 2) / n_levels
-        _draw_level(
-            ax,
-            {name: part[level] for name, part in columns.items() if part.ndim == 2},
-            heights,
-            f"C{level}",
-            size,
-        )
-        if n_levels > 1:
-            entries.append((Line2D([], [], color=f"C{level}", marker="o"), f"τ = {value:g}"))
-    if columns["prior_driven"].any():
-        hollow = Line2D([], [], color="C0" if n_levels == 1 else "0.4", marker="o", markerfacecolor="white")
-        entries.append((hollow, "rests on the prior"))
-    canvas.add_legend(ax, entries, loc="lower right" if sort else "best")
-    _label_groups(ax, shown, n_groups)
-    ax.set_xlabel(f"{canvas.value_label(shown)}: mean and {100 * ci_prob:g}% interval", **canvas.AS_TYPED)
-    ax.grid(axis="x", alpha=0.3)
+    if upright:
+        column = _column(shown, against, "against")
+        ax = canvas.axes_for(ax, (8.0, 4.8))
+        ax.set_ylim(limits)
+        places, gap = _place_against(ax, column, against)
+        size = float(np.clip(400 / len(column.categories) / len(series), 2.5, 5))
+        if len(order) < n_groups:
+            ax.set_title(f"{len(order)} of {n_groups:,} groups", fontsize="medium")
+    else:
+        inches = 1.3 + _INCHES_PER_LABEL * len(order) * max(1, n_levels / 2)
+        ax = canvas.axes_for(ax, (7.0, max(2.2, inches if inches <= _MOST_INCHES else 0.7 * _MOST_INCHES)))
+        ax.set_xlim(limits)
+        _label_groups(ax, shown, n_groups)
+        places, gap = np.arange(len(order), dtype=np.float64), float(color_by is None)
+        size = float(np.clip(60 * ax.bbox.height / ax.figure.dpi / len(order), 2.2, 5))
+    entries: list[tuple[Any, str]] = []
+    for number, ((label, level, members), colour) in enumerate(
+        zip(series, _colours(len(series)), strict=True)
+    ):
+        at = places[members] + 0.6 * gap * (number - (len(series) - 1) / 2) / len(series)
+        draw_intervals(ax, marks.take(level, members), at, colour, size, upright)
+        has_order = upright and (column.ordered or column.categories.dtype.kind in "iufmM")
+        if has_order and len(np.unique(at)) == len(at):
+            ax.plot(np.sort(at), marks.estimate[level, members][at.argsort()], color=colour, linewidth=0.7)
+        if len(series) > 1:
+            entries.append((Line2D([], [], color=colour, marker="o"), label))
+    entries += key_to(marks, "C0" if len(series) == 1 else "0.4", upright)
+    canvas.add_legend(ax, entries, **_legend_place(len(order), upright or color_by is not None, sort))
+    text = ("\n" if upright else ": ").join([shown.title(), f"{name} and {100 * ci_prob:g}% interval"])
+    canvas.label_values(ax.yaxis if upright else ax.xaxis, shown, text)
+    ax.grid(axis="y" if upright else "x", alpha=0.3)
     return ax

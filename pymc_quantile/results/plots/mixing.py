@@ -9,6 +9,7 @@ from pymc_quantile.compat import Result
 from pymc_quantile.core.compiled import Floats, Ints
 from pymc_quantile.core.edges import midpoints, padded_points
 from pymc_quantile.results.estimates import tail_probability
+from pymc_quantile.results.flags import flag, flagged_estimates
 from pymc_quantile.results.plots import canvas
 from pymc_quantile.results.reading import read_posterior
 
@@ -86,7 +87,12 @@ def plot_mixing(
         priors = [ax.stairs(row, edges, color="0.35", linewidth=0.8) for row in heights(posterior.prior)]
         entries.append((priors[0], "prior mean"))
     ax.set(xlim=limits, ylim=(0, 1.05 * highest))
-    ax.set_xlabel(canvas.value_label(posterior), **canvas.AS_TYPED)
+    canvas.label_values(ax.xaxis, posterior, posterior.title())
+    some = posterior.take(canvas.spread_out(np.arange(len(posterior.groups)), canvas.MOST_GROUPS))
+    if borrowed := flag(flagged_estimates(some, ci_prob), "prior_driven").mean():
+        ax.set_title(
+            f"{max(borrowed, 0.01):.0%} of the groups' quantiles rest on the prior", fontsize="medium"
+        )
     ax.set_ylabel("density of groups" if as_density else "share of groups")
     canvas.add_legend(ax, entries)
     return ax

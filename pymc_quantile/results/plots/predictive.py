@@ -1,6 +1,5 @@
 """The data beside data that the fitted model would make."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,11 +7,13 @@ import numpy as np
 from pymc_quantile.aliases import Labels, Seed
 from pymc_quantile.compat import Result
 from pymc_quantile.core.checks import check_whole
+from pymc_quantile.core.group_counts import GroupCounts
 from pymc_quantile.progress import with_progress
-from pymc_quantile.results.empirical import cdf_bounds, without_noise
+from pymc_quantile.results.empirical import cdf_bounds, life_table, row_counts
 from pymc_quantile.results.estimates import tail_probability
 from pymc_quantile.results.plots import canvas
 from pymc_quantile.results.reading import read_posterior
+from pymc_quantile.results.replicates import entrants, replicate, whole_counts
 from pymc_quantile.results.theta import pick_samples, theta_by_group
 
 _MOST_REPLICATED = 40
@@ -31,9 +32,9 @@ def plot_predictive(
 ) -> "canvas.Axes":
     """A predictive check: the CDF of the groups' pooled rows, within a band of replicated data sets.
 
-    Each replicate has as many rows in each group as the data have, uncensored. The data's curve is
-    Kaplan-Meier's, and is shaded where censoring leaves it open. Under heavy censoring it is noisier than the
-    band allows for.
+    Each replicate has as many rows in each group as the data have, with their entries but uncensored; with survey
+    weights, as many as they are worth. The data's curve is Kaplan-Meier's, and is shaded where censoring leaves
+    it open. Under heavy censoring it is noisier than the band allows for.
 
     Parameters
     ----------
@@ -72,22 +73,18 @@ def plot_predictive(
     if not len(order):
         raise ValueError("None of these groups has any rows, so there is nothing to check.")
     shown = posterior.take(canvas.spread_out(order, _MOST_REPLICATED) if groups is None else order)
-    data = without_noise(shown.require_data("`plot_predictive`"))
+    data = shown.require_data("`plot_predictive`")
     sizes, points = data.n_rows, data.support.astype(np.float64)
 
     rng = np.random.default_rng(random_seed)
     counts = np.zeros((draws, len(points)))
+    entering = whole_counts(entrants(data))
     thetas = theta_by_group(shown, pick_samples(shown, draws, rng), rng)
     for _, group, theta in with_progress(thetas, len(sizes), "Replicating", progressbar):
-        counts += rng.multinomial(sizes[group], theta / theta.sum(axis=1, keepdims=True))
-    low, middle, high = np.quantile(counts.cumsum(axis=1) / sizes.sum(), [tail, 0.5, 1 - tail], axis=0)
-    pooled = replace(
-        data,
-        counts=data.counts.sum(axis=0, keepdims=True),
-        groups=data.groups[:1],
-        censored=replace(data.censored, group=np.zeros_like(data.censored.group)),
-    )
-    (lowest,), (highest,) = cdf_bounds(pooled)
+        counts += replicate(theta, entering[group], rng)
+    replicated = 1 - life_table(GroupCounts.of(counts, entered=entering.sum(axis=0))).survival()
+    low, middle, high = np.quantile(replicated, [tail, 0.5, 1 - tail], axis=0)
+    (lowest,), (highest,) = cdf_bounds(GroupCounts.of(*(kind.sum(axis=0) for kind in row_counts(data))))
 
     ax = canvas.axes_for(ax)
     limits = canvas.bulk_limits(points, points, np.stack([middle, highest]))
@@ -104,7 +101,7 @@ def plot_predictive(
         entries.append((room, "left open by censoring"))
     ax.axhline(shown.levels[0], color="0.6", linestyle=":", linewidth=1)
     ax.set(xlim=limits, ylim=(-0.02, 1.02), ylabel="share of rows at or below")
-    ax.set_xlabel(canvas.value_label(shown, quantile=False), **canvas.AS_TYPED)
+    canvas.label_values(ax.xaxis, shown, shown.title(quantile=False))
     pooled_groups = f"{len(sizes)}" + f" of {len(order):,}" * (len(sizes) < len(order)) + " groups, pooled"
     ax.set_title(canvas.names_of(shown.groups)[0] if len(sizes) == 1 else pooled_groups, **canvas.AS_TYPED)
     canvas.add_legend(ax, entries, loc="lower right")

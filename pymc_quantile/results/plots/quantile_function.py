@@ -6,8 +6,10 @@ import numpy as np
 
 from pymc_quantile.aliases import Labels
 from pymc_quantile.compat import Result
-from pymc_quantile.results.estimates import estimate
+from pymc_quantile.results.estimates import PointEstimate, estimate, leading
+from pymc_quantile.results.flags import flagged_estimates
 from pymc_quantile.results.plots import canvas
+from pymc_quantile.results.plots.marks import Marks, draw_points, key_to
 from pymc_quantile.results.reading import read_posterior
 
 
@@ -17,13 +19,14 @@ def plot_quantile_function(
     ci_prob: float = 0.9,
     groups: Labels = None,
     monotone: bool = False,
+    point_estimate: PointEstimate = None,
     var_name: str | None = None,
     ax: "canvas.Axes | None" = None,
 ) -> "canvas.Axes":
-    """Each group's posterior mean against the level, with a band that holds level by level.
+    """Each group's estimate against the level, with a band that holds level by level.
 
     Up to 8 groups are named and get bands. Of more, the lowest, the middle and the highest do, and the rest
-    are grey.
+    are grey. Their flags are marked as in `plot_intervals`.
 
     Parameters
     ----------
@@ -35,6 +38,8 @@ def plot_quantile_function(
         One group or a list. All by default.
     monotone : bool
         Whether to rearrange the levels so that no curve falls, as in `summary`.
+    point_estimate : {"mean", "median"}, optional
+        By default the mean, but the median for ordered categories, and where a mean lies outside its interval.
     var_name : str, optional
         The variable that holds the quantiles, if it is not ``beta`` or ``k``.
     ax : Axes, optional
@@ -57,30 +62,31 @@ def plot_quantile_function(
         )
     by_level = np.argsort(posterior.levels)
     levels = posterior.levels[by_level]
-    columns = {name: part[by_level] for name, part in estimate(posterior, ci_prob, monotone).items()}
-    heights = columns["mean"].mean(axis=0)
+    estimates, kind = leading(posterior, estimate(posterior, ci_prob, monotone), point_estimate)
+    heights = estimates.mean(axis=0)
     named = canvas.named_groups(heights)
+    marks = Marks.of(flagged_estimates(posterior.take(named), ci_prob, monotone), estimates[:, named], kind)
 
     ax = canvas.axes_for(ax)
     entries: list[tuple[Any, str]] = []
-    for number, (group, name) in enumerate(zip(named, canvas.names_of(posterior.groups[named]), strict=True)):
-        mean, lower, upper = (columns[column][:, group] for column in ("mean", "lower", "upper"))
-        band = ax.fill_between(levels, lower, upper, color=f"C{number}", alpha=0.2, linewidth=0, zorder=2)
-        (line,) = ax.plot(
-            levels, mean, color=f"C{number}", marker="o" * (len(levels) <= 25), markersize=3, zorder=3
-        )
+    for number, name in enumerate(canvas.names_of(posterior.groups[named])):
+        own, colour = marks.take(by_level, number), f"C{number}"
+        band = ax.fill_between(levels, own.lower, own.upper, color=colour, alpha=0.2, linewidth=0, zorder=2)
+        (line,) = ax.plot(levels, own.estimate, color=colour, zorder=2.8)
+        draw_points(ax, own, levels, colour, 4.5 if len(levels) <= 25 else 2.5, upright=True)
         entries.append(((band, line), name))
     if len(
         others := np.setdiff1d(
             canvas.spread_out(np.argsort(heights, kind="stable"), canvas.MOST_GROUPS), named
         )
     ):
-        curves = [np.column_stack([levels, mean]) for mean in columns["mean"].T[others]]
+        curves = [np.column_stack([levels, mean]) for mean in estimates[by_level].T[others]]
         entries.append(canvas.draw_others(ax, curves, len(heights) - len(named)))
         ax.autoscale_view()
     ax.set_xlabel("level τ")
-    ax.set_ylabel(canvas.value_label(posterior), **canvas.AS_TYPED)
+    canvas.label_values(ax.yaxis, posterior, posterior.title())
+    entries += key_to(marks, "0.4", upright=True)
     canvas.add_legend(
-        ax, entries, loc="upper left", title=f"mean and {100 * ci_prob:g}% band", title_fontsize="small"
+        ax, entries, loc="upper left", title=f"{kind} and {100 * ci_prob:g}% band", title_fontsize="small"
     )
     return ax

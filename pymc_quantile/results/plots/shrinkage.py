@@ -7,9 +7,10 @@ import numpy as np
 from pymc_quantile.aliases import Labels
 from pymc_quantile.compat import Result
 from pymc_quantile.core.compiled import Floats, Ints
-from pymc_quantile.results.empirical import sample_quantile_bounds, without_noise
-from pymc_quantile.results.estimates import estimate
+from pymc_quantile.results.estimates import PointEstimate, leading
+from pymc_quantile.results.flags import flagged_estimates
 from pymc_quantile.results.plots import canvas
+from pymc_quantile.results.plots.marks import Marks, key_to
 from pymc_quantile.results.reading import read_posterior
 
 # Steps of the golden ratio spread groups of one size evenly, with no randomness.
@@ -22,7 +23,7 @@ def _place_groups(ax: "canvas.Axes", sizes: Ints, means: Floats, n_groups: int) 
 
     note = f" ({len(sizes)} of {n_groups:,} groups)" * (len(sizes) < n_groups)
     if sizes[0] == sizes[-1] and len(sizes) > 1:
-        label = f"groups of {sizes[0]:,} rows, in order of posterior mean{note}"
+        label = f"groups of {sizes[0]:,} rows, in order of estimate{note}"
         ax.set(xticks=[], xlim=canvas.padded(-0.5, len(sizes) - 0.5), xlabel=label)
         return means.argsort().argsort().astype(np.float64)
     among_equals = np.arange(len(sizes)) - np.searchsorted(sizes, sizes)
@@ -40,12 +41,18 @@ def _place_groups(ax: "canvas.Axes", sizes: Ints, means: Floats, n_groups: int) 
 
 
 def plot_shrinkage(
-    idata: Result, *, groups: Labels = None, tau: float | None = None, ax: "canvas.Axes | None" = None
+    idata: Result,
+    *,
+    groups: Labels = None,
+    tau: float | None = None,
+    point_estimate: PointEstimate = None,
+    ax: "canvas.Axes | None" = None,
 ) -> "canvas.Axes":
-    """An arrow from each group's sample quantile to its posterior mean, against its number of rows.
+    """An arrow from each group's sample quantile to its estimate, against its number of rows.
 
-    A group whose sample quantile is hidden by censoring gets a cross at its posterior mean. Groups with no
-    rows are left out, and those of one size are set slightly apart. Of more than 500, a selection is drawn.
+    A group whose sample quantile is hidden by censoring gets a cross at its estimate, and one that rests on the
+    prior a ring. Groups with no rows are left out, and those of one size are set slightly apart. Of more than
+    500, a selection is drawn.
 
     Parameters
     ----------
@@ -55,6 +62,8 @@ def plot_shrinkage(
         One group or a list. All by default. Up to 8 are named.
     tau : float, optional
         The level, if the result has several.
+    point_estimate : {"mean", "median"}, optional
+        By default the mean, but the median for ordered categories, and where a mean lies outside its interval.
     ax : Axes, optional
         Where to draw. By default, a new figure.
 
@@ -71,41 +80,56 @@ def plot_shrinkage(
     from matplotlib.lines import Line2D
 
     posterior = read_posterior(idata).one_level(tau).select(groups)
-    sizes = posterior.require_data("`plot_shrinkage`").n_rows
+    data = posterior.require_data("`plot_shrinkage`")
+    sizes = data.n_rows if data.n_surveyed is None else data.n_surveyed
     order = np.argsort(sizes, kind="stable")[(sizes == 0).sum() :]
     if not len(order):
         raise ValueError("None of these groups has any rows, so there is no sample quantile to draw.")
     chosen = canvas.spread_out(order, canvas.MOST_GROUPS)
     shown, sizes = posterior.take(chosen), sizes[chosen]
-    data = without_noise(shown.require_data("`plot_shrinkage`"))
-    (at_least,), (at_most,) = sample_quantile_bounds(data, shown.levels)
-    means = estimate(shown, 0.9)["mean"][0]
-    seen = at_least == at_most
+    columns = flagged_estimates(shown, 0.9)
+    estimates, kind = leading(shown, columns, point_estimate)
+    marks = Marks.of(columns, estimates, kind).take(0)
+    means, sample = marks.estimate, columns["sample_quantile"][0]
+    seen = np.isfinite(sample)
 
     ax = canvas.axes_for(ax, (7.0, 4.8))
     x = _place_groups(ax, sizes, means, len(order))
     entries: list[tuple[Any, str]] = []
-    up = means > at_least
+    up = means > sample
     for moved, colour, head, name in ((up, "C0", "^", "moved up"), (~up, "C3", "v", "moved down")):
         if (at := seen & moved).any():
-            ax.vlines(x[at], at_least[at], means[at], colors=colour, linewidth=0.8, alpha=0.7)
-            ax.plot(x[at], at_least[at], "_", color=colour, markersize=4)
+            ax.vlines(x[at], sample[at], means[at], colors=colour, linewidth=0.8, alpha=0.7)
+            ax.plot(x[at], sample[at], "_", color=colour, markersize=4)
             ax.plot(x[at], means[at], head, color=colour, markersize=3.5)
             entries.append((Line2D([], [], color=colour, marker=head, linestyle=""), name))
     if not seen.all():
         entries.append(
             (ax.plot(x[~seen], means[~seen], "x", color="0.3", markersize=4)[0], "no sample quantile")
         )
+    if (ringed := marks.prior_driven).any():
+        ax.plot(
+            x[ringed],
+            means[ringed],
+            "o",
+            color="0.4",
+            markerfacecolor="none",
+            markersize=8,
+            markeredgewidth=0.6,
+        )
+        entries.append(key_to(marks, "0.4")[0])
     if shown.mixing is not None:
-        centre = shown.mixing[:, :, 0].mean(axis=(0, 1)) @ data.support
-        entries.append((ax.axhline(centre, color="k", linestyle="--", linewidth=1), "mean of a new group"))
+        pi = shown.mixing[:, :, 0].mean(axis=(0, 1))
+        centre = pi @ data.support if kind == "mean" else data.support[(pi.cumsum()[:-1] < 0.5).sum()]
+        label = f"{'mean' if kind == 'mean' else 'median'} of a new group"
+        entries.append((ax.axhline(centre, color="k", linestyle="--", linewidth=1), label))
     if len(chosen) <= canvas.MOST_NAMED:
         for name, *place in zip(canvas.names_of(shown.groups), x, means, strict=True):
             ax.annotate(
                 name, (place[0], place[1]), (5, 2), textcoords="offset points", fontsize=8, **canvas.AS_TYPED
             )
 
-    ax.set_ylim(canvas.view_limits(means, at_least[seen]))
-    ax.set_ylabel(canvas.value_label(shown), **canvas.AS_TYPED)
-    canvas.add_legend(ax, entries, title="sample quantile to posterior mean", title_fontsize="small")
+    ax.set_ylim(canvas.view_limits(means, sample[seen]))
+    canvas.label_values(ax.yaxis, shown, shown.title())
+    canvas.add_legend(ax, entries, title=f"sample quantile to posterior {kind}", title_fontsize="small")
     return ax

@@ -1,0 +1,52 @@
+"""Which groups lie far from the rest."""
+
+import numpy as np
+from scipy.special import ndtri
+
+from pymc_quantile.core.compiled import Floats, Mask
+from pymc_quantile.results.estimates import Columns, estimate
+from pymc_quantile.results.posterior import Posterior
+
+# So many groups, evenly spaced in the table, tell where the bulk lies.
+_ENOUGH_GROUPS = 1000
+# How many robust standard deviations count as far. Among normal groups, one in 2,000 is.
+_FAR = 3.5
+_ONE_SD = 0.6827
+
+
+def _fences(median: Floats, lower: Floats, upper: Floats, step: float) -> tuple[float, float]:
+    """The range of ordinary groups, whatever three of them or a tenth, if that is a minority, may do."""
+    n = len(median)
+    n_ordinary = n - min(max(3, n // 10), (n - 1) // 2)
+    ordinary = median[np.abs(median - np.median(median)).argsort()[:n_ordinary]]
+    centre = ordinary.mean()
+    between = np.ptp(ordinary) / 2 / ndtri(0.5 + 0.5 * n_ordinary / (n + 1))
+    # Shrunken estimates vary less than the true quantiles, by their own uncertainty.
+    spread = max(np.hypot(between, np.median(upper - lower) / 2), step / 2)
+    reach = _FAR * (1 + 8 / (n - 1) ** 2) * spread  # a few groups tell their spread poorly
+    return centre - reach, centre + reach
+
+
+def stands_apart(posterior: Posterior, columns: Columns) -> Mask:
+    """(level, group): the whole interval is far from the bulk of all fitted groups; in ratio, if all are positive."""
+    peers = posterior.peers or posterior
+    apart = np.zeros(columns["median"].shape, bool)
+    if len(peers.groups) < 3:
+        return apart
+    if len(peers.groups) > _ENOUGH_GROUPS:
+        peers = peers.take(np.linspace(0, len(peers.groups) - 1, _ENOUGH_GROUPS).astype(np.int64))
+    bulk = estimate(peers, _ONE_SD)
+    for level in range(len(apart)):
+        scale = _log if bulk["lower"][level].min() > 0 else np.asarray
+        median, lower, upper = (scale(bulk[name][level]) for name in ("median", "lower", "upper"))
+        step = 0.0
+        if peers.support is not None and len(points := scale(peers.support.astype(np.float64))) > 1:
+            cell = np.searchsorted(points[:-2], np.median(median))
+            step = points[cell + 1] - points[cell]
+        low, high = _fences(median, lower, upper, step)
+        apart[level] = (scale(columns["lower"][level]) > high) | (scale(columns["upper"][level]) < low)
+    return apart
+
+
+def _log(values: Floats) -> Floats:
+    return np.log(np.maximum(values, np.finfo(np.float64).tiny))

@@ -1,0 +1,102 @@
+"""Estimates and intervals, drawn so that their flags show."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pymc_quantile.core.compiled import Floats, Mask
+from pymc_quantile.results.estimates import Columns
+from pymc_quantile.results.flags import bounds_of, flag
+from pymc_quantile.results.plots import canvas
+
+
+class Marks(NamedTuple):
+    """Some answers, one entry each."""
+
+    estimate: Floats
+    lower: Floats
+    upper: Floats
+    prior_driven: Mask
+    unbounded_below: Mask
+    unbounded_above: Mask
+    is_median: Mask  # where one stands in for a mean
+    hidden_below: Mask
+    hidden_above: Mask
+
+    @classmethod
+    def of(cls, columns: Columns, estimate: Floats, name: str) -> "Marks":
+        """From flagged columns, and what `leading` made of them."""
+        hidden_above, hidden_below = np.isfinite(bounds_of(columns))
+        return cls(
+            estimate,
+            columns["lower"],
+            columns["upper"],
+            *(flag(columns, one) for one in ("prior_driven", "unbounded_below", "unbounded_above")),
+            is_median=columns["mean_outside"] & (name not in columns),
+            hidden_below=hidden_below,
+            hidden_above=hidden_above,
+        )
+
+    def take(self, *index: Any) -> "Marks":
+        return Marks(*(part[index] for part in self))
+
+
+def draw_points(
+    ax: "canvas.Axes", marks: Marks, places: Floats, colour: Any, size: float, upright: bool
+) -> None:
+    """Estimates, and an open arrowhead on each end that the rows do not bound. Values rise if ``upright``."""
+
+    def at(values: Floats, chosen: Mask) -> tuple[Floats, Floats]:
+        return (places[chosen], values[chosen]) if upright else (values[chosen], places[chosen])
+
+    for chosen, marker in ((~marks.is_median, "o"), (marks.is_median, "D")):
+        if chosen.any():
+            faces = ["white" if hollow else colour for hollow in marks.prior_driven[chosen]]
+            style = {"edgecolors": colour, "linewidths": size / 5, "zorder": 3}
+            ax.scatter(*at(marks.estimate, chosen), size**2, facecolors=faces, marker=marker, **style)
+    for end, is_open, heads in (
+        (marks.lower, marks.unbounded_below, "<v"),
+        (marks.upper, marks.unbounded_above, ">^"),
+    ):
+        if is_open.any():
+            style = {"markerfacecolor": "white", "markeredgewidth": size / 6, "markersize": 1.1 * size}
+            ax.plot(*at(end, is_open), heads[upright], color=colour, zorder=2.5, **style)
+
+
+def draw_intervals(
+    ax: "canvas.Axes", marks: Marks, places: Floats, colour: Any, size: float, upright: bool = False
+) -> None:
+    """Intervals with their points, on axes whose limits are set. A hidden quantile's runs on, dotted, to the limit."""
+    lines = ax.vlines if upright else ax.hlines
+    lines(places, marks.lower, marks.upper, colors=colour, linewidth=size / 3, alpha=0.75)
+    draw_points(ax, marks, places, colour, size, upright)
+    low, high = ax.get_ylim() if upright else ax.get_xlim()
+    for limit, end, hidden, is_open, beyond, heads in (
+        (low, marks.lower, marks.hidden_below, marks.unbounded_below, marks.lower < low, "<v"),
+        (high, marks.upper, marks.hidden_above, marks.unbounded_above, marks.upper > high, ">^"),
+    ):
+        if (dotted := hidden & ~beyond).any():
+            lines(places[dotted], end[dotted], limit, colors=colour, linewidth=size / 4, linestyles=":")
+        for chosen, face in ((beyond & ~is_open, colour), (beyond & is_open, "white")):
+            if chosen.any():
+                point = [np.full(chosen.sum(), limit), places[chosen]][:: -1 if upright else 1]
+                ax.plot(
+                    *point, heads[upright], color=colour, markerfacecolor=face, markersize=size, clip_on=False
+                )
+
+
+def key_to(marks: Marks, colour: str, upright: bool = False) -> list[tuple[Any, str]]:
+    """Legend entries for the flags that occur."""
+    from matplotlib.lines import Line2D
+
+    is_open = marks.unbounded_below | marks.unbounded_above
+    kinds = (
+        (marks.prior_driven, "o", "white", "rests on the prior"),
+        (is_open, ">^"[upright], "white", "open end: not bounded by its rows"),
+        (marks.is_median, "D", colour, "median, as the mean lies outside"),
+    )
+    return [
+        (Line2D([], [], color=colour, marker=marker, markerfacecolor=face, linestyle=""), label)
+        for occurs, marker, face, label in kinds
+        if occurs.any()
+    ]
