@@ -12,10 +12,11 @@ from dask.distributed import Client, LocalCluster
 from pymc_quantile.data import lazy
 from pymc_quantile.data.reading import batches
 from pymc_quantile.data.tabulate import tabulate
-from tests.data.forms import LAZY, assert_same
+from tests.data.forms import LAZY, assert_same, censored_cells
 
 N_ROWS, N_FILES = 150_000, 10
 OPTIONS = {"value": "x", "group": ["site", "shift"], "right_censored": "cut", "weight": "n"}
+INTERVALS = {"lower": "x", "upper": "then", "entry": "came", "survey_weight": "w", "group": "site"}
 SCANS = {
     "dask": dd.read_parquet,
     "polars": lambda folder: pl.scan_parquet(folder / "*.parquet"),
@@ -35,6 +36,9 @@ def table():
             "cut": rng.random(N_ROWS) < 0.1,
             "n": rng.integers(1, 4, N_ROWS),
         }
+    )
+    frame = frame.assign(
+        came=frame["x"] * rng.random(N_ROWS), then=frame["x"] + 0.3, w=rng.lognormal(size=N_ROWS)
     )
     return frame.assign(gappy=frame["x"].mask(frame.index % 20_000 == 19_999))
 
@@ -70,6 +74,18 @@ def test_a_parquet_folder_gives_the_answer_in_memory_without_being_held(scan, ta
     np.testing.assert_array_equal(data.censored.label, rows.label[~alike])
 
 
+def assert_close(data, expected):
+    np.testing.assert_array_equal(data.support, expected.support)
+    for name in ("counts", "entered", "n_rows", "n_surveyed"):
+        np.testing.assert_allclose(getattr(data, name), getattr(expected, name), rtol=1e-9)
+    assert censored_cells(data) == pytest.approx(censored_cells(expected), rel=1e-9)
+
+
+@pytest.mark.parametrize("scan", SCANS)
+def test_very_many_bounds_and_entries_give_the_answer_in_memory(scan, table, folder):
+    assert_close(tabulate(SCANS[scan](folder), **INTERVALS), tabulate(table, **INTERVALS))
+
+
 @pytest.mark.parametrize("options", [{"value": "gappy"}, {"value": "x", "support": range(40)}])
 @pytest.mark.parametrize("scan", SCANS)
 def test_errors_name_the_same_rows_as_in_memory(scan, options, table, folder):
@@ -96,6 +112,9 @@ def test_on_a_cluster_the_workers_read_the_rows(table, folder, tmp_path):
         Client(cluster),
     ):
         data = tabulate(scan, **OPTIONS)
+        assert_close(tabulate(scan, **INTERVALS), tabulate(table, **INTERVALS))
+        with pytest.raises(ValueError, match="It holds 0, 1, 2, and"):
+            tabulate(scan, "x", event="shift")
         with pytest.raises(ValueError, match="missing in 7 rows: rows 19999, 39999"):
             tabulate(scan, "gappy")
     assert_same(data, tabulate(table, **OPTIONS))

@@ -151,15 +151,12 @@ def _refuse_unreadable(
     by_advice: dict[str, list[int]] = {}
     for code in np.unique(codes[unreadable]).tolist():
         entry = distinct[code]
-        if not isinstance(entry, str):
-            advice = "Give real numbers throughout, or durations throughout."
-        elif column.argument == "value" or any(map(str.isdigit, entry)):
-            advice = notation.advice(entry)
-        else:
-            advice = "Give numbers" + ", and leave an open bound empty." * (
-                column.argument in ("lower", "upper")
-            )
-        by_advice.setdefault(advice.rstrip(".") + ".", []).append(code)
+        advice = "Give real numbers throughout, or durations throughout."
+        if isinstance(entry, str):
+            advice = notation.advice(entry, column.argument == "value")
+        if column.argument in ("lower", "upper"):
+            advice += " An open bound is empty or infinite."
+        by_advice.setdefault(advice, []).append(code)
     for advice, found in by_advice.items():
         problem = f"{column.title} holds something that is not a number"
         faults.add(np.isin(codes, found), problem, advice, column.entry)

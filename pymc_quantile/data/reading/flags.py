@@ -55,7 +55,7 @@ class _Advice:
             if len(codes) > 2:
                 advice += " Codes for the two sides go to `left_censored=` and `right_censored=` separately."
         if _EMPTY in seen[self.argument]:
-            advice += " Fill in or remove the empty entries first, as a comparison would make them false."
+            advice += " That makes empty entries false, so if they mean unknown, remove their rows first."
         return advice
 
 

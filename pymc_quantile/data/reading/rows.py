@@ -32,6 +32,7 @@ _NOT_A_TOTAL = (
     "A total says how many values were observed, so it is a whole number and never negative. Round an "
     "`increase`; turn a rate or a share into a count first."
 )
+_BLANK_MAY_BE_FALSE = "If only the marked rows have an entry, the others are false."
 _CENSORING_IS_NOT_MISSING = (
     "A non-detect is not missing: flag it with `left_censored=` and give `limit=`. Nor is a value that was never "
     "reached: give the last one known, with `right_censored=`."
@@ -158,7 +159,7 @@ class _Reader:
         if argument not in self.given:
             return np.zeros(self.n_rows, bool), np.zeros(self.n_rows, bool)
         is_set, is_unset, empty = read_flags(self.given[argument], self.faults)
-        self.lacks(empty & needed, f"the flag in {self.titles(argument)} is missing")
+        self.lacks(empty & needed, f"the flag in {self.titles(argument)} is missing", _BLANK_MAY_BE_FALSE)
         return is_set, is_unset
 
     def sides(self, needed: Mask) -> tuple[Mask, Mask]:

@@ -91,9 +91,9 @@ class Notation:
             numeral = re.sub(_LOOKALIKES.get(self.thousands, re.escape(self.thousands)), "", numeral)
         return numeral.replace(self.decimal, "."), _SIGNS[match[1] + match[3]]
 
-    def advice(self, text: str) -> str:
-        """What to do about text that cannot be read."""
-        return _advice(text.strip().translate(_AS_ONES), self)
+    def advice(self, text: str, is_value: bool) -> str:
+        """What to do about text that cannot be read. Only a value may say more than a number."""
+        return _advice(text.strip().translate(_AS_ONES), self, is_value)
 
 
 _NOTATIONS = {
@@ -107,21 +107,17 @@ _NOTATIONS = {
 
 
 @lru_cache(4096)
-def _advice(text: str, tried: Notation) -> str:
-    def reads(notation: Notation) -> bool:
-        return notation.read(text)[1] != Mark.UNREADABLE
-
-    if reads(Notation()):
-        return (
-            f"It has a decimal point, but `decimal={tried.decimal!r}`. Write all numbers in one way, or if the "
-            "point marks thousands, pass `thousands='.'`."
-        )
+def _advice(text: str, tried: Notation, is_value: bool) -> str:
     fitting: dict[str, str] = {}
     for notation, advice in _NOTATIONS.items():
-        if reads(notation):
-            fitting.setdefault(notation.read(text)[0], advice)
-    if fitting:
-        return " ".join(fitting.values()) + (" Write all numbers in one way." if tried != Notation() else "")
+        numeral, mark = notation.read(text)
+        if mark != Mark.UNREADABLE:
+            fitting.setdefault(numeral, advice)
+    if fitting or Notation().read(text)[1] != Mark.UNREADABLE:
+        mixed = ["Write all numbers in one way, which `decimal` and `thousands` describe."]
+        return " ".join([*fitting.values(), *mixed * (tried != Notation())])
+    if not is_value:
+        return "Give bare numbers."
     if re.fullmatch(r"[\[(]?\D?[\d.,]+\s*(-|–|to|, )\s*\D?[\d.,]+[\])]?", text):
         return "Split a range into two columns, and pass them as `lower=` and `upper=`."
     if re.search(r"\d", text):

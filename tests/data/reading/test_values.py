@@ -133,7 +133,7 @@ def test_only_codes_1_and_2_are_taken_for_r_status(form, codes):
 
 
 def test_advice_to_compare_minds_empty_codes():
-    assert re.search("status == 2`. Fill in or remove the empty", refusal([1, 2, 3], event=[1, 2, None]))
+    assert re.search("status == 2`. That makes empty entries false", refusal([1, 2, 3], event=[1, 2, None]))
 
 
 def test_ordered_categories_are_their_own_support():
