@@ -15,6 +15,8 @@ from pymc_quantile.idata.attachment import attach, recover_quantiles
 from pymc_quantile.idata.leave_one_out import add_log_likelihood
 from pymc_quantile.priors.defaults import default_alpha
 from pymc_quantile.priors.shapes.learning import learn_shapes
+from pymc_quantile.results.contrasts import contrast
+from pymc_quantile.results.exceeding import exceedance
 from pymc_quantile.results.plots.cdf import plot_cdf
 from pymc_quantile.results.plots.intervals import plot_intervals
 from pymc_quantile.results.plots.mixing import plot_mixing
@@ -27,6 +29,7 @@ from pymc_quantile.results.probabilities import group_posterior, prob_above, pro
 from pymc_quantile.results.ranking import ranks
 from pymc_quantile.results.summary_table import summary
 from pymc_quantile.results.theta import draw_theta
+from pymc_quantile.results.value_checks import add_predictive
 from pymc_quantile.steps.assignment import register_steps as _register_steps
 from pymc_quantile.steps.gibbs import CensoredGibbs, MixingGibbs, QuantileGibbs
 from pymc_quantile.unpooled.approximations import approximate_posterior
@@ -45,14 +48,17 @@ __all__ = [
     "Tabulation",
     "TruncatedDirichlet",
     "add_log_likelihood",
+    "add_predictive",
     "approximate_posterior",
     "attach",
     "bayesian_bootstrap",
     "bootstrap_weights",
     "build_model",
+    "contrast",
     "default_alpha",
     "discretize",
     "draw_theta",
+    "exceedance",
     "fit",
     "group_posterior",
     "learn_shapes",

@@ -23,6 +23,7 @@ from pymc_quantile.fitting.planning import SMALLER_TABLES, check_tables, plan_ke
 from pymc_quantile.fitting.spec import TABLE_KEYWORDS, as_tabulation, specify
 from pymc_quantile.idata.leave_one_out import add_log_likelihood
 from pymc_quantile.results.convergence import warn_if_chains_disagree
+from pymc_quantile.results.coupling import join_levels
 
 _log = logging.getLogger("pymc")
 
@@ -169,6 +170,8 @@ def fit(
                 idata = sample_in_kernels(spec, counts, run, rng, client, show)
     if check and options.get("return_inferencedata", True):
         warn_if_chains_disagree(idata)
+    if options.get("return_inferencedata", True):
+        join_levels(idata, np.random.default_rng(random_seed), run.cores)
     if wants_log_likelihood:
         add_log_likelihood(idata, memory_limit=memory_limit)
     return idata

@@ -1,0 +1,337 @@
+"""Differences and ratios of quantiles: between groups, between levels, or between values of covariates."""
+
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+import pandas as pd
+from numpy.random import Generator
+from numpy.typing import ArrayLike
+
+from pymc_quantile.compat import Result
+from pymc_quantile.core.compiled import Floats, Ints
+from pymc_quantile.results.coupling import couple, follow_values
+from pymc_quantile.results.estimates import ROUNDING, Columns, join_blocks, tail_probability
+from pymc_quantile.results.flags import bounds_of, flag, flagged_estimates
+from pymc_quantile.results.posterior import Posterior, blocks_of
+from pymc_quantile.results.printing import answer_table
+from pymc_quantile.results.ranking import stratified_cells
+from pymc_quantile.results.reading import read_posterior
+from pymc_quantile.results.regressions import RegressionResult, refuse_unused, regression_of
+from pymc_quantile.results.selection import find_groups, find_levels, match_columns
+from pymc_quantile.results.thresholds import heaped_shares
+
+_FLAGS = ("prior_driven", "unbounded_below", "unbounded_above", "at_edge", "in_bucket", "few_at_risk")
+_NO_BOUNDS = {"at_least": -np.inf, "at_most": np.inf}
+_PRINTED = ("mean", "median", "lower", "upper", "prob_greater")
+
+
+class _Side(NamedTuple):
+    """One side of a contrast. Draws have one more axis than the rest, which comes last."""
+
+    points: Floats  # draws, on the support
+    values: Floats  # the same, spread over their cells if these are binned
+    least: Floats  # the same, cut back to what the rows say where censoring hides the quantile above
+    most: Floats  # and where it hides it below
+    hidden_above: np.ndarray
+    hidden_below: np.ndarray
+    flags: Columns
+
+    @classmethod
+    def of(cls, points: Floats, values: Floats, at_least: Floats, at_most: Floats, flags: Columns) -> "_Side":
+        """A bound is NaN unless censoring hides the quantile beyond it."""
+        least, most = np.fmin(values, at_least[..., None]), np.fmax(values, at_most[..., None])
+        return cls(points, values, least, most, np.isfinite(at_least), np.isfinite(at_most), flags)
+
+    def _with(self, change: Callable[[np.ndarray], np.ndarray]) -> "_Side":
+        arrays: list[Any] = [change(part) for part in self[:-1]]
+        return _Side._make([*arrays, {name: change(part) for name, part in self.flags.items()}])
+
+    def take(self, *index: Any) -> "_Side":
+        return self._with(lambda part: part[index])
+
+    def averaged(self) -> "_Side":
+        """Over the second axis, which runs over groups."""
+        return self._with(lambda part: part.any(axis=1) if part.dtype == bool else part.mean(axis=1))
+
+
+def _ratio(a: Floats, b: Floats) -> Floats:
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return np.where(a == b, 1.0, a / b)
+
+
+def _percentile(draws: Floats, share: float) -> Floats:
+    """The draw with at most ``share`` of them below it, or if that is over a half, at most the rest above it."""
+    n = draws.shape[-1]
+    left_out = int(min(share, 1 - share) * n + 1e-9)
+    at = min(left_out, (n - 1) // 2) if share <= 0.5 else n - 1 - left_out
+    return np.partition(draws, at, axis=-1)[..., at]
+
+
+def _compare(a: _Side, b: _Side, kind: str, tail: float) -> Columns:
+    """Both sides have one axis of rows, and then their draws."""
+    combine = _ratio if kind == "ratio" else np.subtract
+    # A divisor that may have either sign leaves a ratio free to be anything.
+    is_free = ((_percentile(b.points, tail) < 0) | ~b.points.any(axis=-1)) & (kind == "ratio")
+    points, values = combine(a.points, b.points), combine(a.values, b.values)
+    runs_down, runs_up = a.hidden_below | b.hidden_above, a.hidden_above | b.hidden_below
+    floor = np.where((kind == "ratio") & (_percentile(a.points, tail) >= 0), 0.0, -np.inf)
+    lower = np.where(runs_down, floor, _percentile(combine(a.least, b.most), tail))
+    upper = np.where(runs_up, np.inf, _percentile(combine(a.most, b.least), 1 - tail))
+    with np.errstate(invalid="ignore"):
+        mean = points.mean(axis=-1)
+        sd = points.std(axis=-1)
+    opposite = {"unbounded_below": "unbounded_above", "unbounded_above": "unbounded_below"}
+    slack = np.where(lower == upper, np.finfo(np.float64).max, ROUNDING * np.abs(mean).clip(max=1e300))
+    return {
+        "mean": mean,
+        "median": _percentile(values, 0.5),
+        "sd": sd,
+        "lower": np.where(is_free, -np.inf, lower),
+        "upper": np.where(is_free, np.inf, upper),
+        "prob_greater": (a.values > b.values).mean(axis=-1),
+        **{name: a.flags[name] | b.flags[opposite.get(name, name)] for name in a.flags},
+        "mean_outside": ((mean + slack < lower) | (mean > upper + slack)) & ~is_free,
+        "is_free": is_free,
+    }
+
+
+def _spread(posterior: Posterior, cells: Ints, rng: Generator) -> Floats:
+    """Values within binned cells: half on each side of the point, but for those that are tied on it."""
+    assert posterior.support is not None
+    points = posterior.support.astype(np.float64)
+    if not posterior.binned:
+        return points[cells]
+    low, high = posterior.edges(points)
+    # Levels that share a cell keep their order.
+    place = rng.uniform(-1, 1, cells.shape)
+    rising = np.argsort(posterior.levels)
+    heaped = heaped_shares(posterior)[cells]
+    place = np.sign(place) * np.maximum(np.abs(place) - heaped, 0) / np.maximum(1 - heaped, ROUNDING)
+    values = points[cells] + place * np.where(place < 0, (points - low)[cells], (high - points)[cells])
+    values[rising] = np.sort(values, axis=0)
+    return values
+
+
+def _sides_of(posterior: Posterior, ci_prob: float, rng: Generator) -> _Side:
+    """Every level and group, with joint draws."""
+    if posterior.draws is None:
+        assert posterior.table is not None
+        draws = np.array([stratified_cells(table, rng) for table in posterior.table], np.int64)
+    else:
+        draws = np.moveaxis(posterior.draws.reshape(-1, *posterior.draws.shape[2:]), 0, -1)
+    if posterior.support is None:
+        points = values = draws.astype(np.float64)
+    else:
+        if len(posterior.levels) > 1 and (posterior.draws is None or not posterior.joint):
+            draws = couple(posterior, draws, rng)
+        points, values = posterior.support[draws].astype(np.float64), _spread(posterior, draws, rng)
+    columns = flagged_estimates(posterior, ci_prob)
+    flags = {name: flag(columns, name) for name in _FLAGS if name in columns}
+    return _Side.of(points, values, *bounds_of(columns), flags)
+
+
+def _levels_of(known: Floats, a: Any, b: Any, tau: ArrayLike | None) -> tuple[Ints, Ints, bool]:
+    """Each row's level on either side, as positions, and whether the rows run over levels."""
+    free = np.arange(len(known)) if tau is None else find_levels(known, tau)
+    named = [side.get("tau") if isinstance(side, Mapping) else None for side in (a, b)]
+    if any(np.ndim(level) for level in named):
+        raise ValueError(
+            '"tau" in `a` or `b` must be one level. For a row at each of several, pass `tau=[...]`.'
+        )
+    runs = any(level is None for level in named)
+    if not runs:
+        refuse_unused("Both `a` and `b` name their own level.", tau=tau)
+    first, second = np.broadcast_arrays(
+        *(free if level is None else find_levels(known, level) for level in named)
+    )
+    return first, second, runs
+
+
+def _setting(side: Mapping[Any, Any]) -> dict[Any, Any]:
+    return {name: value for name, value in side.items() if name != "tau"}
+
+
+def _members(posterior: Posterior, side: Any, argument: str) -> Ints:
+    if not isinstance(side, Mapping):
+        if isinstance(side, list):
+            raise TypeError(
+                f"`{argument}` must be one group's label, or a dict of column values; got a list."
+            )
+        return find_groups(posterior.groups, [side])
+    if not _setting(side):
+        return np.arange(len(posterior.groups))
+    if posterior.data is None and list(_setting(side)) == [posterior.groups.name]:
+        return find_groups(posterior.groups, side[posterior.groups.name])
+    return match_columns(posterior.group_columns, _setting(side), argument)
+
+
+def _check_average(posterior: Posterior, a: Any, b: Any, members: tuple[Ints, Ints]) -> None:
+    columns = posterior.group_columns
+    named = [name for name in columns if any(isinstance(side, Mapping) and name in side for side in (a, b))]
+    others = [name for name in columns if name not in named]
+    if posterior.mixing is not None:
+        terms = " + ".join([*map(str, named), *(f"(1|{name})" for name in others)])
+        levels = posterior.levels.tolist()
+        raise ValueError(
+            f"This would average over {max(map(len, members))} groups that were pooled towards one centre, which "
+            "shrinks the very difference that you ask for. Name one group on each side, with a value for each of "
+            f'{list(columns)}; or call `pmq.regress("{posterior.value_name} ~ {terms}", frame, '
+            f"tau={levels if len(levels) > 1 else levels[0]})`, with the same censoring, and pass its result here."
+        )
+    first, second = ({*map(tuple, columns[others].iloc[some].to_numpy())} for some in members)
+    if first != second:
+        raise ValueError(
+            f"`a` and `b` would be averaged over different values of {others}. List the values that both have, "
+            f"as in {{{others[0]!r}: [...]}}, on each side."
+        )
+
+
+def _within_groups(
+    posterior: Posterior, first: Ints, second: Ints, ci_prob: float, kind: str
+) -> Iterator[Columns]:
+    """Two levels of every group."""
+    rng = np.random.default_rng(0)
+    n_samples = 4000 if posterior.draws is None else posterior.draws[..., 0, 0].size
+    for rows in blocks_of(len(posterior.groups), n_samples):
+        sides = _sides_of(posterior.take(np.arange(rows.start, rows.stop)), ci_prob, rng)
+        yield _compare(sides.take(first[0]), sides.take(second[0]), kind, tail_probability(ci_prob))
+
+
+def _between_groups(
+    posterior: Posterior, a: Any, b: Any, first: Ints, second: Ints, ci_prob: float
+) -> tuple[_Side, _Side]:
+    members = _members(posterior, a, "a"), _members(posterior, b, "b")
+    if max(map(len, members)) > 1:
+        _check_average(posterior, a, b, members)
+    needed = np.union1d(*members)
+    every = _sides_of(posterior.take(needed), ci_prob, np.random.default_rng(0))
+    one, other = (
+        every.take(at[:, None], np.searchsorted(needed, some)).averaged()
+        for at, some in zip((first, second), members, strict=True)
+    )
+    return one, other
+
+
+def _regression_side(draws: Floats, flags: tuple[dict[str, Any], ...]) -> _Side:
+    columns = {name: np.array([own.get(name, False) for own in flags]) for name in _FLAGS[:3]}
+    bounds = {
+        name: np.array([own.get(name, end) for own in flags], float) for name, end in _NO_BOUNDS.items()
+    }
+    return _Side.of(draws, draws, *bounds_of(bounds | {"mean": draws[:, 0]}), columns)
+
+
+def _in_regression(
+    regression: RegressionResult, a: Any, b: Any, first: Ints, second: Ints
+) -> tuple[_Side, _Side]:
+    if not isinstance(a, Mapping) or not isinstance(b, Mapping):
+        raise TypeError(
+            'For a regression, `a` and `b` must be dicts of column values, such as {"arm": "new"}.'
+        )
+    levels = regression.levels[np.stack([first, second])]
+    (one, one_flags), (other, other_flags) = (
+        zip(*(regression.quantile_at(_setting(side), float(level)) for level in own), strict=True)
+        for side, own in zip((a, b), levels, strict=True)
+    )
+    # Its levels are separate fits. Two quantiles of different rows are left independent, which errs on the wide side.
+    if _setting(a) == _setting(b):
+        other = tuple(map(follow_values, one, other, levels.T))
+    return _regression_side(np.array(one), one_flags), _regression_side(np.array(other), other_flags)
+
+
+def _name(side: Any) -> str:
+    if isinstance(side, Mapping):
+        return "(" + ", ".join(f"{name}={value}" for name, value in side.items()) + ")"
+    return str(side)
+
+
+def contrast(
+    idata: Result,
+    a: Any,
+    b: Any,
+    kind: Literal["difference", "ratio"] = "difference",
+    *,
+    ci_prob: float = 0.9,
+    tau: ArrayLike | None = None,
+    var_name: str | None = None,
+) -> pd.DataFrame:
+    """The difference or ratio of two quantiles: of two groups, at two levels, or both.
+
+    In a regression, it compares values of the covariates, averaged over the table's other columns. Levels that
+    were not drawn jointly are coupled first, with a fixed seed.
+
+    Parameters
+    ----------
+    idata : InferenceData, DataTree or DataArray
+        What `fit`, `regress`, ``pm.sample`` or `quantile_posterior` returned.
+    a, b : label or dict
+        A group's label, or a dict of column values that may hold ``"tau"``. If both hold only ``"tau"``, each
+        group gets a row. A dict that fits several groups is averaged over them, which is refused if they were
+        pooled towards one centre.
+    kind : {"difference", "ratio"}
+        a − b, or a / b.
+    ci_prob : float
+        The probability of the equal-tailed interval.
+    tau : optional
+        One level or a list, for a side that names none. All by default.
+    var_name : str, optional
+        The variable that holds the quantiles, if it is not ``beta`` or ``k``.
+
+    Returns
+    -------
+    DataFrame
+        One row, or one for each level.
+
+        - ``mean``, ``median``, ``sd``, ``lower``, ``upper``: the posterior of the contrast. Where censoring hides
+          a quantile the interval is a bound: one end is infinite (or 0, for a ratio), and the other takes the
+          quantile to be no further than the rows place it. The estimates then rest on the prior.
+        - ``prob_greater``: the probability that a is strictly the greater.
+        - The flags of `summary`, from either side. ``unbounded_below`` and ``unbounded_above`` are about the
+          contrast's own ends.
+
+    See Also
+    --------
+    prob_greater, exceedance
+
+    Examples
+    --------
+    >>> import pymc_quantile as pmq
+    >>> table = {"team": ["a"] * 41 + ["b"] * 41, "score": [*range(41), *range(100, 141)]}
+    >>> idata = pmq.fit(table, value="score", group="team", tau=[0.25, 0.75], random_seed=1)
+    >>> pmq.contrast(idata, "b", "a")["median"].round(-1).to_dict()
+    {0.25: 100.0, 0.75: 100.0}
+    >>> pmq.contrast(idata, {"tau": 0.75}, {"tau": 0.25})["median"].round(-1).to_dict()
+    {'a': 20.0, 'b': 20.0}
+    """
+    tail = tail_probability(ci_prob)
+    if kind not in ("difference", "ratio"):
+        raise ValueError(f"`kind` must be 'difference' or 'ratio', got {kind!r}.")
+    name = f" {'/' if kind == 'ratio' else '-'} ".join(map(_name, (a, b)))
+    source = regression_of(idata) or read_posterior(idata, var_name)
+    first, second, runs = _levels_of(source.levels, a, b, tau)
+    index = pd.Index([name], name="contrast")
+    if runs and len(source.levels) > 1 and (tau is None or np.ndim(tau)):
+        index = pd.Index(
+            source.levels[second if isinstance(a, Mapping) and "tau" in a else first], name="tau"
+        )
+    about: dict[str, Any] = {"title": name}
+    if isinstance(source, Posterior):
+        used, where = np.unique([first, second], return_inverse=True)
+        posterior = source if len(used) == len(source.levels) else source.select(tau=source.levels[used])
+        first, second = where.reshape(2, -1)
+        unit = posterior.unit if kind == "difference" else None
+        about = {"title": f"{posterior.title()}: {name}", "unit": unit, "binned": posterior.binned}
+        if len(posterior.groups) > 1 and not runs and not _setting(a) and not _setting(b):
+            columns = join_blocks(_within_groups(posterior, first, second, ci_prob, kind))
+            index = posterior.groups
+        else:
+            columns = _compare(*_between_groups(posterior, a, b, first, second, ci_prob), kind, tail)
+    else:
+        refuse_unused("Leave it out for a regression.", var_name=var_name)
+        columns = _compare(*_in_regression(source, a, b, first, second), kind, tail)
+    if columns.pop("is_free").all():
+        raise ValueError(
+            "A ratio needs a positive divisor, but the quantile of `b` is zero or may well be negative. "
+            'Use `kind="difference"`.'
+        )
+    return answer_table(pd.DataFrame(columns, index), ci_prob=ci_prob, printed=_PRINTED, **about)
