@@ -27,6 +27,7 @@ class Amounts(NamedTuple):
     """What a support is chosen from."""
 
     exact: Points
+    ties: Points  # the heavy exact values and some typical ones, each with just its own rows
     bounds: Points = _NO_POINTS  # the finite ones of the rows that are not exact
     entries: Points = _NO_POINTS
     has_intervals: bool = False  # with two finite bounds
@@ -75,21 +76,22 @@ def choose_support(amounts: Amounts, *, size: int | None = None, n_groups: int |
 
     tied = rows.sum() >= 4 * len(values) or len(values) == 1
     keeps_points = len(values) <= most_own and (step is not None or tied)
+    heaps = heaps_among(amounts.ties, amounts.exact.rows.sum(), size)
     if amounts.encloses and not (keeps_points and _shows_step(amounts.exact, step)):
-        return _on_continuous_scale(grid, amounts, values, size, stops_at_zero)
-    heaps = heaps_among(amounts.exact, size)
+        return _on_continuous_scale(grid, amounts, values, heaps, size, stops_at_zero)
     if step is not None:
         if values[-1] - values[0] < step * (most_own - 2 * n_tail):
             grid = np.concatenate([grid, np.arange(values[0] - step, values[-1] + 1.5 * step, step)])
-        # Where steps are left out, these keep both neighbours.
-        flanked = (
-            heaps if not keeps_points else common_bounds(amounts.bounds, size)[: size * amounts.encloses]
-        )
-        grid = _onto_lattice(np.concatenate([grid, flanked - step, flanked, flanked + step]), values, step)
+        # Where steps are left out, the bounds of intervals and the heaps keep both their neighbours.
+        flanked = np.empty(0) if keeps_points else heaps
+        if amounts.encloses:
+            flanked = common_bounds(amounts.bounds, size)
+        grid = np.concatenate([grid, flanked - step, flanked, flanked + step])
+        grid = _onto_lattice(grid, np.union1d(values, heaps), step)
     elif keeps_points:
         grid = np.delete(grid, _nearest(grid, values))
     else:
-        grid = with_points_on(np.unique(_onto_data(grid, values, rows)), heaps, values)
+        grid = with_points_on(np.unique(_onto_data(grid, values, rows)), heaps, np.union1d(values, heaps))
     if keeps_points:
         grid = np.concatenate([grid, values])
     grid = np.unique(_stop_at_zero(grid, values[0], step) if stops_at_zero else grid)
@@ -114,7 +116,7 @@ def _with_room_below(grid: Floats, least: float) -> Floats:
 
 
 def _on_continuous_scale(
-    grid: Floats, amounts: Amounts, values: Floats, size: int, stops_at_zero: bool
+    grid: Floats, amounts: Amounts, values: Floats, heaps: Floats, size: int, stops_at_zero: bool
 ) -> Grid:
     """Points inside the intervals, and cell edges on their bounds."""
     exact = amounts.exact
@@ -126,10 +128,10 @@ def _on_continuous_scale(
             and np.searchsorted(grid, values[0]) < _POINTS_UNDER_A_LIMIT
         ):
             grid = _with_room_below(grid, values[0])
-    heaps = np.union1d(heaps_among(exact, size), exact.values[exact.values == grid[0]])
+    heaps = np.union1d(heaps, exact.values[exact.values == grid[0]])
     bounds = common_bounds(amounts.bounds, size)
     bounds = np.union1d(bounds, common_bounds(amounts.entries, max(size - 2 * len(bounds), 2)))
-    points = with_edges_on(with_points_on(grid, heaps, np.union1d(values, bounds)), bounds, heaps)
+    points = with_edges_on(with_points_on(grid, heaps, np.unique([*values, *bounds, *heaps])), bounds, heaps)
     return Grid(points[points >= grid[0]] + 0.0, True, heaps)
 
 

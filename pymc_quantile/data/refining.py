@@ -27,12 +27,12 @@ class Points(NamedTuple):
         return Points.of(np.append(self.values, other.values), np.append(self.rows, other.rows))
 
 
-def heaps_among(exact: Points, size: int) -> Floats:
+def heaps_among(ties: Points, n_rows: float, size: int) -> Floats:
     """The heavily tied values, as many as a grid of this size has room for."""
-    values, rows = exact
+    values, rows = ties
     if not len(values):
         return values
-    is_heap = rows >= max(_HEAP_ROWS, min(_HEAP_SHARE * rows.sum(), _HEAP_EXCESS * float(np.median(rows))))
+    is_heap = rows >= max(_HEAP_ROWS, min(_HEAP_SHARE * n_rows, _HEAP_EXCESS * float(np.median(rows))))
     heaviest = np.argsort(-rows, kind="stable")[: min(np.count_nonzero(is_heap), max(size // 5, 1))]
     return values[np.sort(heaviest)]
 

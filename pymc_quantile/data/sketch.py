@@ -21,6 +21,7 @@ MAX_POINTS = 4096
 MAX_RANGES = 2**17
 _EVEN_RANKS = 2048
 _RANKS_PER_TAIL = 512
+_MOST_HEAVY_VALUES = 8192
 
 
 @dataclass(frozen=True)
@@ -105,22 +106,31 @@ def _block_edges(total: int) -> NDArray[np.int64]:
     return np.unique(edges).astype(np.int64)
 
 
+def _telling_ranges(histogram: Histogram) -> tuple[NDArray[np.intp], NDArray[np.int64], NDArray[np.bool_]]:
+    """The range at the middle of each block of ranks, the blocks' sizes, and which ranges are such or heavy."""
+    total = int(histogram.weight.sum())
+    edges = _block_edges(total)
+    holders = np.searchsorted(np.cumsum(histogram.weight), (edges[:-1] + edges[1:]) // 2, side="right")
+    is_telling = histogram.weight > total / _MOST_HEAVY_VALUES
+    is_telling[holders] = True
+    return holders, np.diff(edges), is_telling
+
+
 def sketch(
     histogram: Histogram, count_within: Callable[[Histogram], Histogram]
-) -> tuple[NDArray[np.float64], NDArray[np.int64]]:
-    """Distinct points and their weights: all of them, or the middle value of each block of ranks.
+) -> tuple[Histogram, Histogram]:
+    """Two sets of distinct points: all of them twice, if they are few.
 
-    ``count_within`` passes over the table again, for a finer histogram of the given ranges.
+    Otherwise the first has the middle value of each block of ranks, with the block's weight. The second has those
+    and all heavy values, with their own. ``count_within`` passes over the table again, for a finer histogram of the
+    given ranges.
     """
     if len(histogram.low) <= MAX_POINTS:
-        return histogram.low, histogram.weight
-    edges = _block_edges(int(histogram.weight.sum()))
-    ranks = (edges[:-1] + edges[1:]) // 2
+        return histogram, histogram
     while True:
-        holders = np.searchsorted(np.cumsum(histogram.weight), ranks, side="right")
-        too_wide = np.zeros(len(histogram.low), bool)
-        too_wide[holders] = histogram.low[holders] < histogram.high[holders]
+        holders, sizes, is_telling = _telling_ranges(histogram)
+        too_wide = is_telling & (histogram.low < histogram.high)
         if not too_wide.any():
             points, starts = np.unique(histogram.low[holders], return_index=True)
-            return points, np.add.reduceat(np.diff(edges), starts)
+            return Histogram(points, points, np.add.reduceat(sizes, starts)), histogram.take(is_telling)
         histogram = histogram.take(~too_wide).beside(count_within(histogram.take(too_wide)))

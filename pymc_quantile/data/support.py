@@ -123,24 +123,26 @@ def chosen_support(
         )
     unit, unit_size = unit_of(survey, unit)
 
-    def points_of(kind: Kind) -> Points:
-        values, weights = sketch(survey.histograms[kind], partial(count_within, kind))
+    def sketched(kind: Kind) -> list[Points]:
         # Division may make neighbouring floats equal.
-        return Points.of(values / unit_size, weights.astype(np.float64))
+        parts = sketch(survey.histograms[kind], partial(count_within, kind))
+        return [Points.of(part.low / unit_size, part.weight.astype(np.float64)) for part in parts]
 
     def if_finite(bound: float) -> float | None:
         return bound / unit_size if np.isfinite(bound) else None
 
+    exact, ties = sketched("exact")
     amounts = Amounts(
-        points_of("exact"),
-        points_of("bounds"),
+        exact,
+        ties,
+        sketched("bounds")[0],
         has_intervals=survey.has_intervals,
         censored_above=if_finite(survey.censored_above),
         censored_below=if_finite(survey.censored_below),
         strictly_below=if_finite(survey.strictly_below),
     )
     if amounts.encloses:
-        amounts = amounts._replace(entries=points_of("entries"))
+        amounts = amounts._replace(entries=sketched("entries")[0])
     grid = choose_support(amounts, size=size, n_groups=n_groups)
     starts_empty = grid.points[0] not in amounts.exact.values
     return Support(grid.points, False, bool(grid.binned), unit, unit_size, grid.heaps, starts_empty)

@@ -8,7 +8,8 @@ from pymc_quantile.data.refining import Points
 
 
 def weighted_support(values, weights, size=None, n_groups=None, **censoring):
-    amounts = Amounts(Points.of(np.asarray(values, float), np.asarray(weights, float)), **censoring)
+    points = Points.of(np.asarray(values, float), np.asarray(weights, float))
+    amounts = Amounts(points, points, **censoring)
     return choose_support(amounts, size=size, n_groups=n_groups)[:2]
 
 

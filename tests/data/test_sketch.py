@@ -26,7 +26,8 @@ def points_of(values, weight=None):
 
 
 def sketch_whole(values, weight=None):
-    return sketch(points_of(values, weight), count_within=None)
+    blocks, _ = sketch(points_of(values, weight), count_within=None)
+    return blocks.low, blocks.weight
 
 
 def test_few_points_are_kept_whole():
@@ -63,7 +64,10 @@ def test_batches_with_bounded_histograms_give_the_same_sketch(name, monkeypatch)
 
     first_pass = reduce(Histogram.merge, [batch.bounded() for batch in batches])
     assert len(first_pass.low) <= 9000
-    np.testing.assert_array_equal(sketch(first_pass, count_within), sketch_whole(SAMPLES[name]))
+    for found, whole in zip(
+        sketch(first_pass, count_within), sketch(points_of(SAMPLES[name]), None), strict=True
+    ):
+        np.testing.assert_array_equal([found.low, found.weight], [whole.low, whole.weight])
 
 
 @pytest.mark.parametrize("size", [None, 40])

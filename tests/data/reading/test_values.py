@@ -166,10 +166,14 @@ def test_labels_that_look_the_same_warn(twin):
 
 
 @pytest.mark.parametrize("digits", [2, 12])
-@pytest.mark.parametrize(("n_rows", "n_tied"), [(3000, 300), (3000, 15), (50_000, 600)])
+@pytest.mark.parametrize(("n_rows", "n_tied"), [(3000, 300), (3000, 15), (50_000, 600), (50_000, 60)])
 def test_a_heavily_tied_value_has_a_cell_of_its_own(digits, n_rows, n_tied):
     wages = np.random.default_rng(0).lognormal(np.log(712), 0.5, n_rows).round(digits)
     data = tabulate(np.r_[wages, [712.25] * n_tied, [713.0] * n_tied])
     assert data.binned
     for heap in (712.25, 713):
-        assert n_tied <= data.counts[0, data.support == heap].item() <= 1.01 * n_tied + np.sum(wages == heap)
+        assert (
+            n_tied
+            <= data.counts[0, data.support == heap].item()
+            <= n_tied + n_rows // 4000 + np.sum(wages == heap)
+        )
