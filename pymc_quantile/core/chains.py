@@ -1,22 +1,16 @@
-"""Whole chains for the hierarchy with fixed α, τ and concentration, run without returning to Python."""
+"""Whole chains for the hierarchy with fixed α, τ and concentration."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.random import Generator
 from numpy.typing import NDArray
 
-from pymc_quantile.core.compiled import Floats, Ints, as_floats, kernel
-from pymc_quantile.core.hierarchy import (
-    Tables,
-    collapsed_update,
-    fill_cells,
-    fill_independent,
-    fill_log_weights,
-    fresh_totals,
-    scale_tables,
-)
+from pymc_quantile.core.compiled import Floats, Ints, as_floats
+from pymc_quantile.core.hierarchy import Tables, fill_draws, fill_independent, fresh_totals, scale_tables
+from pymc_quantile.core.latent.hierarchy import CoupledChain, LatentLevel
 from pymc_quantile.core.threads import map_in_threads, stop_if_abandoned
 
 # Group updates between two returns to Python, which shows progress and hears an interrupt.
@@ -24,47 +18,16 @@ _UPDATES_PER_BATCH = 400_000
 
 
 class HierarchyDraws(NamedTuple):
-    """Draws of k (none unless kept) and of π, chain after chain, each group's posterior, and any weights behind π."""
+    """Draws of k (none unless kept) and of π, chain after chain, each group's posterior, and any weights behind π.
+
+    ``r_hat`` is the largest among the groups with latent rows, whose draws may not be there to check.
+    """
 
     k: Ints
     pi: Floats
     cell_probability: Floats
     weights: Floats | None
-
-
-@kernel
-def fill_draws(
-    tables: tuple[Floats, ...],
-    concentration: Floats,
-    basis: Floats,
-    fresh: Floats,
-    chosen: Ints,
-    sweeps: int,
-    rng: Generator,
-    k: Ints,
-    weights: Floats,
-    visits: NDArray[np.uint32],
-) -> None:
-    """Advance ``chosen`` once for each row of ``weights``, which gets their logs.
-
-    ``basis``, ``k`` and ``visits``, which counts each group's components, are left out by passing empty arrays.
-    """
-    cells, components, log_components = tables
-    log_concentration = np.log(concentration)
-    for draw in range(len(weights)):
-        collapsed_update(
-            components, log_components, concentration, log_concentration, fresh, chosen, 1, sweeps, rng
-        )
-        if not len(visits) and not len(k):
-            continue
-        fill_log_weights(concentration, chosen, rng, weights[draw])
-        for group in range(len(visits)):
-            visits[group, chosen[group]] += 1
-        if len(k) and len(basis):
-            fill_cells(cells, components, basis, chosen, rng, k[draw])
-        elif len(k):
-            for group in range(len(chosen)):
-                k[draw, group] = chosen[group]
+    r_hat: float = 1.0
 
 
 def _average_cells(tables: Tables, basis: Floats | None, visits: NDArray[Any]) -> Floats:
@@ -80,6 +43,14 @@ def _average_cells(tables: Tables, basis: Floats | None, visits: NDArray[Any]) -
     return out
 
 
+def _r_hat(tallies: list[NDArray[np.uint32]]) -> float:
+    """The largest over groups, from each chain's counts of k. Differences under 0.1 cells count for little."""
+    cells = np.arange(tallies[0].shape[1])
+    means, squares = (np.array([tally @ x / tally[0].sum() for tally in tallies]) for x in (cells, cells**2))
+    between = means.var(axis=0, ddof=1) if len(tallies) > 1 else 0.0
+    return float(np.sqrt(1 + np.max(between / ((squares - means**2).mean(axis=0) + 0.01))))
+
+
 def sample_hierarchy(
     log_table: Floats,
     concentration: Floats,
@@ -91,11 +62,13 @@ def sample_hierarchy(
     chains: int = 1,
     cores: int = 1,
     keep_k: bool = True,
+    latent: LatentLevel | None = None,
     report: Callable[[int], None] | None = None,
 ) -> HierarchyDraws:
     """Sample weights ~ Dirichlet(concentration), k ~ Categorical(weights @ basis) given the likelihood table.
 
-    ``report`` is told of each batch of finished draws. The result does not depend on ``cores``.
+    The rows of the ``latent`` groups are not read. ``report`` is told of each batch of finished draws. The result
+    does not depend on ``cores``.
     """
     concentration = as_floats(concentration)
     tables = scale_tables(as_floats(log_table), basis)
@@ -107,27 +80,33 @@ def sample_hierarchy(
     streams = rng.spawn(chains)
     # Overlapping components mix at once, whereas bunches on single cells drift slowly.
     sweeps = 6 if basis is None else 1
-    batch = max(1, _UPDATES_PER_BATCH // (sweeps * n_groups))
+    batch = max(1, _UPDATES_PER_BATCH // (sweeps * n_groups)) if latent is None else 5
+    tallies = []
+
+    def start_chain(stream: Generator) -> Callable[[Ints, Floats, NDArray[np.uint32]], None]:
+        if latent is not None:
+            coupled = CoupledChain(
+                latent, tables, concentration, None if basis is None else rows, sweeps, stream
+            )
+            tallies.append(coupled.tally)
+            return coupled.fill
+        chosen = np.empty(n_groups, np.int64)
+        fill_independent(tables.components, tables.log_components, concentration[None], stream, chosen)
+        return partial(fill_draws, tuple(tables), concentration, rows, fresh, chosen, sweeps, stream)
 
     def run_chains(numbers: range) -> NDArray[np.uint32]:
         visits = np.zeros((n_groups, n_components), np.uint32)
         for chain in numbers:
-            stream = streams[chain]
-            chosen = np.empty(n_groups, np.int64)
-            fill_independent(tables.components, tables.log_components, concentration[None], stream, chosen)
-            state = (tuple(tables), concentration, rows, fresh, chosen, sweeps, stream)
-            for start in range(0, tune, batch):
-                scratch = np.empty((min(batch, tune - start), n_components))
-                fill_draws(*state, k[chain, :0], scratch, visits[:0])
+            fill = start_chain(streams[chain])
+            for start in [*range(-tune, 0, batch), *range(0, draws, batch)]:
                 stop_if_abandoned()
+                size = min(batch, -start if start < 0 else draws - start)
+                if start < 0:
+                    fill(k[chain, :0], np.empty((size, n_components)), visits[:0])
+                else:
+                    fill(k[chain, start : start + size], weights[chain, start : start + size], visits)
                 if report:
-                    report(len(scratch))
-            for start in range(0, draws, batch):
-                kept = slice(start, start + batch)
-                fill_draws(*state, k[chain, kept], weights[chain, kept], visits)
-                stop_if_abandoned()
-                if report:
-                    report(len(weights[chain, kept]))
+                    report(size)
         return visits
 
     n_threads = min(cores, chains)
@@ -142,4 +121,9 @@ def sample_hierarchy(
     weights = np.exp(weights, out=np.zeros_like(weights), where=weights > -300)
     flat = weights.reshape(-1, n_components)
     pi, behind = (flat, None) if basis is None else (flat @ basis, flat)
-    return HierarchyDraws(k.reshape(-1, n_groups), pi, _average_cells(tables, basis, shares), behind)
+    if latent is None:
+        return HierarchyDraws(k.reshape(-1, n_groups), pi, _average_cells(tables, basis, shares), behind)
+    with np.errstate(all="ignore"):  # in the latent groups' rows, which are replaced
+        probability = _average_cells(tables, basis, shares)
+    probability[latent.positions] = sum(tallies) / (chains * draws)
+    return HierarchyDraws(k.reshape(-1, n_groups), pi, probability, behind, _r_hat(tallies))

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.random import Generator
+from numpy.typing import NDArray
 
 from pymc_quantile.core.compiled import Floats, Ints, as_floats, kernel, vector_kernel
 from pymc_quantile.core.variates import fill_log_dirichlet, pick, pick_by_logs
@@ -43,7 +44,7 @@ def scale_tables(log_table: Floats, basis: Floats | None) -> Tables:
 
 
 @vector_kernel
-def _dot(first: Floats, second: Floats, start: int, end: int) -> float:
+def dot(first: Floats, second: Floats, start: int, end: int) -> float:
     total = 0.0
     for index in range(np.uint64(start), np.uint64(end)):
         total += first[index] * second[index]
@@ -51,12 +52,12 @@ def _dot(first: Floats, second: Floats, start: int, end: int) -> float:
 
 
 @kernel
-def _pick_product(first: Floats, second: Floats, remaining: float) -> int:
+def pick_product(first: Floats, second: Floats, remaining: float) -> int:
     """The index at which the running sum of products passes ``remaining``."""
     start = 0
     n = len(first)
     while start + 32 < n:
-        block = _dot(first, second, start, start + 32)
+        block = dot(first, second, start, start + 32)
         if block > remaining:
             break
         remaining, start = remaining - block, start + 32
@@ -121,7 +122,7 @@ def _sweep(
                     slot += np.uint64(4 * (passed + running[np.uint64(4 * block) + lane] <= target))
                 chosen[group] = occupied[slot]
             else:
-                component = _pick_product(concentration, table[group], target - total)
+                component = pick_product(concentration, table[group], target - total)
                 if slot_of[component] == n_components:
                     slot_of[component], occupied[n_slots] = n_slots, component
                     n_slots += 1
@@ -213,9 +214,7 @@ def fill_cells(
     """Each group's cell, drawn given its component."""
     for group in range(len(chosen)):
         component = chosen[group]
-        out[group] = _pick_product(
-            cells[group], basis[component], rng.random() * components[group, component]
-        )
+        out[group] = pick_product(cells[group], basis[component], rng.random() * components[group, component])
 
 
 @kernel
@@ -224,9 +223,9 @@ def fill_independent(cells: Floats, log_table: Floats, prior: Floats, rng: Gener
     n_cells = cells.shape[1]
     for group in range(len(out)):
         weights = prior[group % len(prior)]
-        total = _dot(cells[group], weights, 0, n_cells)
+        total = dot(cells[group], weights, 0, n_cells)
         if total > 1e-250:
-            out[group] = _pick_product(cells[group], weights, rng.random() * total)
+            out[group] = pick_product(cells[group], weights, rng.random() * total)
         else:
             # Prior and likelihood are so far apart that their product underflows.
             logs = np.empty(n_cells)
@@ -247,6 +246,41 @@ def fill_components(
             products[component] = weights[rows[group], component] * basis[component, cells[group]]
             total += products[component]
         out[group] = pick(products, total, rng)
+
+
+@kernel
+def fill_draws(
+    tables: tuple[Floats, ...],
+    concentration: Floats,
+    basis: Floats,
+    fresh: Floats,
+    chosen: Ints,
+    sweeps: int,
+    rng: Generator,
+    k: Ints,
+    weights: Floats,
+    visits: NDArray[np.uint32],
+) -> None:
+    """Advance ``chosen`` once for each row of ``weights``, which gets their logs.
+
+    ``basis``, ``k`` and ``visits``, which counts each group's components, are left out by passing empty arrays.
+    """
+    cells, components, log_components = tables
+    log_concentration = np.log(concentration)
+    for draw in range(len(weights)):
+        collapsed_update(
+            components, log_components, concentration, log_concentration, fresh, chosen, 1, sweeps, rng
+        )
+        if not len(visits) and not len(k):
+            continue
+        fill_log_weights(concentration, chosen, rng, weights[draw])
+        for group in range(len(visits)):
+            visits[group, chosen[group]] += 1
+        if len(k) and len(basis):
+            fill_cells(cells, components, basis, chosen, rng, k[draw])
+        elif len(k):
+            for group in range(len(chosen)):
+                k[draw, group] = chosen[group]
 
 
 def fresh_totals(tables: Tables, concentration: Floats) -> Floats:

@@ -13,7 +13,6 @@ from pymc_quantile.core.compiled import Floats, Ints, Positions, as_floats, as_i
 from pymc_quantile.core.group_counts import Facing, GroupCounts
 from pymc_quantile.core.likelihood.cells import log_cell_probabilities
 from pymc_quantile.core.likelihood.table import log_joint_table
-from pymc_quantile.core.likelihood.theta import complete_counts, draw_posterior_log_theta
 from pymc_quantile.core.shapes.cells import NEGLIGIBLE_SHARE, log_joint_of_shapes
 from pymc_quantile.core.shapes.evidence import log_evidences, own_log_evidences, tempered_tilts
 from pymc_quantile.core.shapes.theta import Choices, draw_given_cells
@@ -40,16 +39,12 @@ class ThetaPrior:
         """What a user gave as ``alpha``, checked."""
         return alpha if isinstance(alpha, ThetaPrior) else cls(check_alpha(alpha, n_cells))
 
-    def check_suits(self, support: NDArray[Any], n_groups: int, has_latent_rows: bool = False) -> None:
+    def check_suits(self, support: NDArray[Any], n_groups: int) -> None:
         """Refuse data that this prior was not made for."""
         if self.support is not None and not np.array_equal(self.support, support):
             raise ValueError(
                 "`alpha` was learned on another support. Call `learn_shapes` on these data, or give `tabulate` "
                 "the same `support=` both times."
-            )
-        if has_latent_rows and len(self.shapes):
-            raise ValueError(
-                "Shapes cannot take rows that must be sampled. Call `learn_shapes` on these data."
             )
         check_rows(self.alpha, n_groups, "alpha")
         check_rows(self.share, n_groups, "alpha")
@@ -184,15 +179,6 @@ class ThetaPrior:
         log_shares = np.append(np.log1p(-self.share.sum()), log_shares[used])
         return Choices(alphas, log_shares, np.append(common, evidences[used]), counts.completed())
 
-    def draw_alpha(self, k: int, counts: GroupCounts, tau: float, rng: Generator) -> Floats:
-        """One group's α, given its values and its quantile's cell."""
-        if not len(self.shapes):
-            return self.alpha.ravel()
-        [(_, part, facing)] = counts.facing_right()
-        choices = self._seen(facing)._choices(part)
-        cell = facing.position(np.array([k]), part.exact.shape[1])
-        return facing.cells(choices.alphas[choices.draw(cell, facing.levels(np.array([tau]))[0][0], rng)[0]])
-
     def draw_new_alphas(self, k: Ints, tau: ArrayLike, rng: Generator) -> Floats:
         """α for groups with no rows, given each one's cell and level."""
         if not len(self.shapes):
@@ -203,16 +189,8 @@ class ThetaPrior:
         log_cells = log_cell_probabilities(alphas, levels[:, None])
         return alphas[draw_cells(log_shares + log_cells[which, :, k], rng)]
 
-    def draw_log_theta(
-        self, k: ArrayLike, counts: GroupCounts, tau: float, rng: Generator, latent: Floats | None = None
-    ) -> Floats:
-        """One draw of a group's log θ for each draw of k. A lone α may have a row for each draw.
-
-        ``latent`` rows, given as likelihoods by cell, need a Markov chain.
-        """
-        if latent is not None and len(latent):
-            exact = complete_counts(as_ints(k), as_ints(counts.exact[0]), self.alpha, latent, tau, rng)
-            return draw_posterior_log_theta(as_ints(k), self.alpha + exact, counts.right[0], tau, rng)
+    def draw_log_theta(self, k: ArrayLike, counts: GroupCounts, tau: float, rng: Generator) -> Floats:
+        """One draw of a group's log θ for each draw of k. A lone α may have a row for each draw."""
         [(_, part, facing)] = counts.facing_right()
         prior = self._seen(facing)
         cells = facing.position(as_ints(k), part.exact.shape[1])

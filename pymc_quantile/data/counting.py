@@ -105,10 +105,4 @@ def group_counts(data: Tabulation, impute: bool = False) -> tuple[GroupCounts, C
         _check_entries(data, counts)
     latent = np.flatnonzero(is_latent)
     latent = latent[np.argsort(rows.group[latent], kind="stable")]
-    return counts, _one_row_a_value(rows.take(latent))
-
-
-def _one_row_a_value(rows: CensoredRows) -> CensoredRows:
-    expanded = rows.take(np.repeat(np.arange(len(rows)), rows.weight.astype(np.int64)))
-    expanded.weight[:] = 1
-    return expanded
+    return counts, rows.take(latent)

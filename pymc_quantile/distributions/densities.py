@@ -33,9 +33,10 @@ def at_cell(vectors: TensorVariable, k: TensorVariable) -> TensorVariable:
     return pt.take_along_axis(pt.atleast_Nd(vectors, n=ndim), index, axis=-1)[..., 0]
 
 
-def are_counts(value: TensorVariable) -> TensorVariable:
-    """Whether each row holds whole numbers that are not negative."""
-    return ((value >= 0) & pt.eq(value, pt.floor(value))).all(axis=-1)
+def are_counts(value: TensorVariable, n: TensorVariable) -> TensorVariable:
+    """Whether each row holds numbers that are not negative, and whole unless ``n`` may be fractional."""
+    is_count = value >= 0 if n.dtype.startswith("float") else (value >= 0) & pt.eq(value, pt.floor(value))
+    return is_count.all(axis=-1)
 
 
 def has_known_log(probabilities: TensorVariable) -> bool:

@@ -11,10 +11,13 @@ from pymc.distributions.distribution import Discrete
 from pytensor.tensor import TensorVariable
 
 from pymc_quantile.core.variates import draw_cells
+from pymc_quantile.data.memory import check_memory
 from pymc_quantile.data.tabulation import CensoredRows, Tabulation
 from pymc_quantile.distributions.array_op import ArrayOp
 from pymc_quantile.distributions.densities import at_cell, log_of
 from pymc_quantile.distributions.random_variable import KernelRV, generator_from
+
+WITHOUT_A_MODEL = "call `fit`, which works by counts, without `impute=True` or keywords that need `pm.sample`"
 
 
 def _latent_cell_draws(
@@ -62,6 +65,11 @@ def add_latent_cells(
     """Add U and the imputed values to the model, and return the counts of U by group and cell."""
     model = pm.modelcontext(None)
     n_groups, n_cells = data.counts.shape
+    n_values = rows.weight.sum()
+    check_memory(
+        24.0 * n_values * n_cells, None, f"a PyMC model of {n_values:,.0f} latent values", WITHOUT_A_MODEL
+    )
+    rows = rows.take(np.repeat(np.arange(len(rows)), rows.weight.astype(np.int64)))
     row_dim = f"{model.name_for(name)}_row"
     model.add_coord(row_dim, rows.label)
     row = np.arange(int(np.prod(copies))).reshape(*copies, 1) * n_groups + rows.group

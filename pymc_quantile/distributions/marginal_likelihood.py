@@ -13,7 +13,7 @@ from pytensor.tensor import TensorVariable
 from pytensor.tensor.special import softmax
 
 from pymc_quantile.aliases import TensorLike
-from pymc_quantile.core.compiled import Floats, Ints
+from pymc_quantile.core.compiled import Floats
 from pymc_quantile.data.counting import group_counts
 from pymc_quantile.data.tabulation import Tabulation
 from pymc_quantile.distributions import observations, shared_parameters
@@ -25,7 +25,9 @@ from pymc_quantile.distributions.quantile_dirichlet import draw_quantile_cells
 from pymc_quantile.distributions.random_variable import KernelRV, generator_from
 
 
-def _marginal_counts(template: Floats, uniforms: Floats, p: Floats, *parameters: NDArray[Any]) -> Ints:
+def _marginal_counts(
+    template: Floats, uniforms: Floats, p: Floats, *parameters: NDArray[Any]
+) -> NDArray[Any]:
     rng = generator_from(uniforms)
     k = draw_quantile_cells(p, "p", template.shape, rng)
     return shared_parameters.draw_counts(template.shape, k, rng, *parameters)
@@ -61,7 +63,7 @@ class MarginalQuantileLikelihoodRV(KernelRV):
 class MarginalQuantileLikelihood(Discrete):
     """`QuantileLikelihood` with ``k ~ Categorical(p)`` summed out, so that NUTS can fit any model for ``p``.
 
-    It takes exact values and values censored on one side. `recover_quantiles` draws the quantiles afterwards.
+    It takes all but crossing intervals and noisy readings. `recover_quantiles` draws the quantiles afterwards.
 
     Parameters
     ----------
@@ -112,8 +114,8 @@ class MarginalQuantileLikelihood(Discrete):
             counts, latent = group_counts(observed)
             if len(latent):
                 raise ValueError(
-                    f"Group {observed.groups[latent.group[0]]!s} of `observed` has intervals, noisy readings "
-                    "or values censored on both sides, which cannot be summed out. Write `k = pm.Categorical(...)` "
+                    f"Group {observed.groups[latent.group[0]]!s} of `observed` has noisy readings or intervals "
+                    "that cross, which cannot be summed out. Write `k = pm.Categorical(...)` "
                     "and use `QuantileLikelihood`, which samples them."
                 )
             arguments = observations.tabulated_arguments(modelcontext(None), observed, counts, (), arguments)
@@ -137,14 +139,14 @@ class MarginalQuantileLikelihood(Discrete):
         n: TensorLike = 1,
         right_censored: TensorLike = None,
         left_censored: TensorLike = None,
-        _kinds: dict[str, Any] | None = None,
+        _counts: dict[str, Any] | None = None,
         **kwargs: Any,
     ) -> TensorVariable:
         """The distribution outside a model. ``n`` affects draws, and not the logp."""
         p = _probabilities(p, logit_p, observations.prior_shape(alpha)[-1])
-        kinds = _kinds or {"right": right_censored, "left": left_censored}
+        counts = _counts or observations.given_counts(alpha, n, right_censored, left_censored)
         return super().dist(
-            [p, *observations.shared_tensors(alpha, tau, n, kinds, p=current_shape(p)[:-1])], **kwargs
+            [p, *observations.shared_tensors(alpha, tau, counts, p=current_shape(p)[:-1])], **kwargs
         )
 
     def support_point(
@@ -157,7 +159,9 @@ class MarginalQuantileLikelihood(Discrete):
     ) -> TensorVariable:
         return check_parameters(
             pt.switch(
-                are_counts(value), _log_mixture(p, shared_parameters.log_table(value, *parameters)), -np.inf
+                are_counts(value, n),
+                _log_mixture(p, shared_parameters.log_table(value, *parameters)),
+                -np.inf,
             ),
             *shared_parameters.conditions(parameters),
             *prior_validity(p),

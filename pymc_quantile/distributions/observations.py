@@ -45,22 +45,30 @@ def prior_shape(alpha: TensorLike, n_cells: int | None = None) -> tuple[int | No
     return (*(batch or (alpha.share.shape[:-1] if isinstance(alpha, ThetaPrior) else ())), n_cells)
 
 
+def given_counts(alpha: TensorLike, n: TensorLike, right: TensorLike, left: TensorLike) -> dict[str, Any]:
+    """``n`` and the censored counts as a user gave them, checked. Only a tabulation brings fractions."""
+    n_cells = prior_shape(alpha)[-1]
+    sides = {"right": right, "left": left}
+    return {"n": as_checked(n, lambda known: check_counts(known, "n")).astype("int64")} | {
+        kind: as_counts(side, f"{kind}_censored", n_cells) for kind, side in sides.items() if side is not None
+    }
+
+
 def shared_tensors(
-    alpha: TensorLike, tau: TensorLike, n: TensorLike, kinds: dict[str, Any], **first: tuple[int | None, ...]
+    alpha: TensorLike, tau: TensorLike, counts: dict[str, Any], **first: tuple[int | None, ...]
 ) -> list[Any]:
-    """The parameters that `shared_parameters` names. ``first`` has the batch shape of the likelihood's own."""
-    *batch, n_cells = prior_shape(alpha)
+    """The parameters that `shared_parameters` names. ``first`` has the batch shape of the likelihood's own.
+
+    ``counts`` holds ``n``, and whichever kinds of count and tilts there are.
+    """
     common = _common_alpha(alpha)
     tau = as_tau(tau)
-    n = as_checked(n, lambda known: check_counts(known, "n"))
-    check_batches(**first, alpha=tuple(batch), tau=current_shape(tau), n=current_shape(n))
+    n = pt.as_tensor(counts["n"])
+    check_batches(**first, alpha=prior_shape(alpha)[:-1], tau=current_shape(tau), n=current_shape(n))
     prior = alpha if isinstance(alpha, ThetaPrior) else ThetaPrior(np.empty(0))
+    mixture = prior.shapes, prior.share, np.float64(prior.tempering), counts.get("tilts", np.empty(0))
     zeros = pt.zeros(common.type.shape[-1] or common.shape[-1], "int64")
-    counts = [
-        zeros if kinds.get(kind) is None else as_counts(kinds[kind], f"{kind}_censored", n_cells)
-        for kind in KINDS
-    ]
-    return [n, common, tau, prior.shapes, prior.share, np.float64(prior.tempering), *counts]
+    return [n, common, tau, *mixture, *(counts.get(kind, zeros) for kind in KINDS)]
 
 
 def counts_at(
@@ -68,7 +76,7 @@ def counts_at(
 ) -> Any:
     """All n values on cell k."""
     zeros = pt.zeros_like(alpha * tau[..., None], "int64")
-    counts = zeros + pt.eq(pt.arange(alpha.shape[-1]), k[..., None]) * n[..., None].astype("int64")
+    counts = zeros + pt.eq(pt.arange(alpha.shape[-1]), k[..., None]) * n[..., None]
     return counts if rv_size_is_none(size) else over_batch(counts, tuple(size))
 
 
@@ -99,15 +107,20 @@ def tabulated_arguments(
     elif dims is not None and len(dims) == len(copies) + 1:
         dims = (*dims, matching[1])
     if isinstance(given["alpha"], ThetaPrior):
-        given["alpha"].check_suits(data.support, len(data.groups), data.has_latent_rows)
+        given["alpha"].check_suits(data.support, len(data.groups))
+    prior_shape(given["alpha"], len(data.support))
     kinds = {kind: getattr(counts, kind).copy() for kind in KINDS if getattr(counts, kind).any()}
-    observed = np.broadcast_to(counts.exact, (*copies, *counts.exact.shape))
-    return given | {"observed": observed, "n": data.n_rows, "dims": dims, "_kinds": kinds}
+    # The type of `n` sets that of the variable.
+    dtype = np.float64 if any(kind.dtype.kind == "f" for kind in counts) else np.int64
+    n = data.n_rows if dtype is np.float64 else np.round(data.n_rows)
+    observed = np.array(np.broadcast_to(counts.exact, (*copies, *counts.exact.shape)), dtype)
+    shape = {} if "size" in given else {"shape": observed.shape}
+    return shape | given | {"observed": observed, "dims": dims, "_counts": kinds | {"n": n.astype(dtype)}}
 
 
 def observed_arguments(given: dict[str, Any]) -> dict[str, Any]:
     """Check ``observed`` counts against ``alpha``, and let them set the shape and the number of values."""
-    if given.get("observed") is None:
+    if given.get("observed") is None or "_counts" in given:
         return given
     observed = given["observed"]
     if hasattr(observed, "columns") and not np.issubdtype(np.asarray(observed).dtype, np.number):

@@ -13,6 +13,7 @@ from pytensor.tensor import TensorVariable
 
 from pymc_quantile.aliases import TensorLike
 from pymc_quantile.core.compiled import Floats, Ints
+from pymc_quantile.core.theta_prior import ThetaPrior
 from pymc_quantile.data.counting import group_counts
 from pymc_quantile.data.tabulation import Tabulation
 from pymc_quantile.distributions import observations, shared_parameters
@@ -21,10 +22,11 @@ from pymc_quantile.distributions.array_op import ArrayOp
 from pymc_quantile.distributions.densities import are_counts
 from pymc_quantile.distributions.latent_cells import add_latent_cells
 from pymc_quantile.distributions.parameters import as_index, as_tau, current_shape
+from pymc_quantile.distributions.pinned_prior import pinned_tilts
 from pymc_quantile.distributions.random_variable import KernelRV, generator_from
 
 
-def _quantile_counts(template: Floats, uniforms: Floats, k: Ints, *parameters: NDArray[Any]) -> Ints:
+def _quantile_counts(template: Floats, uniforms: Floats, k: Ints, *parameters: NDArray[Any]) -> NDArray[Any]:
     return shared_parameters.draw_counts(template.shape, k, generator_from(uniforms), *parameters)
 
 
@@ -51,9 +53,10 @@ class QuantileLikelihood(Discrete):
 
         \Pr(\text{values in order} \mid k) = \frac{B(\alpha + n)}{B(\alpha)} \frac{c_k(\alpha + n)}{c_k(\alpha)}
 
-    There is one logp for each group, with no multinomial coefficient. Values censored on one side are integrated
-    out too. Other censored values are sampled: the model gains ``<name>_cell`` and, in the data's units,
-    ``<name>_imputed``. A predictive draw is the counts of ``n`` uncensored values from a fresh θ.
+    There is one logp for each group, with no multinomial coefficient. Censored values, intervals that do not cross
+    and delayed entry are integrated out too. Crossing intervals and noisy readings are sampled: the model gains
+    ``<name>_cell`` and, in the data's units, ``<name>_imputed``, with an entry for each value that a row's weight
+    counts. A predictive draw is the counts of ``n`` uncensored values from a fresh θ.
 
     Parameters
     ----------
@@ -68,7 +71,7 @@ class QuantileLikelihood(Discrete):
     observed : Tabulation or tensor_like of int, optional
         The result of `tabulate`, or counts of exact values, groups by support, which may be ``pm.Data``.
     impute : bool, default False
-        Sample values censored on one side as well. The posterior of ``k`` is the same.
+        Sample the other censored values as well. The posterior of ``k`` is the same.
     right_censored, left_censored : tensor_like of int, optional
         With plain counts: how many values lie at or above, or at or below, each support point.
     n : tensor_like of int, optional
@@ -121,7 +124,9 @@ class QuantileLikelihood(Discrete):
         )
         if isinstance(observed, Tabulation) and len(latent):
             dims = (arguments["dims"] or (None,) * len(copies))[: len(copies)]
-            arguments["_kinds"]["imputed"] = add_latent_cells(name, observed, latent, copies, dims)
+            arguments["_counts"]["imputed"] = add_latent_cells(name, observed, latent, copies, dims)
+            if isinstance(alpha, ThetaPrior):
+                arguments["_counts"]["tilts"] = pinned_tilts(alpha, observed)
         return super().__new__(cls, name, k=k, tau=tau, **arguments)
 
     @classmethod
@@ -134,14 +139,14 @@ class QuantileLikelihood(Discrete):
         n: TensorLike = 1,
         right_censored: TensorLike = None,
         left_censored: TensorLike = None,
-        _kinds: dict[str, Any] | None = None,
+        _counts: dict[str, Any] | None = None,
         **kwargs: Any,
     ) -> TensorVariable:
         """The distribution outside a model. ``n`` affects draws, and not the logp."""
         k = as_index(k, observations.prior_shape(alpha)[-1])
-        kinds = _kinds or {"right": right_censored, "left": left_censored}
+        counts = _counts or observations.given_counts(alpha, n, right_censored, left_censored)
         return super().dist(
-            [k, *observations.shared_tensors(alpha, tau, n, kinds, k=current_shape(k))], **kwargs
+            [k, *observations.shared_tensors(alpha, tau, counts, k=current_shape(k))], **kwargs
         )
 
     def support_point(
@@ -153,7 +158,7 @@ class QuantileLikelihood(Discrete):
         value: TensorVariable, k: TensorVariable, n: TensorVariable, *parameters: TensorVariable
     ) -> TensorVariable:
         return check_parameters(
-            pt.switch(are_counts(value), shared_parameters.log_table_at(k, value, *parameters), -np.inf),
+            pt.switch(are_counts(value, n), shared_parameters.log_table_at(k, value, *parameters), -np.inf),
             *shared_parameters.conditions(parameters),
             (k >= 0) & (k < value.shape[-1]),
             msg="alpha > 0, 0 < tau < 1, 0 <= k < J, censored counts >= 0",

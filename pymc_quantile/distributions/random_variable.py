@@ -49,6 +49,12 @@ class KernelRV(SymbolicRandomVariable):
         return over_batch(parameters[cls.parameter_names.index("alpha")], batch)
 
     @classmethod
+    def drawing(cls, *parameters: TensorVariable) -> ArrayOp:
+        """``draw``, but of floats where ``n`` is: PyMC casts what is observed to the type of the draws."""
+        n = dict(zip(cls.parameter_names, parameters, strict=True)).get("n")
+        return ArrayOp(cls.draw.function) if n is not None and n.dtype.startswith("float") else cls.draw
+
+    @classmethod
     def rv_op(cls, *parameters: Any, size: TensorLike = None, rng: Any = None) -> TensorVariable:
         outer = [normalize_rng_param(rng), normalize_size_param(size), *map(pt.as_tensor, parameters)]
         inner_rng, inner_size, *inner = inputs = [value.type() for value in outer]
@@ -57,7 +63,7 @@ class KernelRV(SymbolicRandomVariable):
         else:
             batch = tuple(inner_size[axis] for axis in range(pt.get_vector_length(outer[1])))
         next_rng, uniforms = pm.Uniform.dist(size=4, rng=inner_rng).owner.outputs
-        draws = cls.draw(cls.template(batch, *inner), uniforms, *inner)
+        draws = cls.drawing(*inner)(cls.template(batch, *inner), uniforms, *inner)
         if not rv_size_is_none(outer[1]):
             # A constant size is not visible from inside, yet lengths of 1 must be known to broadcast.
             known = pt.empty(outer[1]).type.shape

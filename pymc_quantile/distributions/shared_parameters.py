@@ -17,11 +17,13 @@ from pymc_quantile.distributions.ancestry import is_fixed
 from pymc_quantile.distributions.array_op import ArrayOp
 from pymc_quantile.distributions.densities import at_cell, made_valid
 from pymc_quantile.distributions.parameters import validity
+from pymc_quantile.distributions.pinned_prior import PinnedPrior
 from pymc_quantile.distributions.random_variable import batch_shape, over_batch
 from pymc_quantile.distributions.truncated_dirichlet import draw_theta
 
 KINDS = GroupCounts._fields[1:]
-_CORES = {"alpha": "j", "tau": "", "shapes": "c,d", "share": "c", "tempering": ""} | dict.fromkeys(KINDS, "j")
+_CORES = {"alpha": "j", "tau": "", "shapes": "c,d", "share": "c", "tempering": "", "tilts": "e"}
+_CORES |= dict.fromkeys(KINDS, "j")
 # ``n`` comes first, as only draws depend on it.
 NAMES = ("n", *_CORES)
 SIGNATURE = ",".join(f"({core})" for core in ("", *_CORES.values())) + "->[rng],(j)"
@@ -32,18 +34,20 @@ def unpack(
     exact: Ints, alpha: Floats, tau: Floats, *rest: NDArray[Any]
 ) -> tuple[ThetaPrior, GroupCounts, Floats]:
     """The prior, the counts and the levels of groups of any batch shape, each as one row or one for each."""
-    shapes, share, tempering, *kinds = rest
-    prior = ThetaPrior(alpha, shapes, share, float(tempering)).flattened(exact.shape[:-1])
+    shapes, share, tempering, tilts, *kinds = rest
+    fields = alpha, shapes, share, float(tempering)
+    prior = PinnedPrior(*fields, tilts=tilts) if tilts.size else ThetaPrior(*fields)
     return (
-        prior,
+        prior.flattened(exact.shape[:-1]),
         GroupCounts.of(exact, *kinds),
         as_floats(tau, None if tau.size == 1 else exact.shape[:-1]).ravel(),
     )
 
 
 def _log_table(exact: Ints, alpha: Floats, tau: Floats, *rest: NDArray[Any], k: Ints | None = None) -> Floats:
+    kinds = [np.maximum(kind, 0) for kind in rest[-len(KINDS) :]]
     prior, counts, levels = unpack(
-        np.maximum(exact, 0), *made_valid(alpha, tau), *(np.maximum(x, 0) for x in rest)
+        np.maximum(exact, 0), *made_valid(alpha, tau), *rest[: -len(KINDS)], *kinds
     )
     return prior.log_table_at_own_levels(counts, levels, k).reshape(*exact.shape[:-1], -1)
 
@@ -71,9 +75,13 @@ def conditions(parameters: Sequence[TensorVariable]) -> list[TensorVariable]:
     return [*validity(*parameters[:2]), *(counts >= 0 for counts in parameters[-len(KINDS) :])]
 
 
-def draw_counts(shape: tuple[int, ...], k: Ints, rng: Generator, n: Ints, *parameters: NDArray[Any]) -> Ints:
-    """Counts of n values from a fresh θ."""
+def draw_counts(
+    shape: tuple[int, ...], k: Ints, rng: Generator, n: Ints, *parameters: NDArray[Any]
+) -> NDArray[Any]:
+    """Counts of n values from a fresh θ. A fractional n is shared among the nearest whole number of values."""
     prior, _, tau = unpack(np.zeros(shape, np.int64), *parameters)
     cells = as_ints(check_index(k, shape[-1]), shape[:-1]).ravel()
     theta = draw_theta(prior.draw_new_alphas(cells, check_tau(tau), rng), cells, tau, rng).reshape(shape)
-    return rng.multinomial(check_counts(n, "n"), theta / theta.sum(axis=-1, keepdims=True))
+    whole = np.maximum(np.round(n), n > 0) if n.dtype.kind == "f" else n
+    counts = rng.multinomial(check_counts(whole, "n"), theta / theta.sum(axis=-1, keepdims=True))
+    return counts * (n / np.maximum(whole, 1))[..., None] if n.dtype.kind == "f" else counts

@@ -26,12 +26,14 @@ class Assembly:
         self.beta = np.empty(self.k.shape, data.support.dtype)
         self.probability = np.empty((spec.tau.size, *data.counts.shape))
         self.weights: Floats | None = None
+        self.r_hats = np.ones(spec.tau.size)
 
     def store(self, level: int, draws: HierarchyDraws) -> None:
         """Take one level's draws."""
         self.k[level], self.probability[level] = draws.k.reshape(self.k.shape[1:]), draws.cell_probability
         self.beta[level] = self.spec.data.support[self.k[level]]
         self.pi[level] = draws.pi
+        self.r_hats[level] = draws.r_hat
         if draws.weights is not None and not self.spec.tau.ndim:
             self.weights = draws.weights[None]
 
@@ -44,6 +46,9 @@ class Assembly:
         spec, data, run = self.spec, self.spec.data, self.run
         variables = {"beta": self.beta, "k": self.k, "pi": self.pi, "weights": self.weights}
         groups, elapsed = (*spec.level_dims, data.group_dim), time.monotonic() - self.start
+        attrs = {"inference_library": "pymc_quantile", "sampling_time": elapsed, "tuning_steps": run.tune}
+        if not run.keep_k and self.r_hats.max() > 1:
+            attrs["latent_r_hat"] = self.r_hats.max()
         idata = build_result(
             {
                 name: self._laid_out(draws)
@@ -52,7 +57,7 @@ class Assembly:
             },
             coords={**data.coords, "tau": spec.tau},
             dims={"beta": groups, "k": groups, "pi": (*spec.level_dims, "support")},
-            attrs={"inference_library": "pymc_quantile", "sampling_time": elapsed, "tuning_steps": run.tune},
+            attrs=attrs,
         )
         probability = self.probability.reshape(*spec.tau.shape, *data.counts.shape)
         write_record(

@@ -10,14 +10,14 @@ from pytensor.tensor import TensorVariable
 from pymc_quantile.aliases import ColumnLike, Distribution, Table
 from pymc_quantile.core.checks import check_levels
 from pymc_quantile.core.theta_prior import ThetaPrior
+from pymc_quantile.data.counting import group_counts
 from pymc_quantile.data.memory import (
     DEFAULT_MEMORY_LIMIT,
     MemoryLimit,
-    check_memory,
     refusing_failed_allocations,
 )
 from pymc_quantile.distributions.quantile_likelihood import QuantileLikelihood
-from pymc_quantile.fitting.planning import SMALLER_TABLES, TABLES_IN_A_MODEL
+from pymc_quantile.fitting.planning import SMALLER_TABLES, check_model
 from pymc_quantile.fitting.spec import ModelSpec, as_tabulation, specify
 from pymc_quantile.idata.record import add_record_to_model
 
@@ -87,6 +87,7 @@ def build_model(
     """
     with refusing_failed_allocations("`build_model`", SMALLER_TABLES):
         data = as_tabulation(frame, value, group, memory_limit, table_options)
-        needed = 8 * TABLES_IN_A_MODEL * data.counts.size * check_levels(tau).size
-        check_memory(needed, memory_limit, "the model's tables", SMALLER_TABLES)
+        n_levels = check_levels(tau).size
+        check_model(data, n_levels, 0, memory_limit)
+        check_model(data, n_levels, group_counts(data, impute)[1].weight.sum(), memory_limit)
         return write_model(specify(data, tau, alpha, prior, mixing, concentration), impute)

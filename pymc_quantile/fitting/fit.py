@@ -11,17 +11,23 @@ import pymc as pm
 from numpy.typing import ArrayLike
 
 from pymc_quantile.aliases import Client, ColumnLike, Distribution, Seed, Table
-from pymc_quantile.compat import Result
+from pymc_quantile.compat import Result, get_group
 from pymc_quantile.core.checks import check_levels
 from pymc_quantile.core.theta_prior import ThetaPrior
 from pymc_quantile.core.threads import single_threaded_blas
 from pymc_quantile.data.counting import group_counts
-from pymc_quantile.data.memory import DEFAULT_MEMORY_LIMIT, MemoryLimit, refusing_failed_allocations
+from pymc_quantile.data.memory import (
+    DEFAULT_MEMORY_LIMIT,
+    MemoryLimit,
+    check_memory,
+    refusing_failed_allocations,
+)
 from pymc_quantile.fitting.build import write_model
 from pymc_quantile.fitting.kernel_sampling import sample_in_kernels
 from pymc_quantile.fitting.planning import SMALLER_TABLES, check_tables, plan_kernel_run, plan_pymc_run
 from pymc_quantile.fitting.spec import TABLE_KEYWORDS, as_tabulation, specify
-from pymc_quantile.idata.leave_one_out import add_log_likelihood
+from pymc_quantile.idata.imputation import add_imputed, imputed_bytes, imputed_rows
+from pymc_quantile.idata.leave_one_out import SAMPLED_ROWS, SEVERAL_LEVELS, add_log_likelihood
 from pymc_quantile.results.convergence import warn_if_chains_disagree
 from pymc_quantile.results.coupling import join_levels
 
@@ -49,6 +55,31 @@ def _check_keywords(options: dict[str, Any]) -> None:
         close = difflib.get_close_matches(name, known, 1)
         hint = f"Did you mean `{close[0]}`?" if close else "It takes those of `tabulate` and `pm.sample`."
         raise TypeError(f"`fit` has no keyword `{name}`. {hint}")
+
+
+def _check_choices(for_pymc: list[str], client: Client, keep_draws: bool | None, impute: bool) -> None:
+    if for_pymc and (client is not None or keep_draws is False):
+        raise ValueError(
+            f"`{for_pymc[0]}` needs `pm.sample`, which can use neither `client` nor `keep_draws=False`. "
+            "Leave out one or the other."
+        )
+    if impute and keep_draws is False:
+        raise ValueError(
+            "`impute=True` asks for draws, and `keep_draws=False` for none. Leave one of them out."
+        )
+
+
+def _warn_if_latent_chains_disagree(idata: Result) -> None:
+    posterior = get_group(idata, "posterior")
+    r_hat = (
+        1.0
+        if posterior is None or posterior.sizes["draw"] < 100
+        else posterior.attrs.get("latent_r_hat", 1.0)
+    )
+    if r_hat > 1.05:
+        warnings.warn(
+            f"The chains disagree: R-hat reaches {r_hat:.2f}. Raise `tune` and `draws`.", stacklevel=3
+        )
 
 
 def fit(
@@ -99,10 +130,11 @@ def fit(
     concentration : float, optional
         How many groups' worth of weight the prior on π has.
     impute : bool, default False
-        Also sample the values that are censored on one side. It is slower, and the posterior is the same.
+        Draw every censored value, as ``y_imputed``. The posterior of the quantiles is the same. Without this, only
+        groups with intervals or noisy readings get such draws, when you first read them, and only up to 500 MB.
     draws, tune, chains, cores, random_seed, progressbar
         As for ``pm.sample``. By default 4 chains make 1,000 draws each, or as few as 250 when groups times
-        levels passes 3,000.
+        levels passes 3,000, and 500 with 20,000 crossing intervals or noisy readings. ``cores`` are threads.
     keep_draws : bool, optional
         Whether to keep every draw of every group, and not just π and each group's posterior over the support.
         By default they are kept, unless they would pass 1 GB or half of ``memory_limit``.
@@ -137,28 +169,41 @@ def fit(
     wants_log_likelihood, options["idata_kwargs"] = conversion.pop("log_likelihood", False), conversion
     check = options.pop("compute_convergence_checks", True)
     quiet = options.pop("quiet", False)
+    sizes = {"draws": draws, "tune": tune, "chains": chains, "cores": cores}
+    for_pymc = [name for name, given in options.items() if _needs_pm_sample(name, given)]
+    _check_choices(for_pymc, client, keep_draws, impute)
+    if wants_log_likelihood and check_levels(tau).ndim:
+        raise ValueError(SEVERAL_LEVELS)
 
     with refusing_failed_allocations("`fit`", SMALLER_TABLES):
         data = as_tabulation(frame, value, group, memory_limit, table_options)
         check_tables(data, n_levels, memory_limit)
-        counts, latent = group_counts(data, impute)
-        sizes = {"draws": draws, "tune": tune, "chains": chains, "cores": cores}
-        if len(latent) or any(_needs_pm_sample(*option) for option in options.items()):
-            if client is not None or keep_draws is False:
-                raise ValueError(
-                    "Intervals, noisy readings, imputing and further keywords of `pm.sample` are sampled by PyMC, "
-                    "which can use neither `client` nor `keep_draws=False`. Leave that out."
-                )
-            run = plan_pymc_run(data, n_levels, sizes, len(latent), memory_limit)
-            model = write_model(specify(data, tau, alpha, prior, mixing, concentration), impute)
+        counts, latent = group_counts(data)
+        imputed = imputed_rows(data, impute)
+        if wants_log_likelihood and len(latent):
+            raise NotImplementedError(SAMPLED_ROWS)
+        if for_pymc:
+            run = plan_pymc_run(
+                data, n_levels, sizes, group_counts(data, impute)[1].weight.sum(), memory_limit
+            )
+            spec = specify(data, tau, alpha, prior, mixing, concentration)
             options |= {name: getattr(run, name) for name in sizes}
             options |= {"random_seed": random_seed, "progressbar": progressbar, "quiet": quiet}
             with warnings.catch_warnings():
                 # The model's one small product has no use for BLAS.
                 warnings.filterwarnings("ignore", "PyTensor could not link to a BLAS")
-                idata = pm.sample(model=model, compute_convergence_checks=False, **options)
+                idata = pm.sample(
+                    model=write_model(spec, impute), compute_convergence_checks=False, **options
+                )
+            if not options.get("return_inferencedata", True):
+                return idata
+            rng = np.random.default_rng(random_seed)
         else:
-            run = plan_kernel_run(data, n_levels, mixing == "smooth", sizes, keep_draws, memory_limit)
+            keep_draws = True if impute else keep_draws
+            run = plan_kernel_run(data, latent, n_levels, mixing == "smooth", sizes, keep_draws, memory_limit)
+            if impute:
+                needed = imputed_bytes(data, imputed, run.chains * run.draws * n_levels)
+                check_memory(1.5 * needed, memory_limit, "the imputed values", "leave out `impute=True`")
             if not run.keep_k and keep_draws is None and not quiet:
                 _log.info(
                     "Keeping each group's posterior and not its draws, to save memory. See `keep_draws`."
@@ -167,11 +212,13 @@ def fit(
             show = bool(progressbar) and not quiet
             with single_threaded_blas():
                 spec = specify(data, tau, alpha, prior, mixing, concentration)
-                idata = sample_in_kernels(spec, counts, run, rng, client, show)
-    if check and options.get("return_inferencedata", True):
-        warn_if_chains_disagree(idata)
-    if options.get("return_inferencedata", True):
+                idata = sample_in_kernels(spec, counts, latent, run, rng, client, show)
+        if check:
+            warn_if_chains_disagree(idata)
+            _warn_if_latent_chains_disagree(idata)
         join_levels(idata, np.random.default_rng(random_seed), run.cores)
+        names = [f"y_{level}" for level in range(n_levels)] if spec.tau.ndim else ["y"]
+        add_imputed(idata, names, "k", data, spec.theta_prior, spec.tau, impute, rng, memory_limit)
     if wants_log_likelihood:
         add_log_likelihood(idata, memory_limit=memory_limit)
     return idata

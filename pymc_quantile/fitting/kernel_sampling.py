@@ -11,8 +11,11 @@ from pymc_quantile.compat import Result
 from pymc_quantile.core.chains import HierarchyDraws
 from pymc_quantile.core.compiled import Floats
 from pymc_quantile.core.group_counts import GroupCounts
+from pymc_quantile.core.latent.hierarchy import LatentLevel
+from pymc_quantile.core.latent.posterior import prepare
 from pymc_quantile.core.theta_prior import ThetaPrior
 from pymc_quantile.core.threads import interruptibly, map_in_threads
+from pymc_quantile.data.tabulation import CensoredRows
 from pymc_quantile.fitting.assembly import Assembly
 from pymc_quantile.fitting.planning import CELLS_AT_ONCE, Run
 from pymc_quantile.fitting.spec import ModelSpec, QuantilePrior
@@ -30,6 +33,7 @@ class _Task(NamedTuple):
     position: int
     prior: QuantilePrior
     seed: np.random.SeedSequence
+    latent: LatentLevel | None
 
 
 def _blocks(prior: ThetaPrior, counts: GroupCounts, levels: Floats, cores: int) -> list[_Block]:
@@ -47,7 +51,7 @@ def _sample_level(
     table = parts[0] if len(parts) == 1 else np.concatenate(parts)
     # The generator is made here, so that a task that is run again draws the same.
     rng = np.random.default_rng(task.seed.generate_state(4))
-    return task.prior.sample(table, rng=rng, report=report, **run._asdict())
+    return task.prior.sample(table, rng=rng, latent=task.latent, report=report, **run._asdict())
 
 
 def _locally(blocks: list[_Block], tasks: list[_Task], assembly: Assembly, show: bool) -> None:
@@ -71,6 +75,12 @@ def _locally(blocks: list[_Block], tasks: list[_Task], assembly: Assembly, show:
         )
 
 
+def _compact(counts: GroupCounts) -> GroupCounts:
+    """Counts as they travel to a worker: in the smallest integers that hold them, unless they are fractional."""
+    types = [kind.dtype if kind.dtype.kind == "f" else np.min_scalar_type(-1 - kind.max()) for kind in counts]
+    return GroupCounts(*(kind.astype(dtype) for kind, dtype in zip(counts, types, strict=True)))
+
+
 def _table(prior: ThetaPrior, small: GroupCounts, levels: Floats) -> Floats:
     return prior.log_table(GroupCounts.of(*small), levels)
 
@@ -80,12 +90,9 @@ def _on_cluster(
 ) -> None:
     from distributed import as_completed
 
-    def small(counts: GroupCounts) -> GroupCounts:
-        return GroupCounts(*(kind.astype(np.min_scalar_type(-1 - kind.max(initial=0))) for kind in counts))
-
     # Inputs travel inside the tasks: what is scattered cannot be rebuilt when its worker is lost.
     tables = [
-        client.submit(_table, prior, small(counts), levels, pure=False) for prior, counts, levels in blocks
+        client.submit(_table, prior, _compact(counts), levels, pure=False) for prior, counts, levels in blocks
     ]
     levels = {
         client.submit(_sample_level, tables, task, assembly.run, pure=False): task.level for task in tasks
@@ -101,17 +108,32 @@ def _on_cluster(
         raise
 
 
+def _latent_levels(spec: ModelSpec, rows: CensoredRows, cores: int) -> list[LatentLevel | None]:
+    if not len(rows):
+        return [None] * spec.tau.size
+    positions, groups = interruptibly(lambda: prepare(spec.theta_prior, spec.data.counts, rows, cores))
+    prior = spec.theta_prior.take(positions)
+    return [LatentLevel(groups, positions, tau, prior.log_cells(tau)) for tau in spec.tau.ravel().tolist()]
+
+
 def sample_in_kernels(
-    spec: ModelSpec, counts: GroupCounts, run: Run, rng: Generator, client: Client, show: bool
+    spec: ModelSpec,
+    counts: GroupCounts,
+    rows: CensoredRows,
+    run: Run,
+    rng: Generator,
+    client: Client,
+    show: bool,
 ) -> Result:
-    """The result. Its draws depend on ``rng`` alone, and not on the cores or the cluster."""
+    """The result, given the latent ``rows`` too. Its draws depend on ``rng`` alone, not on the cores or the cluster."""
     levels, assembly = np.atleast_1d(spec.tau), Assembly(spec, run)
     seeds = np.random.SeedSequence(rng.integers(2**63, size=2).tolist()).spawn(len(levels))
+    latent = _latent_levels(spec, rows, run.cores)
     at_once = max(1, CELLS_AT_ONCE // spec.data.counts.size)
     for start in range(0, len(levels), at_once):
         chosen = range(start, min(start + at_once, len(levels)))
         blocks = _blocks(spec.theta_prior, counts, levels[chosen], run.cores)
-        tasks = [_Task(level, level - start, spec.quantile_priors[level], seeds[level]) for level in chosen]
+        tasks = [_Task(at, at - start, spec.quantile_priors[at], seeds[at], latent[at]) for at in chosen]
         if client is None:
             _locally(blocks, tasks, assembly, show)
         else:

@@ -2,17 +2,23 @@
 
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from pymc_quantile.core.checks import check_whole
 from pymc_quantile.core.threads import available_cores
 from pymc_quantile.data.memory import MemoryLimit, check_memory, usable_bytes
-from pymc_quantile.data.tabulation import Tabulation
+from pymc_quantile.data.tabulation import CensoredRows, Tabulation
+from pymc_quantile.distributions.latent_cells import WITHOUT_A_MODEL
 
 # Levels share one pass over the data for as many of them as fit in this many cells.
 CELLS_AT_ONCE = 30_000_000
 # The likelihood table and the copies of it that a step keeps.
-TABLES_IN_A_MODEL = 10
+_TABLES_IN_A_MODEL = 10
 # By default a chain has as many draws as make this many values of beta, within the two bounds.
 _VALUES_PER_CHAIN, _FEWEST_DRAWS, _MOST_DRAWS = 3_000_000, 250, 1000
+# Likewise as many as visit this many latent rows, but no fewer than this, as such draws are worth less each.
+_ROWS_PER_CHAIN = 10_000_000
+_FEWEST_LATENT_DRAWS = 500
 _LARGE_DRAWS_BYTES = 1e9
 SMALLER_TABLES = "use fewer groups or levels, or a coarser support, such as `support=50`"
 _FEWER_DRAWS = "use fewer draws, chains, levels or support points"
@@ -28,8 +34,9 @@ class Run(NamedTuple):
     keep_k: bool = True
 
 
-def _filled_in(sizes: dict[str, Any], n_series: int, tune: int, cores: int) -> Run:
+def _filled_in(sizes: dict[str, Any], n_series: int, n_latent: int, tune: int, cores: int) -> Run:
     draws = min(max(_VALUES_PER_CHAIN // n_series, _FEWEST_DRAWS), _MOST_DRAWS)
+    draws = min(draws, max(_ROWS_PER_CHAIN // max(n_latent, 1), _FEWEST_LATENT_DRAWS))
     given = {
         name: check_whole(size, name, int(name != "tune")) for name, size in sizes.items() if size is not None
     }
@@ -47,6 +54,7 @@ def check_tables(data: Tabulation, n_levels: int, limit: MemoryLimit) -> None:
 
 def plan_kernel_run(
     data: Tabulation,
+    latent: CensoredRows,
     n_levels: int,
     smooth: bool,
     sizes: dict[str, Any],
@@ -56,10 +64,21 @@ def plan_kernel_run(
     """A run of the kernels. Draws of the groups are dropped when they are large and nobody asked for them."""
     n_groups, n_cells = data.counts.shape
     # A smooth π forgets its start within a few draws; the paper's takes longer to form its bunches.
-    run = _filled_in(sizes, n_groups * n_levels, 50 if smooth else 200, available_cores())
+    run = _filled_in(
+        sizes, n_groups * n_levels, len(latent) * n_levels, 50 if smooth else 200, available_cores()
+    )
     per_series = 8.0 * run.chains * run.draws * n_levels
     of_groups = 2 * per_series * n_groups
     without = _table_bytes(data, n_levels) + 1.5 * per_series * n_cells
+    if len(latent):
+        # Each running chain has tables of its own, and a state for each latent group.
+        n_latent_groups = len(np.unique(latent.group))
+        without += (
+            8
+            * n_cells
+            * (min(run.cores, run.chains) * (3 * n_groups + 5 * n_latent_groups) + 10 * n_latent_groups)
+        )
+        without += 100 * len(latent) + (0 if latent.likelihood is None else 3 * latent.likelihood.nbytes)
     room = usable_bytes(limit)
     if keep_draws is None:
         keep_draws = of_groups <= min(_LARGE_DRAWS_BYTES, room / 2, (room - without) / 1.5)
@@ -69,15 +88,26 @@ def plan_kernel_run(
     return run._replace(keep_k=keep_draws)
 
 
+def _model_bytes(data: Tabulation, n_levels: int, n_latent: float) -> float:
+    return 8 * n_levels * (_TABLES_IN_A_MODEL * len(data.groups) + 3 * n_latent) * len(data.support)
+
+
+def check_model(data: Tabulation, n_levels: int, n_latent: float, limit: MemoryLimit) -> None:
+    """Refuse a PyMC model that is too large. ``n_latent`` counts its latent values, with their weights."""
+    check_memory(_model_bytes(data, n_levels, 0), limit, "the model's tables", SMALLER_TABLES)
+    what = f"a PyMC model of {n_latent:,.0f} latent values"
+    check_memory(_model_bytes(data, n_levels, n_latent), limit, what, WITHOUT_A_MODEL)
+
+
 def plan_pymc_run(
-    data: Tabulation, n_levels: int, sizes: dict[str, Any], n_latent: int, limit: MemoryLimit
+    data: Tabulation, n_levels: int, sizes: dict[str, Any], n_latent: float, limit: MemoryLimit
 ) -> Run:
     """A run of ``pm.sample``, which holds the tuning draws too, and copies the rest once."""
     n_groups, n_cells = data.counts.shape
-    # Sending a draw between processes costs more than making it, unless values are latent.
-    run = _filled_in(sizes, n_groups * n_levels, 300, available_cores() if n_latent else 1)
+    # Further cores would be processes, which a script with no `__main__` guard cannot start everywhere.
+    run = _filled_in(sizes, n_groups * n_levels, 0, 300, 1)
     draws = run.chains * (2 * run.draws + run.tune) * (2 * (n_groups + n_latent) + 1.5 * n_cells)
-    tables = (TABLES_IN_A_MODEL * n_groups + 3 * n_latent) * n_cells
-    remedy = _FEWER_DRAWS if 8 * n_levels * tables < usable_bytes(limit) else SMALLER_TABLES
-    check_memory(8 * n_levels * (draws + tables), limit, "the tables and draws", remedy)
+    check_model(data, n_levels, n_latent, limit)
+    needed = _model_bytes(data, n_levels, n_latent) + 8 * n_levels * draws
+    check_memory(needed, limit, "the tables and draws", _FEWER_DRAWS)
     return run

@@ -99,7 +99,7 @@ def specify(
             learned_prior(statistics) if prior is None and mixing == "smooth" else common_alpha(statistics)
         )
     theta_prior = ThetaPrior.of(alpha, len(data.support))
-    theta_prior.check_suits(data.support, len(data.groups), data.has_latent_rows)
+    theta_prior.check_suits(data.support, len(data.groups))
     taus = levels.ravel().tolist()
     priors: list[QuantilePrior] = [
         default_mixing(statistics, theta_prior, level, mean, mixing == "smooth").worth(concentration)

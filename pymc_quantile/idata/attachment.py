@@ -1,5 +1,6 @@
 """Completing the result of a user's own model, so that summaries, plots and prediction work from it alone."""
 
+import warnings
 from typing import Any
 
 import numpy as np
@@ -9,13 +10,24 @@ from pymc import Model
 from pymc_quantile.aliases import Seed
 from pymc_quantile.compat import Result, set_group
 from pymc_quantile.core.variates import draw_cells, normalised
+from pymc_quantile.data.counting import group_counts
+from pymc_quantile.data.memory import DEFAULT_MEMORY_LIMIT
 from pymc_quantile.data.tabulation import Tabulation, check_tabulation
 from pymc_quantile.distributions.ancestry import is_fixed
 from pymc_quantile.distributions.parameters import current_shape, current_value
-from pymc_quantile.distributions.shared_parameters import unpack
+from pymc_quantile.distributions.shared_parameters import KINDS, unpack
+from pymc_quantile.idata.imputation import add_imputed
 from pymc_quantile.idata.likelihood_view import LikelihoodView, likelihood_views
 from pymc_quantile.idata.record import write_record
 from pymc_quantile.idata.sampled_data import data_as_sampled
+
+
+def _has_all_rows(view: LikelihoodView, data: Tabulation) -> bool:
+    counts, latent = group_counts(data)
+    if len(latent) and is_fixed(view.parameters["imputed"]):
+        return False
+    kinds = [kind for kind in KINDS if is_fixed(view.parameters[kind])]
+    return all((current_value(view.parameters[kind]) == getattr(counts, kind)).all() for kind in kinds)
 
 
 def _view_of(idata: Result, model: Model, data: Tabulation, var_name: str | None) -> LikelihoodView:
@@ -44,6 +56,12 @@ def _view_of(idata: Result, model: Model, data: Tabulation, var_name: str | None
         raise NotImplementedError(
             "A result can only record one fixed `tau` for all groups of a likelihood. Give each level a likelihood "
             "of its own, and choose among them with `var_name`."
+        )
+    if not _has_all_rows(views[0], data):
+        warnings.warn(
+            f"{views[0].term.name!r} observes the exact values of `data`, but not the same censored rows or entries, "
+            "so flags and predictions will not match the posterior. Sample it with `observed=data`.",
+            stacklevel=3,
         )
     return views[0]
 
@@ -74,15 +92,25 @@ def _complete(idata: Result, view: LikelihoodView, data: Tabulation, k: Any, cel
         if not is_held:
             posterior = posterior.assign({names[role]: draws})
     set_group(idata, "posterior", posterior.assign_coords(data.coords))
+    tau = np.asarray(current_value(view.parameters["tau"]).flat[0])
+    prior = None
+    if is_fixed(alpha):
+        # Any tilts are left out, as they follow from the rows.
+        mixture = (current_value(view.parameters[name]) for name in ("shapes", "share", "tempering"))
+        prior = unpack(view.counts, current_value(alpha), tau, *mixture, np.empty(0))[0]
+    alpha_name = names.pop("alpha", None)
     write_record(
         idata,
         data,
-        tau=current_value(view.parameters["tau"]).flat[0],
-        alpha=unpack(view.counts, *map(current_value, view.inputs[:5]))[0] if is_fixed(alpha) else None,
-        alpha_name=names.pop("alpha", None),
+        tau=tau,
+        alpha=prior,
+        alpha_name=alpha_name,
         cell_probability=cell_probability,
         names=names,
     )
+    if prior is not None:
+        rng = np.random.default_rng(k.ravel()[:100])
+        add_imputed(idata, [view.term.name], names["k"], data, prior, tau, False, rng, DEFAULT_MEMORY_LIMIT)
     return idata
 
 

@@ -9,6 +9,7 @@ from pymc import Model
 from scipy.special import logsumexp
 
 from pymc_quantile.compat import Result, get_group, set_group
+from pymc_quantile.core.threads import available_cores, interruptibly
 from pymc_quantile.data.counting import group_counts
 from pymc_quantile.data.memory import (
     DEFAULT_MEMORY_LIMIT,
@@ -24,10 +25,12 @@ from pymc_quantile.idata.record import read_record
 from pymc_quantile.idata.sampled_data import data_as_sampled
 
 _THIN = "thin the draws first, as with `idata.sel(draw=slice(None, None, 10))`"
+SEVERAL_LEVELS = (
+    "Each level is a model of its own. Fit one `tau`, given as a number, to get a log likelihood."
+)
 SAMPLED_ROWS = (
-    "Groups with crossing intervals, noisy readings or imputed values have no closed-form likelihood, so they "
-    "cannot be left out, and there is no log likelihood for `az.loo`. If `impute=True` is the only cause, sample "
-    "without it."
+    "Groups with crossing intervals, noisy readings or imputed values have no closed-form likelihood, so there is "
+    "none for `az.loo`. Intervals that share a set of bands or a schedule of visits have one, without `impute=True`."
 )
 
 
@@ -46,13 +49,14 @@ def _from_record(idata: Result, limit: MemoryLimit) -> dict[str, xr.DataArray]:
     ):
         raise ValueError("This result does not hold all that the likelihood needs. Pass `model` as well.")
     if record.tau.ndim:
-        raise ValueError("Each level is a model of its own. Fit one `tau` to get a log likelihood.")
+        raise ValueError(SEVERAL_LEVELS)
     data, pi = record.data, posterior[record.names["pi"]].transpose("chain", "draw", "support").to_numpy()
     check_memory(24 * pi[..., 0].size * len(data.groups), limit, "the log likelihood", _THIN)
     counts, latent = group_counts(data)
     if len(latent):
         raise NotImplementedError(SAMPLED_ROWS)
-    table = record.theta_prior.log_table(counts, record.tau)
+    prior = record.theta_prior
+    table = interruptibly(lambda: prior.log_table(counts, record.tau, available_cores()))
     table[:, ~pi.any(axis=(0, 1))] = -np.inf
     top = table.max(axis=1)
     values = np.log(pi @ np.exp(table - top[:, None]).T) + top

@@ -11,6 +11,7 @@ from pymc_quantile.aliases import Labels, Seed
 from pymc_quantile.compat import Result
 from pymc_quantile.core.checks import check_whole
 from pymc_quantile.core.compiled import Floats, Ints
+from pymc_quantile.core.latent.posterior import draw_group_log_theta
 from pymc_quantile.core.theta_prior import ThetaPrior
 from pymc_quantile.data.counting import group_counts
 from pymc_quantile.data.memory import DEFAULT_MEMORY_LIMIT, MemoryLimit, check_memory
@@ -64,11 +65,11 @@ def theta_by_group(posterior: Posterior, samples: Ints, rng: Generator) -> Itera
         counts, latent = group_counts(part)
         starts = np.searchsorted(latent.group, np.arange(len(part.groups) + 1))
         for row, group in enumerate(range(rows.start, rows.stop)):
-            weights = latent.take(np.arange(starts[row], starts[row + 1])).cell_weights(len(data.support))
+            own = latent.take(np.arange(starts[row], starts[row + 1]))
             for level, tau in enumerate(posterior.levels):
                 k = _quantile_cells(posterior, level, group, samples, rng)
                 prior = theta_prior_of(posterior, level, group, samples)
-                yield level, group, np.exp(prior.draw_log_theta(k, counts.take([row]), tau, rng, weights))
+                yield level, group, np.exp(draw_group_log_theta(prior, counts.take([row]), own, k, tau, rng))
 
 
 def draw_theta(

@@ -14,7 +14,7 @@ from pymc_quantile.core.likelihood.truncated_dirichlet import draw_log_truncated
 from pymc_quantile.core.theta_prior import ThetaPrior
 from pymc_quantile.distributions.ancestry import made_by
 from pymc_quantile.distributions.random_variable import parameters_of
-from pymc_quantile.distributions.shared_parameters import KINDS, NAMES, unpack
+from pymc_quantile.distributions.shared_parameters import NAMES, unpack
 from pymc_quantile.steps.children import Child
 from pymc_quantile.steps.model_graph import ModelGraph, Point, Rearrangement
 from pymc_quantile.steps.simplex import Simplex
@@ -88,9 +88,12 @@ class Observations(Evidence):
         self.fixed &= all(reader.fixed for reader in self.others.values())
 
     def start(self, point: Point, quantile_shape: tuple[int, ...]) -> None:
-        self.exact = check_counts(self.observed(point), "observed")
+        is_whole = not self.term.dtype.startswith("float")
+        self.exact = check_counts(self.observed(point), "observed") if is_whole else self.observed(point)
+        if not (self.exact >= 0).all():
+            raise ValueError("`observed` must hold counts, which are never negative or missing.")
         self.refresh(point, self.exact.shape, quantile_shape)
-        for kind in KINDS:
+        for kind in ("right", "left") if is_whole else ():
             check_counts(self.others[kind](point), f"{kind}_censored")
 
     def inputs(self, point: Point) -> Inputs:

@@ -1,5 +1,6 @@
 """The step methods. Each only decides what to update, and in which order."""
 
+import warnings
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any, ClassVar, TypeVar
@@ -12,6 +13,7 @@ from pytensor.tensor import TensorVariable
 from pymc_quantile.distributions.ancestry import is_marked
 from pymc_quantile.steps.collapsed import make_pools
 from pymc_quantile.steps.hyperparameters import Hyperparameters
+from pymc_quantile.steps.latent import has_integrated_intervals
 from pymc_quantile.steps.lookahead import Lookahead
 from pymc_quantile.steps.mixing import MixingVariable
 from pymc_quantile.steps.model_graph import Point
@@ -282,10 +284,10 @@ class CollapsedGibbs(MixingGibbs):
 
 
 class CensoredGibbs(_GibbsStep):
-    """Samples the latent values U behind intervals and noisy readings: the paper's Algorithm 2, corrected.
+    """Samples the latent values U behind crossing intervals and noisy readings: the paper's Algorithm 2, corrected.
 
-    θ is integrated out. Values that bunch on one cell also move as a bunch, and take their group's quantile
-    along, so the step mixes when α is small. ``pm.sample`` assigns it by itself.
+    It draws each group's θ given U, moves θ and the quantile with U summed out, and draws U afresh. So it mixes
+    with many rows, and when α is small. ``pm.sample`` assigns it by itself.
 
     Parameters
     ----------
@@ -310,9 +312,19 @@ class CensoredGibbs(_GibbsStep):
     """
 
     name = "censored_gibbs"
-    takes = "the latent cells that `QuantileLikelihood` adds for intervals, noisy readings or `impute=True`"
+    takes = "the latent cells that `QuantileLikelihood` adds for crossing intervals, noisy readings or `impute=True`"
 
     def _take(self, chosen: list[TensorVariable] | None) -> list[TensorVariable]:
+        model = self.structure.graph.model
+        has_none = chosen is None and not any(map(self.structure.latent, model.free_RVs))
+        if has_none and any(map(has_integrated_intervals, model.observed_RVs)):
+            warnings.warn(
+                "`CensoredGibbs` has nothing to sample: the model's intervals do not cross, so they are integrated "
+                "out. Leave it out, or pass `impute=True` to the likelihood to get their values.",
+                stacklevel=3,
+            )
+            self.parts = []
+            return []
         self.parts = self._find(self.structure.latent, chosen)
         return [part.variable for part in self.parts]
 

@@ -6,8 +6,7 @@ Calling a kernel from Python and moving its result into the point costs about as
 import numpy as np
 from numpy.random import Generator
 
-from pymc_quantile.core.chains import fill_draws
-from pymc_quantile.core.hierarchy import fresh_totals
+from pymc_quantile.core.hierarchy import fill_draws, fresh_totals
 from pymc_quantile.steps.collapsed import Pool
 from pymc_quantile.steps.model_graph import Point
 

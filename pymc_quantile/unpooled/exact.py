@@ -2,43 +2,58 @@
 
 import numpy as np
 import xarray as xr
-from numpy.random import Generator
 from numpy.typing import ArrayLike
 
 from pymc_quantile.aliases import Distribution, Seed
 from pymc_quantile.core.checks import check_levels, check_rows, check_whole
-from pymc_quantile.core.compiled import Floats, Ints, as_floats, as_ints
-from pymc_quantile.core.likelihood.cells import log_cell_probabilities
-from pymc_quantile.core.likelihood.latent import fill_quantile_conditionals
+from pymc_quantile.core.compiled import Floats, Ints
+from pymc_quantile.core.latent.posterior import prepare, sample_quantile
 from pymc_quantile.core.theta_prior import ThetaPrior
-from pymc_quantile.core.threads import available_cores
-from pymc_quantile.core.variates import draw_cells
+from pymc_quantile.core.threads import available_cores, interruptibly, map_in_threads
 from pymc_quantile.data.counting import group_counts
-from pymc_quantile.data.memory import DEFAULT_MEMORY_LIMIT, MemoryLimit, check_memory
-from pymc_quantile.data.tabulation import Tabulation, check_tabulation
+from pymc_quantile.data.memory import (
+    DEFAULT_MEMORY_LIMIT,
+    MemoryLimit,
+    check_memory,
+    refusing_failed_allocations,
+)
+from pymc_quantile.data.tabulation import CensoredRows, Tabulation, check_tabulation
 from pymc_quantile.priors.defaults import common_alpha, default_prior
 from pymc_quantile.priors.given import prior_on_support
 from pymc_quantile.priors.statistics import TableStatistics
 from pymc_quantile.progress import progress
 from pymc_quantile.unpooled.labelling import labelled
 
-# Independent chains, so that their spread also shows any that is stuck.
-_CHAINS = 20
+_SMALLER = "use fewer levels, groups or support points"
 
 
-def _sample_group(
-    counts: Ints, alpha: Floats, weights: Floats, log_prior: Floats, tau: float, draws: int, rng: Generator
-) -> tuple[Floats, Floats]:
-    """The posterior of a group with latent values as an average over them, and its standard error."""
-    log_rest, kept = log_prior - log_cell_probabilities(alpha, tau), -(-draws // _CHAINS)
-    logs = np.empty((kept + max(50, kept // 4), len(alpha)))
-    means = []
-    for _ in range(_CHAINS):
-        with np.errstate(divide="ignore"):
-            cells = as_ints(draw_cells(np.log(weights * (alpha + counts)), rng))
-        fill_quantile_conditionals(alpha, counts, weights, cells, log_rest, tau, rng, logs)
-        means.append(np.exp(logs[-kept:]).mean(axis=0))
-    return np.mean(means, axis=0), np.std(means, axis=0, ddof=1) / np.sqrt(_CHAINS)
+def _sample_latent(
+    prior: ThetaPrior,
+    data: Tabulation,
+    rows: CensoredRows,
+    levels: Floats,
+    log_prior: Floats,
+    draws: int,
+    seed: Seed,
+    show: bool,
+) -> tuple[Ints, Floats]:
+    """The groups with latent rows, and their posteriors and standard errors: those two, by levels, groups and cells."""
+    positions, groups = prepare(prior, data.counts, rows, available_cores())
+    log_rest = log_prior[:, positions] - prior.take(positions).log_cells(levels)
+    tasks = list(np.ndindex(log_rest.shape[:2]))
+    streams = dict(zip(tasks, np.random.default_rng(seed).spawn(len(tasks)), strict=True))
+    out = np.empty((2, *log_rest.shape))
+    with progress("Sampling", len(tasks), show) as advance:
+
+        def fill(task: tuple[int, ...]) -> None:
+            level, index = task
+            out[:, level, index] = sample_quantile(
+                groups, index, log_rest[task], levels[level], draws, streams[task]
+            )
+            advance(1)
+
+        map_in_threads(fill, tasks, available_cores())
+    return positions, out
 
 
 def quantile_posterior(
@@ -54,8 +69,8 @@ def quantile_posterior(
 ) -> xr.DataArray:
     """The posterior of each group's quantile, without pooling.
 
-    It is exact for exact values and for censoring on one side. A group with intervals, noisy readings or
-    censoring on both sides is sampled, and the result then has a coordinate ``mcse``: the Monte Carlo standard
+    It is exact for exact values, censoring, delayed entry, and intervals that do not cross. A group with crossing
+    intervals or noisy readings is sampled, and the result then has a coordinate ``mcse``: the Monte Carlo standard
     error of each probability.
 
     Parameters
@@ -96,37 +111,30 @@ def quantile_posterior(
     draws = check_whole(draws, "draws")
     listed = np.atleast_1d(levels)
     needed = 8 * data.counts.size * (2 * len(listed) + 3)
-    check_memory(needed, memory_limit, "the posterior", "use fewer levels, groups or support points")
-    statistics = TableStatistics(data)
-    theta_prior = ThetaPrior.of(common_alpha(statistics) if alpha is None else alpha, n_cells)
-    theta_prior.check_suits(data.support, n_groups, data.has_latent_rows)
-    if prior is None:
-        priors = np.array([default_prior(statistics, theta_prior, level) for level in listed])[:, None]
-    else:
-        check_rows(priors := prior_on_support(prior, data.support), n_groups, "prior")
-    with np.errstate(divide="ignore"):
-        log_prior = np.broadcast_to(np.log(priors), (len(listed), n_groups, n_cells))
+    check_memory(needed, memory_limit, "the posterior", _SMALLER)
+    with refusing_failed_allocations("`quantile_posterior`", _SMALLER):
+        statistics = TableStatistics(data)
+        theta_prior = ThetaPrior.of(common_alpha(statistics) if alpha is None else alpha, n_cells)
+        theta_prior.check_suits(data.support, n_groups)
+        if prior is None:
+            priors = np.array([default_prior(statistics, theta_prior, level) for level in listed])[:, None]
+        else:
+            check_rows(priors := prior_on_support(prior, data.support), n_groups, "prior")
+        with np.errstate(divide="ignore"):
+            log_prior = np.broadcast_to(np.log(priors), (len(listed), n_groups, n_cells))
 
-    counts, latent = group_counts(data)
-    posterior = theta_prior.log_table(counts, listed, available_cores())
-    posterior += log_prior
-    posterior -= posterior.max(axis=-1, keepdims=True)
-    np.exp(posterior, out=posterior)
-    posterior /= posterior.sum(axis=-1, keepdims=True)
-    if not len(latent):
-        return labelled(data, levels, posterior, "posterior")
+        counts, latent = group_counts(data)
+        posterior = interruptibly(lambda: theta_prior.log_table(counts, listed, available_cores()))
+        posterior += log_prior
+        posterior -= posterior.max(axis=-1, keepdims=True)
+        np.exp(posterior, out=posterior)
+        posterior /= posterior.sum(axis=-1, keepdims=True)
+        if not len(latent):
+            return labelled(data, levels, posterior, "posterior")
 
-    error = np.zeros_like(posterior)
-    rng = np.random.default_rng(random_seed)
-    groups = np.unique(latent.group)
-    mass = as_floats(theta_prior.alpha, data.counts.shape)
-    with progress("Sampling", len(groups), progressbar) as advance:
-        for group in groups:
-            weights = as_floats(latent.take(latent.group == group).cell_weights(n_cells))
-            for at, level in enumerate(listed):
-                posterior[at, group], error[at, group] = _sample_group(
-                    as_ints(data.counts[group]), mass[group], weights, log_prior[at, group], level, draws, rng
-                )
-            advance(1)
-    mcse = labelled(data, levels, error, "mcse").variable
-    return labelled(data, levels, posterior, "posterior").assign_coords(mcse=mcse)
+        error = np.zeros_like(posterior)
+        sampled = theta_prior, data, latent, listed, log_prior, draws, random_seed, progressbar
+        positions, answers = interruptibly(lambda: _sample_latent(*sampled))
+        posterior[:, positions], error[:, positions] = answers
+        mcse = labelled(data, levels, error, "mcse").variable
+        return labelled(data, levels, posterior, "posterior").assign_coords(mcse=mcse)

@@ -7,6 +7,7 @@ import pytest
 from scipy import special
 
 import pymc_quantile as pmq
+from pymc_quantile.data.counting import group_counts
 from tests import enumeration
 from tests.monte_carlo import assert_mean
 from tests.shared_data import EXACT
@@ -22,7 +23,7 @@ def test_reference_likelihoods(case):
         k = pm.Categorical("k", case["prior"], dims="g")
         pmq.QuantileLikelihood("y", k, case["alpha"], case["tau"], observed=data)
     logp = model.compile_logp(vars=model.basic_RVs[1:])
-    latent = data.censoring().latent
+    latent = group_counts(data)[1]
     values = list(itertools.product(*map(range, latent.first, latent.last + 1)))
     points = [{"y_cell": np.array(value)} if len(latent) else {} for value in values]
     actual = [

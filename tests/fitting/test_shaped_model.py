@@ -50,7 +50,7 @@ FIRST = np.array([enumeration.mixture_likelihood(unit, *MIXTURE, TAU) for unit i
 @pytest.fixture(scope="module")
 def result():
     return sample_in_kernels(
-        SPEC, group_counts(DATA)[0], Run(5000, 100, 4, 1), np.random.default_rng(1), None, False
+        SPEC, *group_counts(DATA), Run(5000, 100, 4, 1), np.random.default_rng(1), None, False
     )
 
 

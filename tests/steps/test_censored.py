@@ -74,7 +74,7 @@ def test_noisy_readings_are_imputed_by_row_in_the_datas_units():
 @pytest.mark.long
 def test_a_term_on_the_imputed_values_and_k():
     case = {"counts": [1, 0, 0, 1], "intervals": [[0, 2], [1, 2]]}
-    with fixed_prior_model(tabulate_cases([case]), ALPHA, TAU, PRIOR) as model:
+    with fixed_prior_model(tabulate_cases([case]), ALPHA, TAU, PRIOR, impute=True) as model:
         pm.Potential("tie", -pt.abs(model["y_imputed"].sum() - model["k"].sum()))
     weights = enumeration.interval_weights(case["intervals"], 4)
     of_k, of_u = enumerated(
@@ -93,9 +93,8 @@ def test_groups_that_share_one_quantile(fixed):
         {"counts": [0, 0, 0, 1], "intervals": [[1, 2]]},
     ]
     with pm.Model():
-        pmq.QuantileLikelihood(
-            "y", 2 if fixed else pm.Categorical("k", PRIOR), ALPHA, TAU, observed=tabulate_cases(cases)
-        )
+        k = 2 if fixed else pm.Categorical("k", PRIOR)
+        pmq.QuantileLikelihood("y", k, ALPHA, TAU, observed=tabulate_cases(cases), impute=True)
         idata = sample(draws=1500)
     weights = [enumeration.interval_weights(case["intervals"], 4) for case in cases]
     rest = (np.eye(4)[2] if fixed else PRIOR) * enumeration.likelihood(

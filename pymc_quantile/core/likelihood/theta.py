@@ -1,21 +1,15 @@
 """Draws of one group's θ given its data and its quantile's cell."""
 
-import math
-
 import numpy as np
 from numpy.random import Generator
 from scipy.special import gammaln
 
-from pymc_quantile.core.compiled import Floats, Ints, as_floats, as_ints
+from pymc_quantile.core.compiled import Floats, Ints, as_floats
 from pymc_quantile.core.likelihood.cells import log_cell, masses_above
 from pymc_quantile.core.likelihood.censored_chain import advance
 from pymc_quantile.core.likelihood.hazards import draw_log_theta_by_hazards
-from pymc_quantile.core.likelihood.latent import move_latent, moves_per_sweep
 from pymc_quantile.core.likelihood.truncated_dirichlet import draw_log_truncated_dirichlet
 from pymc_quantile.core.variates import draw_cells, normalised
-
-_BURN_IN_SWEEPS = 50
-_SWEEPS_PER_DRAW = 2
 
 
 class _CensoredChain:
@@ -91,23 +85,6 @@ class _CensoredChain:
         head = draw_log_truncated_dirichlet(np.hstack([completed, rest]), k, tau, rng)
         tail = draw_log_theta_by_hazards(self.mass[k + 1 :], right[k + 1 :], n_draws, rng)
         return np.hstack([head[:, :-1], head[:, -1:] + tail])
-
-
-def complete_counts(
-    k: Ints, counts: Ints, alpha: Floats, weights: Floats, tau: float, rng: Generator
-) -> Ints:
-    """Exact plus latent counts for each draw, from one chain for each distinct k."""
-    alpha, weights = as_floats(alpha, (len(k), len(counts))), as_floats(weights)
-    with np.errstate(divide="ignore"):
-        cells = as_ints(draw_cells(np.log(weights * (alpha[0] + counts)), rng))
-    out = np.empty(alpha.shape, np.int64)
-    previous = -math.inf
-    for draw in np.argsort(k, kind="stable"):
-        sweeps = _SWEEPS_PER_DRAW if k[draw] == previous else _BURN_IN_SWEEPS
-        n_moves = sweeps * moves_per_sweep(len(cells))
-        previous = move_latent(alpha[draw], counts, weights, cells, k[draw], np.empty(0), tau, n_moves, rng)
-        out[draw] = counts + np.bincount(cells, minlength=len(counts))
-    return out
 
 
 def draw_posterior_log_theta(k: Ints, mass: Floats, right: Ints, tau: float, rng: Generator) -> Floats:

@@ -102,16 +102,21 @@ def draw_three(
 
 
 @kernel
+def fill_log_truncated_dirichlet(mass: Floats, k: int, tau: float, rng: Generator, logs: Floats) -> None:
+    """The log of one draw from D_J(mass, k)."""
+    below, above = masses_around(mass, k)
+    low, logs[k], high = draw_three(below, mass[k], above, tau, 1.0 - tau, rng)
+    fill_log_dirichlet(mass[:k], rng, logs[:k])
+    fill_log_dirichlet(mass[k + 1 :], rng, logs[k + 1 :])
+    for other in range(len(logs)):
+        if other != k:
+            logs[other] += low if other < k else high
+
+
+@kernel
 def _fill_rows(alpha: Floats, k: Ints, tau: Floats, rng: Generator, out: Floats) -> None:
     for row in range(len(out)):
-        mass, cell, logs = alpha[row], k[row], out[row]
-        below, above = masses_around(mass, cell)
-        low, logs[cell], high = draw_three(below, mass[cell], above, tau[row], 1.0 - tau[row], rng)
-        fill_log_dirichlet(mass[:cell], rng, logs[:cell])
-        fill_log_dirichlet(mass[cell + 1 :], rng, logs[cell + 1 :])
-        for other in range(len(logs)):
-            if other != cell:
-                logs[other] += low if other < cell else high
+        fill_log_truncated_dirichlet(alpha[row], k[row], tau[row], rng, out[row])
 
 
 def draw_log_truncated_dirichlet(alpha: ArrayLike, k: ArrayLike, tau: ArrayLike, rng: Generator) -> Floats:

@@ -95,7 +95,6 @@ def test_draws_lie_in_their_region(n_cells, mass):
     [
         ("right", [(1, 4), (1, 4), (3, 4), (4, 4)]),
         ("left", [(0, 0), (0, 2), (0, 3)]),
-        ("latent_weights", [(0, 2), (1, 3), (3, 4)]),
     ],
 )
 def test_theta_given_censored_data(side, intervals):
@@ -106,12 +105,8 @@ def test_theta_given_censored_data(side, intervals):
     expected /= sum(term for *_, term in terms)[:, None]
     bounds = np.bincount([interval[side == "left"] for interval in intervals], minlength=5)
     k = np.tile(np.arange(5), 4000)
-    group, latent = (
-        (GroupCounts.of(counts), weights)
-        if side == "latent_weights"
-        else (GroupCounts.of(counts, **{side: bounds}), None)
-    )
-    logs = ThetaPrior(alpha).draw_log_theta(k, group, tau, np.random.default_rng(5), latent)
+    group = GroupCounts.of(counts, **{side: bounds})
+    logs = ThetaPrior(alpha).draw_log_theta(k, group, tau, np.random.default_rng(5))
     assert_mean(np.exp(logs).reshape(-1, 5, 5), expected)
 
 

@@ -1,0 +1,1 @@
+"""Sampling the groups whose rows cannot be integrated out: crossing intervals and noisy readings."""
