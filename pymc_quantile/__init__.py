@@ -15,6 +15,12 @@ from pymc_quantile.idata.attachment import attach, recover_quantiles
 from pymc_quantile.idata.leave_one_out import add_log_likelihood
 from pymc_quantile.priors.defaults import default_alpha
 from pymc_quantile.priors.shapes.learning import learn_shapes
+from pymc_quantile.regression.answers import coefficients
+from pymc_quantile.regression.answers import read_answers as _read_answers
+from pymc_quantile.regression.build import build_regression
+from pymc_quantile.regression.checks import check_regression
+from pymc_quantile.regression.plots import plot_coefficients, plot_regression
+from pymc_quantile.regression.regress import regress
 from pymc_quantile.results.contrasts import contrast
 from pymc_quantile.results.exceeding import exceedance
 from pymc_quantile.results.plots.cdf import plot_cdf
@@ -27,6 +33,7 @@ from pymc_quantile.results.plots.simplex import plot_simplex
 from pymc_quantile.results.prediction import predict, predict_quantile
 from pymc_quantile.results.probabilities import group_posterior, prob_above, prob_greater
 from pymc_quantile.results.ranking import ranks
+from pymc_quantile.results.regressions import register_regression as _register_regression
 from pymc_quantile.results.summary_table import summary
 from pymc_quantile.results.theta import draw_theta
 from pymc_quantile.results.value_checks import add_predictive
@@ -54,6 +61,9 @@ __all__ = [
     "bayesian_bootstrap",
     "bootstrap_weights",
     "build_model",
+    "build_regression",
+    "check_regression",
+    "coefficients",
     "contrast",
     "default_alpha",
     "discretize",
@@ -65,10 +75,12 @@ __all__ = [
     "load_flights",
     "log_cell_probabilities",
     "plot_cdf",
+    "plot_coefficients",
     "plot_intervals",
     "plot_mixing",
     "plot_predictive",
     "plot_quantile_function",
+    "plot_regression",
     "plot_shrinkage",
     "plot_simplex",
     "predict",
@@ -78,8 +90,10 @@ __all__ = [
     "quantile_posterior",
     "ranks",
     "recover_quantiles",
+    "regress",
     "summary",
     "tabulate",
 ]
 
 _register_steps()
+_register_regression(_read_answers)

@@ -24,6 +24,7 @@ from pymc_quantile.data.memory import (
 )
 from pymc_quantile.fitting.build import write_model
 from pymc_quantile.fitting.kernel_sampling import sample_in_kernels
+from pymc_quantile.fitting.known_differences import warn_if_a_column_matters
 from pymc_quantile.fitting.planning import SMALLER_TABLES, check_tables, plan_kernel_run, plan_pymc_run
 from pymc_quantile.fitting.spec import TABLE_KEYWORDS, as_tabulation, specify
 from pymc_quantile.idata.imputation import add_imputed, imputed_bytes, imputed_rows
@@ -219,6 +220,7 @@ def fit(
         join_levels(idata, np.random.default_rng(random_seed), run.cores)
         names = [f"y_{level}" for level in range(n_levels)] if spec.tau.ndim else ["y"]
         add_imputed(idata, names, "k", data, spec.theta_prior, spec.tau, impute, rng, memory_limit)
+    warn_if_a_column_matters(data, check_levels(tau))
     if wants_log_likelihood:
         add_log_likelihood(idata, memory_limit=memory_limit)
     return idata

@@ -20,6 +20,7 @@ from pymc_quantile.idata.imputation import add_imputed
 from pymc_quantile.idata.likelihood_view import LikelihoodView, likelihood_views
 from pymc_quantile.idata.record import write_record
 from pymc_quantile.idata.sampled_data import data_as_sampled
+from pymc_quantile.idata.share_below import warn_if_share_is_off
 
 
 def _has_all_rows(view: LikelihoodView, data: Tabulation) -> bool:
@@ -205,4 +206,5 @@ def recover_quantiles(
         for log_joint in view.log_joints():
             k.append(draw_cells(log_joint, rng))
             total += np.exp(normalised(log_joint))
+        warn_if_share_is_off(data, total / len(k), current_value(view.parameters["tau"]).flat[0])
         return _complete(idata, view, data, np.array(k), total / len(k))

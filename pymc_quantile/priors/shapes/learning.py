@@ -1,6 +1,7 @@
 """The default mixture of shapes: what the distributions of the groups at hand look like, as rows of α."""
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.special import logsumexp, ndtri, softmax
 
 from pymc_quantile.core.compiled import Floats
@@ -9,6 +10,7 @@ from pymc_quantile.data.tabulation import Tabulation, check_tabulation
 from pymc_quantile.priors.defaults import common_alpha
 from pymc_quantile.priors.pooled import normal_cells
 from pymc_quantile.priors.shapes.coarse_counts import CoarseCounts, coarsen, telling_groups
+from pymc_quantile.priors.shapes.covariates import following_covariates
 from pymc_quantile.priors.shapes.family import Members, ShapeFamily
 from pymc_quantile.priors.shapes.objective import ShapeObjective
 from pymc_quantile.priors.statistics import TableStatistics
@@ -102,7 +104,7 @@ def learned_prior(statistics: TableStatistics) -> ThetaPrior:
     return ThetaPrior(alpha, mass * shapes, share, tuned.rows_per_mass * mass, data.support)
 
 
-def learn_shapes(data: Tabulation) -> ThetaPrior:
+def learn_shapes(data: Tabulation, covariates: ArrayLike | None = None) -> ThetaPrior:
     """The prior on each group's distribution that `fit` uses, for models of your own.
 
     It is a mixture of what the groups' distributions look like, so a few rows say more about a quantile than
@@ -112,6 +114,9 @@ def learn_shapes(data: Tabulation) -> ThetaPrior:
     ----------
     data : Tabulation
         The result of `tabulate`.
+    covariates : array_like, optional
+        A number for each group, or groups by columns, as from `Tabulation.align`. Each group's shapes then move
+        and stretch with them. Give all that your model's quantiles depend on, or its coefficients will be biased.
 
     Returns
     -------
@@ -125,4 +130,5 @@ def learn_shapes(data: Tabulation) -> ThetaPrior:
     >>> posterior = pmq.quantile_posterior(data, tau=0.9, alpha=pmq.learn_shapes(data))
     """
     check_tabulation(data)
-    return learned_prior(TableStatistics(data))
+    prior = learned_prior(TableStatistics(data))
+    return prior if covariates is None else following_covariates(prior, data, covariates)

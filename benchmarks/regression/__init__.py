@@ -1,0 +1,1 @@
+"""The regression study: `python -m benchmarks.regression`."""

@@ -1,0 +1,1 @@
+"""The regression's log posterior and its sampler, compiled."""

@@ -1,0 +1,1 @@
+"""Quantile regression: formulas, their model and its sampler."""

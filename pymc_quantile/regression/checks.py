@@ -1,0 +1,232 @@
+"""Whether the rows bear the fit out: the share of them below the fitted quantile, and what censoring hides."""
+
+import warnings
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import linalg, stats
+
+from pymc_quantile.compat import Result
+from pymc_quantile.core.compiled import Floats, Mask, as_floats
+from pymc_quantile.data.reading.faults import listing, show
+from pymc_quantile.regression.fitted import Fitted, in_blocks, read_fitted, take_rows
+from pymc_quantile.regression.large_cells import FEWEST_ROWS
+from pymc_quantile.regression.table import cell_codes
+
+_N_BINS = 5
+_MOST_VALUES = 12
+_ROWS_TIMES_DRAWS = 2_000_000
+# A share is clearly off if chance would give so large a miss anywhere in one fit of a hundred, and if the miss
+# matters: it is this share of a single row's standard deviation, such as 0.04 at the median.
+_FALSE_ALARMS = 0.01
+_LEAST_MISS = 0.08
+
+
+class CellShares(NamedTuple):
+    """For each cell: its rows, how many more than τ of them lie below the fitted quantile, and that quantile."""
+
+    rows: Floats
+    excess: Floats
+    quantile: Floats
+
+
+def cell_shares(regression: Fitted, tau: float) -> CellShares:
+    """Averages over some draws. A row that its bounds do not place counts by its chance under the fit."""
+    rows, matrices = regression.table.widened(regression.table.rows), regression.design.matrices
+    n_draws = int(np.clip(_ROWS_TIMES_DRAWS // len(rows.cell), 8, 100))
+    [level] = regression.select(tau, n_draws, np.random.default_rng(0))
+    quantiles = level.quantiles(matrices)
+    lowest, highest = quantiles.min(axis=0)[rows.cell], quantiles.max(axis=0)[rows.cell]
+    excess = (rows.upper <= lowest) - tau
+    doubtful = np.flatnonzero((rows.upper > lowest) & (rows.lower < highest) | np.isfinite(rows.entry))
+    for block in in_blocks(len(doubtful), 4 * n_draws):
+        part = rows.take(doubtful[block])
+        lower, upper, entry = level.ranks(take_rows(matrices, part.cell), part.lower, part.upper, part.entry)
+        below = np.clip((tau - lower) / np.maximum(upper - lower, 1e-12), 0, 1)
+        expected = np.maximum(tau - entry, 0) / np.maximum(1 - entry, 1e-12)
+        excess[doubtful[block]] = (below - expected).mean(axis=0)
+    n_rows, total = (as_floats(np.bincount(rows.cell, rows.weight * part)) for part in (1.0, excess))
+    return CellShares(n_rows, total, np.median(quantiles, axis=0))
+
+
+def is_off(excess: Floats, n_rows: Floats, tau: float) -> Mask:
+    """Which of these sets of rows clearly have another share than τ below the quantile."""
+    below, whole = tau * n_rows + excess, np.ceil(n_rows)
+    chance = 2 * np.minimum(
+        stats.binom.cdf(np.ceil(below), whole, tau), stats.binom.sf(np.floor(below) - 1, whole, tau)
+    )
+    return (chance < _FALSE_ALARMS / len(chance)) & (
+        np.abs(excess) > _LEAST_MISS * np.sqrt(tau * (1 - tau)) * n_rows
+    )
+
+
+def _bins(column: pd.Series, n_rows: Floats) -> tuple[np.ndarray, list[str]]:
+    codes, values = pd.factorize(column, sort=True)
+    if len(values) <= _MOST_VALUES or column.dtype.kind not in "iuf":
+        return codes, [str(value) for value in values]
+    sizes = np.bincount(codes, n_rows)
+    bins = np.unique(
+        ((np.cumsum(sizes) - sizes / 2) / sizes.sum() * _N_BINS).astype(int), return_inverse=True
+    )[1]
+    spans = pd.Series(values).groupby(bins).agg(["min", "max"])
+    return bins[codes], [f"{low:.4g} to {high:.4g}" for low, high in spans.itertuples(index=False)]
+
+
+def _share_table(regression: Fitted, shares: CellShares, tau: float) -> pd.DataFrame:
+    cells = regression.design.cells
+    binned = {"all": (np.zeros(len(cells), int), ["all"])}
+    binned |= {name: _bins(cells[name], shares.rows) for name in regression.design.formula.covariates}
+    keys = [(name, label) for name, (_, labels) in binned.items() for label in labels]
+    n_rows, excess = (
+        as_floats(np.concatenate([np.bincount(codes, part) for codes, _ in binned.values()]))
+        for part in shares[:2]
+    )
+    columns = {
+        "rows": n_rows,
+        "share_below": np.clip(tau + excess / n_rows, 0, 1),
+        "standard_error": np.sqrt(tau * (1 - tau) / n_rows),
+        "off": is_off(excess, n_rows, tau),
+    }
+    return pd.DataFrame(columns, pd.MultiIndex.from_tuples(keys, names=["column", "bin"]))
+
+
+def check_regression(idata: Result) -> pd.DataFrame:
+    """The share of rows below their fitted quantile, by bins of each covariate. It should be τ in all of them.
+
+    A censored row that could lie on either side counts by its chance under the fit, and a tied value by the
+    part of its step that lies below.
+
+    Parameters
+    ----------
+    idata : InferenceData or DataTree
+        What `regress` returned.
+
+    Returns
+    -------
+    DataFrame
+        Indexed by column and bin, and with several levels by ``tau``. It has ``rows``, ``share_below``, the
+        ``standard_error`` that chance alone gives that share, and ``off``, which marks a clear miss. A miss calls
+        for another term, such as ``bs(x, df=5)`` or an interaction, or for the other link.
+
+    See Also
+    --------
+    regress, plot_regression
+
+    Examples
+    --------
+    >>> import numpy as np, pymc_quantile as pmq
+    >>> x = np.linspace(0, 1, 200)
+    >>> table = {"x": x, "y": x + np.random.default_rng(1).normal(size=200)}
+    >>> bool(pmq.check_regression(pmq.regress("y ~ x", table, random_seed=1))["off"].any())
+    False
+    """
+    regression = read_fitted(idata)
+    tables = {tau: _share_table(regression, cell_shares(regression, tau), tau) for tau in regression.levels}
+    return by_level(tables, regression.has_level_dim)
+
+
+def by_level(tables: dict[float, pd.DataFrame], has_level_dim: bool) -> pd.DataFrame:
+    """One table, in which each row has its levels together."""
+    if not has_level_dim:
+        return next(iter(tables.values()))
+    joined = pd.concat(tables, names=["tau"])
+    order = np.arange(len(joined)).reshape(len(tables), -1).T.ravel()
+    return joined.iloc[order].reorder_levels([*range(1, joined.index.nlevels), 0])
+
+
+class Hidden(NamedTuple):
+    """Rows with these values in some columns, whose quantile nothing bounds above (side 1) or below (side −1)."""
+
+    values: dict[str, object]
+    side: int
+
+    def among(self, columns: pd.DataFrame) -> Mask:
+        matches = [np.asarray(columns[name] == value) for name, value in self.values.items()]
+        return np.logical_and.reduce([np.ones(len(columns), bool), *matches])
+
+    def __str__(self) -> str:
+        where = " and ".join(f"{name} = {show(value)}" for name, value in self.values.items())
+        return f"from {'above' if self.side > 0 else 'below'}" + (f" where {where}" if where else "")
+
+
+def hidden_parts(regression: Fitted, quantile: Floats) -> list[Hidden]:
+    """The table, and the levels of common terms, in which only censored rows can lie beyond the fitted quantile."""
+    rows, cells = regression.table.rows, regression.design.cells
+    found: list[Hidden] = []
+    for side, far in ((1, rows.upper), (-1, rows.lower)):
+        if not (is_open := np.isinf(far)).any():
+            continue
+        beyond = ~is_open & (side * (far - quantile[rows.cell]) >= 0)
+        for names in regression.design.discrete_terms:
+            codes = cell_codes(cells[names])
+            n_open, n_beyond = (np.bincount(codes[rows.cell], part) for part in (is_open, beyond))
+            for code in np.flatnonzero((n_open > 0) & (n_beyond == 0)):
+                values = {name: cells[name].iloc[(codes == code).argmax()] for name in names}
+                if not any(part.side == side and part.values.items() <= values.items() for part in found):
+                    found.append(Hidden(values, side))
+    return found
+
+
+def unbounded_rows(
+    regression: Fitted, hidden: list[Hidden], columns: pd.DataFrame, quantile: Floats
+) -> dict[str, Mask]:
+    """Flags for rows in a hidden part, or whose ``quantile`` lies past every value and bound of a censored table."""
+    rows, flags = regression.table.rows, {}
+    for name, side, far in (("unbounded_below", -1, rows.lower), ("unbounded_above", 1, rows.upper)):
+        flags[name] = np.isinf(far).any() & (
+            side * quantile > (side * np.where(np.isinf(far), rows.rough, far)).max()
+        )
+        for part in hidden:
+            flags[name] |= part.among(columns) & (part.side == side)
+    return flags
+
+
+def unbounded_coefficients(regression: Fitted, hidden: list[Hidden]) -> dict[str, Mask]:
+    """Flags for the coefficients that can take a hidden part's quantile outwards and leave all others alone."""
+    common, cells = regression.design.matrices.common, regression.design.cells
+    flags = {name: np.zeros(common.shape[1], bool) for name in ("unbounded_below", "unbounded_above")}
+    scaled = common / np.abs(common).max(axis=0)
+    for part in hidden:
+        inside = part.among(cells)
+        free = linalg.null_space(scaled[~inside].T @ scaled[~inside], 1e-12)
+        outwards = free @ np.linalg.lstsq(scaled[inside] @ free, np.full(inside.sum(), float(part.side)))[0]
+        flags["unbounded_below"] |= outwards < -1e-6
+        flags["unbounded_above"] |= outwards > 1e-6
+    return flags
+
+
+def _misfit_of_cells(regression: Fitted, shares: CellShares, tau: float) -> str:
+    """Large cells can disagree with the formula in ways that cancel in every bin."""
+    large, cells = shares.rows >= FEWEST_ROWS, regression.design.cells
+    if not large.any() or not (off := is_off(shares.excess[large], shares.rows[large], tau)).any():
+        return ""
+    return (
+        f"{off.sum():,} of the {large.sum():,} combinations with {FEWEST_ROWS} rows or more clearly have another "
+        f"share than {tau:g} below their fitted quantile (see `off` in `summary`). Let them differ with an "
+        f"interaction, or with the term `(1|{':'.join(cells)})`."
+    )
+
+
+def warn_of_misfit(regression: Fitted) -> None:
+    for tau in regression.levels:
+        shares = cell_shares(regression, tau)
+        if hidden := hidden_parts(regression, shares.quantile):
+            warnings.warn(
+                f"Censoring leaves the {tau:g} quantile unbounded {listing([str(part) for part in hidden])}. How far "
+                "it lies comes from the model's shape and priors, and not from the rows. See the flags "
+                "`unbounded_below` and `unbounded_above` in `coefficients`, or choose a level that the rows reach.",
+                stacklevel=3,
+            )
+        table = _share_table(regression, shares, tau)
+        if table["off"].any():
+            misses = ((table["share_below"] - tau).abs() / table["standard_error"]).where(table["off"])
+            (column, label), share = misses.idxmax(), table["share_below"].iloc[misses.argmax()]
+            where = "" if column == "all" else f" where {column} is {label}"
+            warnings.warn(
+                f"The formula does not fit: {share:.0%} of the rows{where} lie below their fitted {tau:g} quantile. "
+                "Try a spline such as `bs(x, df=5)`, an interaction or the other link, and see `check_regression`.",
+                stacklevel=3,
+            )
+        elif misfit := _misfit_of_cells(regression, shares, tau):
+            warnings.warn(f"The formula does not fit: {misfit}", stacklevel=3)

@@ -1,0 +1,119 @@
+"""What a regression's result holds beside its draws. It is numbers and JSON, and docs/regression.md describes it."""
+
+import json
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from pymc_quantile.compat import Result, get_group
+from pymc_quantile.core.compiled import Floats
+from pymc_quantile.idata.grouping import decode_grouping, encode_grouping
+from pymc_quantile.idata.record import FORMAT_VERSION
+from pymc_quantile.regression.formula import Design
+from pymc_quantile.regression.model import LevelModel
+from pymc_quantile.regression.rows import CellRows
+from pymc_quantile.regression.shape import Shape
+from pymc_quantile.regression.table import RegressionTable
+
+# `regress` keeps the draws of gaps and spreads in this group, out of the way of `az.summary`.
+SHAPE_GROUP = "posterior_shape"
+_PLAIN = ("link", "value_name", "unit", "n_dropped", "origin", "step")
+
+
+class Record(NamedTuple):
+    """The table, the levels as they were given, and each level's shape with its unit."""
+
+    table: RegressionTable
+    tau: Floats
+    shapes: list[Shape]
+    units: list[float]
+
+
+def variable_name(term: str) -> str:
+    """netCDF reads a slash as a path."""
+    return term.replace("/", "÷")
+
+
+def shape_name(part: str, level: int, tau: Floats) -> str:
+    """The name of a level's gaps or spreads. Levels may differ in their lengths, so each has its own."""
+    return variable_name(f"shape_{part}".replace("spread by ", "spread|")) + (f"_{level}" if tau.ndim else "")
+
+
+def named_variables(design: Design) -> tuple[dict[str, list[str]], dict[str, np.ndarray]]:
+    """The dimensions of the variables that users see, named as Bambi names them, and their coordinates."""
+    dims: dict[str, list[str]] = {}
+    coords: dict[str, np.ndarray] = {}
+    for term, (_, levels) in design.common_terms.items():
+        name = variable_name(term)
+        dims[name] = [] if levels is None else [f"{name}_dim"]
+        coords |= {dim: np.array(levels) for dim in dims[name]}
+    for term, factor in design.group_terms.items():
+        dim = variable_name(f"{factor}__factor_dim")
+        dims |= {variable_name(f"{term}_sigma"): [], variable_name(term): [dim]}
+        coords[dim] = design.group_labels(factor)
+    return dims, coords
+
+
+def encode(table: RegressionTable, tau: Floats, models: list[LevelModel]) -> xr.Dataset:
+    cells = table.design.cells
+    labels = cells.select_dtypes("category")
+    described, codes = encode_grouping(labels, np.zeros(len(cells))) if labels.shape[1] else ([], None)
+    settings = {
+        "formula": table.design.formula.text,
+        "tau": tau.tolist(),
+        "units": [model.unit for model in models],
+        "labels": described,
+        "numbers": {name: column.dtype.kind for name, column in cells.items() if name not in labels},
+        **{name: getattr(table, name) for name in _PLAIN},
+    }
+    parts = {
+        "format": ("settings", [FORMAT_VERSION]),
+        "sizes": ("cell", table.design.sizes),
+        "rows": ("row field", np.column_stack(table.rows)),
+        "shapes": ("level node", np.array([model.shape.cdf for model in models])),
+    }
+    if codes is not None:
+        parts["codes"] = ("cell label", codes)
+    for place, name in enumerate(settings["numbers"]):
+        parts[f"numbers_{place}"] = (
+            "cell",
+            cells[name].to_numpy().astype(float if cells[name].dtype.kind == "f" else int),
+        )
+    # A model passes only numbers and coordinates on to its result, so the text travels as a coordinate.
+    return xr.Dataset(
+        {
+            f"regression_{name}": ([f"regression_{dim}_dim" for dim in dims.split()], values)
+            for name, (dims, values) in parts.items()
+        },
+        {"regression_settings_dim": [json.dumps(settings)]},
+    )
+
+
+def read_record(idata: Result) -> Record | None:
+    """The record in a result, or None if it is not that of a regression."""
+    stored = get_group(idata, "constant_data")
+    if stored is None or "regression_format" not in stored:
+        return None
+    if (version := stored["regression_format"].to_numpy().item()) > FORMAT_VERSION:
+        raise ValueError(
+            f"This result was saved in format {version}, but this version of pymc_quantile reads only up to "
+            f"format {FORMAT_VERSION}. Upgrade pymc_quantile."
+        )
+    settings = json.loads(stored["regression_settings_dim"].to_numpy().item())
+    sizes = stored["regression_sizes"].to_numpy()
+    cells = pd.DataFrame(index=range(len(sizes)))
+    if settings["labels"]:
+        cells = decode_grouping(settings["labels"], stored["regression_codes"].to_numpy(), sizes)
+    for place, (name, kind) in enumerate(settings["numbers"].items()):
+        cells[name] = (
+            stored[f"regression_numbers_{place}"].to_numpy().astype({"b": bool, "f": float}.get(kind, int))
+        )
+    cell, *bounds = stored["regression_rows"].to_numpy().T
+    design = Design(settings["formula"], cells, sizes)
+    table = RegressionTable(
+        design, CellRows(cell.astype(np.int64), *bounds), **{name: settings[name] for name in _PLAIN}
+    )
+    shapes = [Shape(cdf) for cdf in stored["regression_shapes"].to_numpy()]
+    return Record(table, np.asarray(settings["tau"], np.float64), shapes, settings["units"])

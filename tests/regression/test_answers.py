@@ -1,0 +1,197 @@
+"""Tables, predictions, checks and plots of a regression, before and after saving."""
+
+import json
+
+import arviz as az
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+import pymc_quantile as pmq
+from pymc_quantile.compat import get_group, set_group
+from tests.monte_carlo import flat
+from tests.regression.tables import assert_near, patients, regress
+
+NEW = pd.DataFrame(
+    {"arm": ["old", "new", "new", "new"], "x": [0.0, 1.0, 1.0, 1.0], "centre": ["c02", "z", "z", "zz"]}
+)
+
+
+def test_quantiles_of_known_and_new_groups(trial):
+    draws = pmq.predict_quantile(trial, new_data=NEW, draws=6000, random_seed=1)
+    assert draws.dims == ("draw", "row") and draws["new"].values.tolist() == [False, True, True, True]
+    by_hand = flat(trial, "Intercept") + flat(trial, "arm")[:, 0] + flat(trial, "1|centre")[:, 2]
+    np.testing.assert_allclose(np.unique(draws[:, 0]), np.unique(by_hand))
+    np.testing.assert_array_equal(draws[:, 1], draws[:, 2])
+    assert (draws[:, 2] - draws[:, 3]).var() == pytest.approx(
+        2 * np.mean(flat(trial, "1|centre_sigma") ** 2), rel=0.1
+    )
+
+
+def test_levels_have_a_dimension_and_keep_their_order(levels):
+    assert pmq.predict_quantile(levels, new_data=NEW, draws=5).dims == ("draw", "tau", "row")
+    assert pmq.predict_quantile(levels, new_data=NEW, draws=5, tau=0.25).dims == ("draw", "row")
+    table = pmq.coefficients(levels)
+    assert table.index[:3].tolist() == [("Intercept", 0.9), ("Intercept", 0.25), ("arm[old]", 0.9)]
+    z = stats.norm.ppf([0.9, 0.25])
+    assert_near(table, [*(10 + z), -1, -1, *(2 + z)])
+    pd.testing.assert_frame_equal(pmq.coefficients(levels.sel(tau=0.25)), table.xs(0.25, level="tau"))
+    with pytest.raises(ValueError, match="not fitted"):
+        pmq.coefficients(levels, tau=0.5)
+
+
+def test_predictions_follow_the_covariates_at_other_levels():
+    rng = np.random.default_rng(0)
+    x = rng.random(3000)
+    idata = regress("y ~ x", {"x": x, "y": 2 * x + (1 + x) * (rng.gamma(3, size=3000) - 3)}, draws=100)
+    values = pmq.predict(idata, new_data={"x": [0.1, 0.9]}, draws=200, size=100, random_seed=1)
+    for row, at in enumerate([0.1, 0.9]):
+        truth = 2 * at + (1 + at) * (stats.gamma(3).ppf([0.1, 0.5, 0.9]) - 3)
+        np.testing.assert_allclose([(values[:, row] < q).mean() for q in truth], [0.1, 0.5, 0.9], atol=0.03)
+
+
+def test_the_summary_has_a_row_for_each_cell(trial):
+    frame, table = patients(), pmq.summary(trial)
+    truth = frame.set_index(["arm", "x", "centre"])["median"].loc[table.index].to_numpy()
+    assert ((table["lower"] < truth) & (truth < table["upper"])).mean() > 0.75
+    assert table["rows"].sum() == len(frame)
+    assert len(pmq.summary(trial, groups={"centre": "c01", "arm": "old"})) == 10
+    assert max(map(len, repr(table).splitlines())) <= 80
+
+
+def test_a_saved_result_gives_the_same_answers(tmp_path):
+    frame = patients().assign(
+        day=pd.date_range("2020-01-01", periods=4).repeat(60), flag=np.arange(240) % 3 == 0
+    )
+    idata = regress(
+        "y ~ arm + bs(x, df=4) + flag + I(x / 2 > 0.3) + (1|centre) + (1|day)", frame, [0.5, 0.7], draws=30
+    )
+    idata.to_netcdf(tmp_path / "saved.nc")
+    saved = az.from_netcdf(tmp_path / "saved.nc")
+    for answer in (pmq.coefficients, pmq.summary, pmq.check_regression):
+        pd.testing.assert_frame_equal(answer(saved), answer(idata))
+    for answer in (pmq.predict, pmq.predict_quantile):
+        assert answer(saved, new_data=frame[:5], random_seed=1).equals(
+            answer(idata, new_data=frame[:5], random_seed=1)
+        )
+    assert not pmq.predict_quantile(saved, new_data=frame)["new"].any()
+
+
+@pytest.mark.parametrize(
+    "term", ["print(x)", "np.savetxt('written', x)", "I(np.log.__call__(x))", "{open('written', 'w')}"]
+)
+def test_a_saved_formula_can_call_only_the_listed_functions(term, trial, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    changed, stored = trial.copy(), get_group(trial, "constant_data")
+    settings = json.loads(stored["regression_settings_dim"].item()) | {
+        "formula": f"y ~ arm + {term} + (1|centre)"
+    }
+    set_group(changed, "constant_data", stored.assign_coords(regression_settings_dim=[json.dumps(settings)]))
+    with pytest.raises(ValueError, match="which formulas do not have"):
+        pmq.coefficients(changed)
+    assert not list(tmp_path.iterdir())
+
+
+def test_the_check_finds_a_missing_curve_under_censoring():
+    rng = np.random.default_rng(0)
+    x, limit = rng.random(800), rng.uniform(0, 6, 800)
+    y = 12 * (x - 0.5) ** 2 + rng.normal(size=800)
+    frame = {"x": x, "y": np.minimum(y, limit), "seen": y < limit}
+    with pytest.warns(UserWarning, match="does not fit: .* where x is"):
+        straight = regress("y ~ x", frame, event="seen")
+    assert pmq.check_regression(straight).loc["x", "share_below"].iloc[2] > 0.7
+    assert not pmq.check_regression(regress("y ~ poly(x, 2)", frame, event="seen"))["off"].any()
+
+
+def test_large_cells_that_defy_an_additive_formula_are_named():
+    a, b = np.divmod(np.arange(4000) % 4, 2)
+    frame = {"a": a, "b": b, "y": (a == b) + np.random.default_rng(0).normal(size=4000)}
+    with pytest.warns(UserWarning, match="does not fit"):
+        idata = regress("y ~ a + b", frame)
+    assert pmq.summary(idata)["off"].any()
+
+
+def test_a_wholly_censored_level_is_named_and_flagged():
+    frame = patients().assign(open=lambda frame: frame["arm"] == "old")
+    with pytest.warns(UserWarning, match="from above where arm = 'old'"):
+        idata = regress("y ~ arm + x", frame, right_censored="open")
+    assert pmq.coefficients(idata)["unbounded_above"].tolist() == [False, True, False]
+    assert pmq.predict_quantile(idata, new_data=NEW)["unbounded_above"].values.tolist() == [
+        True,
+        False,
+        False,
+        False,
+    ]
+    assert [line.get_gid() for line in pmq.plot_regression(idata, "arm").lines].count("unbounded_above") == 1
+
+
+def test_the_plots_draw_the_posterior(trial, levels):
+    ax = pmq.plot_regression(trial, "x", by="arm")
+    new, old = (line.get_xydata() for line in ax.lines)
+    table = pmq.coefficients(trial)["median"]
+    assert np.polyfit(*new.T, 1)[0] == pytest.approx(table["x"], abs=0.05)
+    assert (old - new)[:, 1].mean() == pytest.approx(table["arm[old]"], abs=0.05)
+    [ax] = pmq.plot_coefficients(levels, "x")
+    np.testing.assert_allclose(
+        ax.lines[0].get_ydata(), pmq.coefficients(levels).loc["x", "median"].sort_index()
+    )
+
+
+@pytest.mark.parametrize(
+    ("new_data", "message"),
+    [
+        (NEW.drop(columns="x"), "`new_data`.* no column 'x'"),
+        (NEW.assign(arm="odl"), "'arm' has the level 'odl'"),
+        (NEW.assign(x=[0, np.nan, 0, 0]), "lacks 'x' in row 1"),
+        (NEW.assign(x="high"), "'x' was fitted as numbers"),
+        (NEW[:0], "no rows"),
+        ([1, 2], "must be a table"),
+    ],
+)
+def test_bad_new_data_is_named(trial, new_data, message):
+    with pytest.raises((ValueError, TypeError), match=message):
+        pmq.predict_quantile(trial, new_data=new_data)
+
+
+def test_a_contrast_is_averaged_over_the_other_columns():
+    frame = patients()
+    idata = regress("y ~ arm * x + (1|centre)", frame)
+    by_hand = flat(idata, "arm")[:, 0] + frame["x"].mean() * flat(idata, "arm:x")[:, 0]
+    found = pmq.contrast(idata, {"arm": "old"}, {"arm": "new"}).iloc[0]
+    assert found["mean"] == pytest.approx(by_hand.mean())
+    assert found["lower"] == pytest.approx(np.quantile(by_hand, 0.05), abs=0.02)
+    with pytest.raises(ValueError, match="No row has centre = 'c99'"):
+        pmq.contrast(idata, {"centre": "c99"}, {"centre": "c01"})
+
+
+def test_a_contrast_between_levels(levels):
+    found = pmq.contrast(levels, {"tau": 0.9, "x": 1}, {"tau": 0.25, "x": 1}).iloc[0]
+    assert found["mean"] == pytest.approx(2 * (stats.norm.ppf(0.9) - stats.norm.ppf(0.25)), abs=0.9)
+
+
+def test_a_contrast_with_a_median_that_was_never_reached_is_a_bound():
+    days = np.random.default_rng(0).exponential(np.repeat([1, 6], 150))
+    frame = {"arm": np.repeat(["a", "b"], 150), "days": np.minimum(days, 2), "died": days < 2}
+    with pytest.warns(UserWarning, match="from above where arm = 'b'"):
+        idata = regress("days ~ arm", frame, link="log", event="died")
+    found = pmq.contrast(idata, {"arm": "b"}, {"arm": "a"}, kind="ratio").iloc[0]
+    assert found["upper"] == np.inf and 1.5 < found["lower"] < 2 / np.median(days[:150])
+
+
+def test_shares_and_values_of_large_cells_follow_their_own_rows(trial):
+    rng = np.random.default_rng(0)
+    y = np.append(rng.normal(size=5000), rng.choice([-3, 0, 3], 5000) + rng.normal(0, 0.2, 5000))
+    idata = regress("y ~ g", {"g": np.repeat(["plain", "humps"], 5000), "y": y})
+    truth = [1 / 3, stats.norm.sf(1.5)]
+    assert_near(pmq.exceedance(idata, 1.5, random_seed=1), truth)
+    values = pmq.predict(idata, new_data={"g": ["humps", "plain"]}, draws=4000, random_seed=1)
+    np.testing.assert_allclose((values > 1.5).mean("draw"), truth, atol=0.03)
+    row = patients().iloc[[5]]
+    assert_near(pmq.exceedance(trial, 10, new_data=row), stats.norm.sf(10, row["median"], 1 + row["x"]))
+
+
+def test_predictive_checks_get_the_values(trial):
+    idata = pmq.add_predictive(trial.copy(), random_seed=1)
+    np.testing.assert_allclose(np.sort(idata.observed_data["y"]), np.sort(patients()["y"]))
+    assert float(idata.posterior_predictive["y"].std()) == pytest.approx(patients()["y"].std(), rel=0.15)

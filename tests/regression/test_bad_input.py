@@ -1,0 +1,72 @@
+"""Each mistake gets an error that names it."""
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytest
+
+import pymc_quantile as pmq
+from tests.regression.tables import patients, regress
+
+FRAME = patients().assign(
+    twice=lambda frame: 2 * frame["x"],
+    gappy=lambda frame: frame["x"].mask(frame.index == 7),
+    site=lambda frame: frame["centre"].mask(frame.index == 3),
+    low=lambda frame: frame["y"].mask(frame.index == 5, 0),
+    day=pd.date_range("2020-01-01", periods=240),
+    one="same",
+    five=5.0,
+    tau=np.arange(240),
+)
+
+
+@pytest.mark.parametrize(
+    ("formula", "options", "message"),
+    [
+        ("y ~ amr", {}, "no column 'amr'. Did you mean 'arm'"),
+        ("yy ~ arm", {}, "no column 'yy'"),
+        ("y ~ gappy", {}, "'gappy' of the formula is missing in 1 row: row 7.*drop_missing"),
+        ("y ~ (1|site)", {}, "'site' of the formula is missing in 1 row: row 3"),
+        ("y ~ x + arm + twice", {}, "collinear: `twice` is a combination of `x`,"),
+        ("y ~ five", {}, "collinear: `five` is a combination of `Intercept`"),
+        ("y ~ one", {}, "`one` has only the level 'same'"),
+        ("y ~ (1|one)", {}, "`one` has only one group"),
+        ("low ~ x", {"link": "log"}, "at or below zero in 1 row: row 5"),
+        ("y ~ np.log(low)", {}, "`np.log\\(low\\)` is not finite where low = 0"),
+        ("y ~ s(x)", {}, "calls `s`"),
+        ("y ~ x + (1||centre)", {}, "not supported"),
+        ("y ~ (1|I(x > 0.5))", {}, "the groups must be a column"),
+        ("y ~ 0 + (1|centre)", {}, "needs an intercept"),
+        ("y ~ day", {}, "'day' holds times"),
+        ("y ~ tau", {}, "Rename"),
+        ("y ~ y + x", {}, "both sides"),
+        ("np.log(y) ~ x", {}, 'link="log"'),
+        ("y + x", {}, "needs a `~`"),
+        ("~ x", {}, "column of values"),
+        ("five ~ x", {}, "All the values are the same"),
+        ("y ~ x", {"link": "logit"}, "`link` must be"),
+        ("y ~ x", {"tau": 90}, "tau=0.9"),
+        ("y ~ x", {"group": "centre"}, "\\(1\\|column\\)"),
+        ("y ~ x", {"evnt": "x"}, "Did you mean `event`"),
+        ("y ~ x", {"support": 100}, "Leave out `support`"),
+        ("y ~ x", {"priors": {"z": pm.Normal.dist()}}, "names 'z'.*Intercept, x"),
+        ("y ~ x", {"priors": {"x": 3}}, "must be a PyMC distribution"),
+        ("y ~ (1|centre)", {"priors": {"1|centre": pm.Normal.dist()}}, "must be positive"),
+        ("y ~ x", {"draws": 10**9}, "memory limit"),
+    ],
+)
+def test_the_error_names_the_mistake(formula, options, message):
+    with pytest.raises((ValueError, TypeError, MemoryError), match=message):
+        regress(formula, FRAME, **options)
+
+
+def test_rows_are_dropped_only_on_request_and_with_a_count():
+    with pytest.warns(UserWarning, match="Dropped 2 of 240 rows"):
+        idata = regress("y ~ gappy + (1|site)", FRAME, drop_missing=True, draws=20)
+    table = pmq.summary(idata)
+    assert (table["rows"].sum(), table.attrs["n_dropped"]) == (238, 2)
+
+
+def test_other_results_are_refused():
+    with pytest.raises(ValueError, match="not the result of `regress`"):
+        pmq.coefficients(pmq.fit([1, 2, 3], draws=10, progressbar=False))
