@@ -10,7 +10,7 @@ import pymc_quantile as pmq
 from benchmarks.speed.measure import Row, in_fresh_process, time_row, timed
 
 
-def _peak_bytes() -> int:
+def peak_bytes() -> int:
     """From Linux's own record, since `getrusage` starts from the parent's peak."""
     return 1024 * int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])
 
@@ -36,9 +36,9 @@ def report(n_groups: int, n_rows: int, censored_share: float, n_cells: int | Non
             pmq.summary(pmq.fit(support=n_cells, **table, **settings))
 
     run(_table(min(n_groups, 20), 500, 0.3))
-    before = _peak_bytes()
+    before = peak_bytes()
     table = _table(n_groups, n_rows, censored_share)
-    print(json.dumps([timed(lambda: run(table))[0], _peak_bytes(), before]))
+    print(json.dumps([timed(lambda: run(table))[0], peak_bytes(), before]))
 
 
 def _tenfold(

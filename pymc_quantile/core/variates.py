@@ -5,7 +5,7 @@ import math
 import numpy as np
 from numpy.random import Generator
 
-from pymc_quantile.core.compiled import Floats, as_floats, kernel
+from pymc_quantile.core.compiled import Floats, as_floats, borrowing_kernel, kernel
 
 
 @kernel
@@ -16,7 +16,7 @@ def draw_log_gamma(shape: float, rng: Generator) -> float:
     return math.log(rng.standard_gamma(shape + 1.0)) - rng.standard_exponential() / shape
 
 
-@kernel
+@borrowing_kernel
 def draw_gamma(shape: float, rng: Generator) -> float:
     """A gamma variate (Marsaglia and Tsang 2000), in half the time of numba's own. It may underflow to 0."""
     centre = shape + (2 / 3 if shape < 1.0 else -1 / 3)
@@ -31,6 +31,28 @@ def draw_gamma(shape: float, rng: Generator) -> float:
             or math.log(uniform) < 0.5 * square + centre * (1.0 - cube + math.log(cube))
         ):
             return centre * cube * (math.exp(-rng.standard_exponential() / shape) if shape < 1.0 else 1.0)
+
+
+@kernel
+def to_dirichlet(concentration: Floats, rng: Generator) -> None:
+    """Replace a concentration, some entry of which is at least 1, by a Dirichlet draw. Entries may underflow."""
+    # The small shapes are listed without a branch, which would be mispredicted half the time.
+    small = np.empty(len(concentration), np.int64)
+    shapes = concentration.copy()
+    n_small = 0
+    for index in range(len(shapes)):
+        small[n_small] = index
+        n_small += shapes[index] < 1.0
+        concentration[index] += shapes[index] < 1.0
+    for index in range(len(shapes)):
+        concentration[index] = draw_gamma(concentration[index], rng)
+    for at in range(n_small):
+        concentration[small[at]] *= math.exp(-rng.standard_exponential() / shapes[small[at]])
+    total = 0.0
+    for index in range(len(shapes)):
+        total += concentration[index]
+    for index in range(len(shapes)):
+        concentration[index] /= total
 
 
 @kernel

@@ -125,7 +125,7 @@ def test_imputed_values_wait_until_they_are_read(monkeypatch):
     frame = {"a": [10, 20, 40], "b": [30, 50, 60], "n": [2, 1, 3]}
     data = pmq.tabulate(frame, lower="a", upper="b", weight="n", support=range(10, 70, 10))
     idata = fit(data, tau=[0.3, 0.7], draws=100)
-    pmq.summary(idata)
+    pmq.group_posterior(idata)
     copy = pickle.loads(pickle.dumps(idata))
     assert not calls
     values = idata.posterior["y_1_imputed"]

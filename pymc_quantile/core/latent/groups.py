@@ -40,10 +40,12 @@ class LatentGroups(NamedTuple):
         Rows by cells, or empty without noise.
     n_atoms, edges : ndarray
         Atom a of group g is the cells ``edges[g, a]:edges[g, a + 1]``.
-    exact : ndarray
-        Groups by cells: the counts of exact values.
+    exact, exact_by_atom : ndarray
+        Each group's counts of exact values, by cell and by atom.
     alpha, shapes : ndarray
         A group's *choice* of α is 0 for its row of ``alpha``, or one more than a row of ``shapes``.
+    running : ndarray
+        Each shape's running sum, from 0.
     log_weights : ndarray
         Groups by choices: the log prior share, plus the log chance of the exact values' cells.
     proposals : ndarray
@@ -56,8 +58,10 @@ class LatentGroups(NamedTuple):
     n_atoms: Ints
     edges: Ints
     exact: Floats
+    exact_by_atom: Floats
     alpha: Floats
     shapes: Floats
+    running: Floats
     log_weights: Floats
     proposals: Floats
 
@@ -69,8 +73,10 @@ class Group(NamedTuple):
     likelihood: Floats
     edges: Ints
     exact: Floats
+    exact_by_atom: Floats
     alpha: Floats
     shapes: Floats
+    running: Floats
     log_weights: Floats
     proposals: Floats
 
@@ -85,8 +91,10 @@ def group_at(groups: LatentGroups, index: int, chain: int) -> Group:
         groups.likelihood[start:end],
         groups.edges[index, : groups.n_atoms[index] + 1],
         groups.exact[index],
+        groups.exact_by_atom[index],
         groups.alpha[chain % len(groups.alpha)],
         groups.shapes,
+        groups.running,
         groups.log_weights[index],
         groups.proposals[index],
     )
@@ -116,6 +124,8 @@ def lay_out(rows: Rows, exact: NDArray[Any], alpha: Floats) -> LatentGroups:
     is_edge[:, [0, -1]] = True
     is_edge[group, first] = is_edge[group, end] = True
     atom = is_edge.cumsum(axis=1) - 1
+    exact_by_atom = np.zeros(exact.shape)
+    np.add.at(exact_by_atom, (np.arange(n_groups)[:, None], atom[:, :-1]), exact)
     likelihood = np.empty((0, 0))
     if rows.likelihood is not None:
         likelihood = rows.likelihood[kept]
@@ -128,8 +138,10 @@ def lay_out(rows: Rows, exact: NDArray[Any], alpha: Floats) -> LatentGroups:
         n_atoms=as_ints(atom[:, -1]),
         edges=as_ints(np.argsort(~is_edge, axis=1, kind="stable")),
         exact=as_floats(exact),
+        exact_by_atom=exact_by_atom,
         alpha=as_floats(np.atleast_2d(alpha)),
         shapes=np.empty((0, n_cells)),
+        running=np.empty((0, n_cells + 1)),
         log_weights=np.zeros((n_groups, 1)),
         proposals=np.tile([0.0, 1.0], (n_groups, 1)),
     )
@@ -145,6 +157,6 @@ def take_group(groups: LatentGroups, index: int) -> LatentGroups:
         **{name: getattr(groups, name)[rows] for name in ("rows", "likelihood")},
         **{
             name: getattr(groups, name)[own]
-            for name in ("n_atoms", "edges", "exact", "log_weights", "proposals")
+            for name in ("n_atoms", "edges", "exact", "exact_by_atom", "log_weights", "proposals")
         },
     )

@@ -15,9 +15,10 @@ from pymc_quantile.core.hierarchy import Tables, fill_components, fill_draws, fi
 from pymc_quantile.core.latent.chains import LatentChains
 from pymc_quantile.core.latent.groups import LatentGroups
 
-# A release costs about as much as five sweeps. So many a draw are cheap beside the rest; the share is the least.
+# A release costs about as much as ten sweeps. Up to so many groups are released at every draw, and of
+# many groups at least this share.
 _FREE_RELEASES = 5
-_LEAST_RELEASED = 0.02
+_LEAST_RELEASED = 0.01
 
 
 class LatentLevel(NamedTuple):
@@ -65,13 +66,11 @@ class CoupledChain:
                 self.log_by_cell = np.log(self.by_cell)
 
     def _hold(self, weights: Floats) -> None:
-        """Give each latent group the row of its own k, and a component that goes with it."""
+        """Give each latent group the components' chances of its own k, and a component that goes with it."""
         positions, k = self.level.positions, self.latent.k
         if self.basis is None:
             self.chosen[positions] = k
             return
-        self.tables.cells[positions] = 0.0
-        self.tables.cells[positions, k] = 1.0
         self.tables.components[positions] = self.by_cell[k]
         self.tables.log_components[positions] = self.log_by_cell[k]
         components = np.empty_like(k)
@@ -87,8 +86,8 @@ class CoupledChain:
             self.n_tuned += 1
             self.refused += (refused - self.refused) / self.n_tuned
         self._hold(weights)
-        least = 1.0 if self.basis is None else max(_FREE_RELEASES / len(refused), _LEAST_RELEASED)
-        return np.flatnonzero(self.rng.random(len(refused)) < np.maximum(self.refused**3, least))
+        least = 1.0 if self.basis is None else max((_FREE_RELEASES / len(refused)) ** 2, _LEAST_RELEASED)
+        return np.flatnonzero(self.rng.random(len(refused)) < np.maximum(self.refused**4, least))
 
     def _draw(self, log_weights: Floats, visits: NDArray[np.uint32]) -> Ints:
         positions, tables = self.level.positions, self.tables
@@ -113,6 +112,7 @@ class CoupledChain:
         fill_draws(tuple(tables), *state, k, log_weights[None], visits)
         self.weights = np.exp(log_weights)
         self.latent.resume(released, counts, k[0, positions[released]])
+        k[0, positions] = self.latent.k  # the cells drawn for groups that are held mean nothing
         return k[0]
 
     def fill(self, k: Ints, weights: Floats, visits: NDArray[np.uint32]) -> None:

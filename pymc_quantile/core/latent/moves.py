@@ -10,11 +10,11 @@ import math
 import numpy as np
 from numpy.random import Generator
 
-from pymc_quantile.core.compiled import Floats, Ints, kernel
+from pymc_quantile.core.compiled import Floats, Ints, borrowing_kernel, kernel
 from pymc_quantile.core.latent.groups import Group
 from pymc_quantile.core.latent.rows import lines_between, log_chance_between, place_rows
 from pymc_quantile.core.special import log_rising, softplus
-from pymc_quantile.core.variates import draw_gamma, draw_log_gamma, fill_log_dirichlet
+from pymc_quantile.core.variates import draw_log_gamma, fill_log_dirichlet, to_dirichlet
 
 # Smaller masses may have lost entries to underflow, so they are never scaled up.
 _DUST = 1e-200
@@ -28,7 +28,7 @@ def alpha_of(group: Group, choice: int) -> Floats:
     return group.alpha if choice == 0 else group.shapes[choice - 1]
 
 
-@kernel
+@borrowing_kernel
 def total_between(alpha: Floats, exact: Floats, start: int, end: int) -> float:
     """α plus the exact counts over some cells."""
     total = 0.0
@@ -52,12 +52,16 @@ def log_chance_of_counts(masses: Floats, placed: Ints) -> float:
     total = whole = 0.0
     product = 1.0
     for atom in range(len(masses)):
-        whole += masses[atom] + placed[atom]
-        if placed[atom] > 8 or (placed[atom] > 0 and not 1e-20 < masses[atom] < 1e10):
-            total += log_rising(masses[atom], float(placed[atom]))
+        mass, count = masses[atom], placed[atom]
+        whole += mass + count
+        if count > 12 or not 1e-20 < mass < 1e7:
+            total += log_rising(mass, float(count))
             continue
-        for step in range(placed[atom]):
-            product *= masses[atom] + step
+        # Most counts are small, and a loop of uneven length would be mispredicted.
+        for step in range(4):
+            product *= 1.0 if step >= count else mass + step
+        for step in range(4, count):
+            product *= mass + step
         if not 1e-200 < product < 1e200:
             total += math.log(product)
             product = 1.0
@@ -76,7 +80,7 @@ def propose_choice(proposals: Floats, choice: int, rng: Generator) -> tuple[int,
     )
 
 
-@kernel
+@borrowing_kernel
 def quantile_atom(theta: Floats, tau: float) -> tuple[int, float]:
     """The atom that holds the quantile, and the level within it."""
     atom = 0
@@ -126,6 +130,19 @@ def _settle(
     return other
 
 
+@borrowing_kernel
+def _fill_masses(group: Group, choice: int, out: Floats) -> None:
+    """`atom_masses` for a choice. Differences of running sums are far quicker, and do unless they lose digits."""
+    for atom in range(len(out)):
+        start, end = np.uint64(group.edges[atom]), np.uint64(group.edges[atom + 1])
+        mass = group.running[choice - 1, end] - group.running[choice - 1, start] if choice else 0.0
+        if mass < 1e-5:
+            mass = 0.0
+            for cell in range(start, end):
+                mass += group.shapes[choice - 1, cell] if choice else group.alpha[cell]
+        out[atom] = mass + group.exact_by_atom[atom]
+
+
 @kernel
 def augment(
     group: Group, theta: Floats, choice: int, k: int, log_rest: Floats, tau: float, rng: Generator
@@ -136,21 +153,21 @@ def augment(
     """
     placed = place_rows(group.rows, group.likelihood, theta, rng)
     new = choice
-    masses = atom_masses(alpha_of(group, new), group.exact, group.edges)
+    masses = np.empty(len(theta))
+    _fill_masses(group, new, masses)
     if len(group.shapes):
         height = group.log_weights[new] + log_chance_of_counts(masses, placed)
+        other_masses = np.empty(len(theta))
         for _ in range(_CHOICES_TRIED):
             other, log_ratio = propose_choice(group.proposals, new, rng)
-            other_masses = atom_masses(alpha_of(group, other), group.exact, group.edges)
+            _fill_masses(group, other, other_masses)
             other_height = group.log_weights[other] + log_chance_of_counts(other_masses, placed)
             if rng.standard_exponential() > height - other_height - log_ratio:
-                new, masses, height = other, other_masses, other_height
-    total = 0.0
+                new, height = other, other_height
+                masses, other_masses = other_masses, masses
     for atom in range(len(masses)):
-        masses[atom] = draw_gamma(masses[atom] + placed[atom], rng)
-        total += masses[atom]
-    for atom in range(len(masses)):
-        masses[atom] /= total
+        masses[atom] += placed[atom]
+    to_dirichlet(masses, rng)
     cell = _settle(group, theta, masses, new, k, log_rest, tau, 0.0, rng)
     return (choice if cell < 0 else new), cell
 

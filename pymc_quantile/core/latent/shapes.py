@@ -6,15 +6,11 @@ it. Its seed is fixed, so that a group's prior depends on its own rows alone, an
 """
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass, field, replace
-from typing import Self
 
 import numpy as np
 from scipy.special import gammaln
 
 from pymc_quantile.core.compiled import Floats, Ints, as_floats, as_ints, vector_kernel
-from pymc_quantile.core.group_counts import GroupCounts
 from pymc_quantile.core.latent.chains import LatentChains
 from pymc_quantile.core.latent.groups import LatentGroups, take_group
 from pymc_quantile.core.theta_prior import ThetaPrior
@@ -30,23 +26,6 @@ _PILOT_DRAWS = (8, 24, 48, 80, 160, 320, 640)
 _SETTLED = 0.1
 # A draw that costs less than this, in rows, atoms and shapes, is so cheap that the rounds are made longer.
 _USUAL_WORK = 400
-
-
-@dataclass(frozen=True, eq=False)
-class PinnedPrior(ThetaPrior):
-    """A prior whose tilts are given, for the groups whose rows `GroupCounts` cannot hold."""
-
-    tilts: Floats = field(
-        default_factory=lambda: np.empty(0)
-    )  # logs, groups by shapes; zeros for other groups
-
-    def _with_rows(self, choose: Callable[[Floats], Floats]) -> Self:
-        tilts = choose(self.tilts) if self.tilts.size > self.tilts.shape[-1] else self.tilts.ravel()
-        return replace(super()._with_rows(choose), tilts=tilts)
-
-    def log_tilts(self, counts: GroupCounts, evidences: Floats) -> Floats:
-        usual = super().log_tilts(counts, evidences)
-        return np.where(self.tilts.any(axis=-1, keepdims=True), self.tilts, usual)
 
 
 @vector_kernel
@@ -109,6 +88,10 @@ def _tempered_posterior(group: LatentGroups, prior: ThetaPrior) -> Floats:
     return normalised(np.where(logs > logs.max() + np.log(_NEGLIGIBLE), logs, -np.inf))
 
 
+def _running(shapes: Floats) -> Floats:
+    return as_floats(np.pad(shapes.cumsum(axis=1), [(0, 0), (1, 0)]))
+
+
 def _proposals(wanted: Floats, common: float) -> Floats:
     return np.cumsum([0.0, common, *np.exp(wanted)])
 
@@ -131,7 +114,12 @@ def _pilot_evidences(group: LatentGroups, shapes: Floats, wanted: Floats, seed: 
     fixed = _log_exact(shapes, group.exact[0])
     masses = _by_atom(group, shapes + group.exact)
     weights = np.append(-np.inf, wanted + fixed)
-    group = group._replace(shapes=shapes, log_weights=weights[None], proposals=_proposals(wanted, 0)[None])
+    group = group._replace(
+        shapes=shapes,
+        running=_running(shapes),
+        log_weights=weights[None],
+        proposals=_proposals(wanted, 0)[None],
+    )
     chain = LatentChains(group, np.zeros(1, np.int64), 0.5, np.random.default_rng(seed))
     chain.start()
     logs = np.empty((0, len(shapes)))
@@ -182,4 +170,9 @@ def with_shapes(groups: LatentGroups, prior: ThetaPrior, log_tilts: Floats) -> L
         logs[1:][wanted == -np.inf] = -np.inf
         weights[index] = logs + _log_exact(np.vstack([own.alpha, own.shapes]), exact)
         proposals[index] = _proposals(wanted, _COMMON_PROPOSED)
-    return groups._replace(shapes=as_floats(prior.shapes), log_weights=weights, proposals=proposals)
+    return groups._replace(
+        shapes=as_floats(prior.shapes),
+        running=_running(prior.shapes),
+        log_weights=weights,
+        proposals=proposals,
+    )
