@@ -30,6 +30,7 @@ from pymc_quantile.results.plots.predictive import plot_predictive
 from pymc_quantile.results.plots.quantile_function import plot_quantile_function
 from pymc_quantile.results.plots.shrinkage import plot_shrinkage
 from pymc_quantile.results.plots.simplex import plot_simplex
+from pymc_quantile.results.power_scaling import add_log_prior
 from pymc_quantile.results.prediction import predict, predict_quantile
 from pymc_quantile.results.probabilities import group_posterior, prob_above, prob_greater
 from pymc_quantile.results.ranking import ranks
@@ -55,6 +56,7 @@ __all__ = [
     "Tabulation",
     "TruncatedDirichlet",
     "add_log_likelihood",
+    "add_log_prior",
     "add_predictive",
     "approximate_posterior",
     "attach",

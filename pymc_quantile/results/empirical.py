@@ -51,10 +51,14 @@ def row_counts(data: Tabulation) -> GroupCounts:
         return np.bincount(flat, rows.weight[chosen], data.counts.size).reshape(data.counts.shape)
 
     inside = (first > 0) & (last < top)
+    if data.support[0] == 0:
+        # Among buckets that start at zero, the first is one like any other.
+        has_buckets = np.bincount(rows.group, inside, len(data.groups)) > 0
+        inside = (last < top) & has_buckets[rows.group]
     return GroupCounts.of(
         data.counts,
         right=tally((first > 0) & (last == top), first),
-        left=tally((first == 0) & (last < top), last),
+        left=tally((last < top) & ~inside, last),
         opened=tally(inside, first),
         closed=tally(inside, last),
         entered=0 if data.entered is None else data.entered,
@@ -100,7 +104,7 @@ def cdf_bounds(counts: GroupCounts) -> tuple[Floats, Floats]:
 def sample_quantile_bounds(data: Tabulation, counts: GroupCounts, levels: Floats) -> tuple[Floats, Floats]:
     """(level, group) bounds on the smallest value with a share τ of the rows at or below it.
 
-    Where they differ on binned data, they run to the edges of their cells, which are a bucket's own bounds.
+    On binned data a bucket runs to the edges of its cells, which are its own bounds.
     """
     lowest, highest = cdf_bounds(counts)
     first, last = (
@@ -110,10 +114,9 @@ def sample_quantile_bounds(data: Tabulation, counts: GroupCounts, levels: Floats
     at_least, at_most = points[first], points[last]
     if data.binned:
         edges = np.append(data.edges, np.inf)
-        at_least, at_most = np.where(first < last, [edges[first], edges[last + 1]], [at_least, at_most])
-    # Among buckets that start at zero, the first is one like any other.
-    is_open = counts.left.any(axis=1) & ~(counts.opened.any(axis=1) & (points[0] == 0))
-    is_open |= lowest[:, -1] + counts.right.sum(axis=1) == 0
+        is_bucket = (first < last) & (counts.opened.any(axis=1) | (counts.left.any(axis=1) & counts.right.any(axis=1)))
+        at_least, at_most = np.where(is_bucket, [edges[first], edges[last + 1]], [at_least, at_most])
+    is_open = counts.left.any(axis=1) | (counts.n_rows == 0)
     return np.where((first == 0) & (last > 0) & is_open, -np.inf, at_least), at_most
 
 

@@ -45,6 +45,8 @@ def _flag_block(data: Tabulation, levels: Floats, first: Ints, last: Ints, tail:
     hidden_above, hidden_below = np.isinf(at_most), np.isinf(at_least)
     outside = above_all + below_all >= 0.5 - ROUNDING
     late = few_at_risk(counts, data.support, last)
+    # Nothing lies beyond the first or the last of ordered categories.
+    room_below, room_above = (data.support_names is None) | np.stack([first > 0, last < top])
     return {
         "rows": data.n_rows if data.n_surveyed is None else data.n_surveyed,
         "effective_rows": data.n_rows,
@@ -53,8 +55,8 @@ def _flag_block(data: Tabulation, levels: Floats, first: Ints, last: Ints, tail:
         "at_least": at_least,
         "at_most": at_most,
         "prior_driven": outside | too_high | too_low | hidden_above | hidden_below | late,
-        "unbounded_below": (below_all > tail + ROUNDING) | hidden_below | late,
-        "unbounded_above": (above_all > tail + ROUNDING) | hidden_above,
+        "unbounded_below": ((below_all > tail + ROUNDING) & room_below) | hidden_below | late,
+        "unbounded_above": ((above_all > tail + ROUNDING) & room_above) | hidden_above,
         "in_bucket": (at_least < at_most) & ~hidden_above & ~hidden_below,
         "few_at_risk": late,
     }

@@ -16,6 +16,7 @@ _VALUES = ("estimate", "mean", "median", "lower", "upper")
 _HIDDEN_ABOVE = ">= x: censoring leaves only this bound; the rest is from the prior"
 _HIDDEN_BELOW = "<= x: censoring leaves only this bound; the rest is from the prior"
 _BUCKET = "in x..y: the rows say only that it lies in this bucket"
+_FROM_BUCKET = "bucket: the rows place a quantile only within a bucket"
 _OPEN = "open: the rows do not bound that end"
 _UNMIXED = "r_hat: the chains disagree; raise `draws` and `tune`"
 # The word for each plain flag, and what it means.
@@ -39,7 +40,7 @@ def _notes(row: dict[str, Any], text: Callable[[float], str]) -> Iterator[tuple[
             (f">= {text(least)}", _HIDDEN_ABOVE) if math.isinf(most) else (f"<= {text(most)}", _HIDDEN_BELOW)
         )
     elif row.get("in_bucket"):
-        yield f"in {text(least)}..{text(most)}", _BUCKET
+        yield (f"in {text(least)}..{text(most)}", _BUCKET) if "at_least" in row else ("bucket", _FROM_BUCKET)
     for flag, (word, meaning) in _WORDS.items():
         if row.get(flag) and not (hidden and flag == "prior_driven"):
             yield word, f"{word}: {meaning}"
@@ -51,6 +52,8 @@ def _notes(row: dict[str, Any], text: Callable[[float], str]) -> Iterator[tuple[
 def _number_format(rows: pd.DataFrame) -> Callable[[float], str]:
     """Enough decimals to show the narrowest interval's width to two digits."""
     widths = (rows["upper"] - rows["lower"]).to_numpy()
+    if "sd" in rows:
+        widths = np.where(np.isfinite(widths), widths, rows["sd"])
     widths = widths[np.isfinite(widths) & (widths > 0)]
     values = np.abs(rows[[name for name in _VALUES if name in rows]].to_numpy())
     largest = values[np.isfinite(values)].max(initial=0)

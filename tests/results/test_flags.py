@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from pymc_quantile import summary
+from pymc_quantile import fit, summary, tabulate
 from pymc_quantile.results.empirical import chance_above, chance_below, row_counts
 from tests.results.examples import fitted, table, with_posterior
 
@@ -175,3 +175,13 @@ def test_survey_weights_give_the_weighted_quantile_and_the_real_rows():
     row = row_of(replace(table(counts), counts=counts, n_surveyed=np.array([7])), 0.3)
     assert (row["sample_quantile"], row["rows"]) == (3, 7) and row["effective_rows"] == pytest.approx(1.8)
     assert row["unbounded_above"] and row["unbounded_below"]
+
+
+@pytest.mark.parametrize(("tau", "bucket"), [(0.02, (0, 10)), (0.5, (25, 50)), (0.9, (100, 250))])
+def test_a_histogram_gives_the_bucket_however_many_rows_it_has(tau, bucket):
+    edges, counts = [0, 10, 25, 50, 100, 250, 500], np.array([9, 41, 62, 48, 33, 7]) * 10**5
+    data = tabulate({"a": edges[:-1], "b": edges[1:], "n": counts}, lower="a", upper="b", weight="n", bounds="(]")
+    row = summary(fit(data, tau=tau, draws=100, random_seed=1)).iloc[0]
+    assert (row["at_least"], row["at_most"]) == pytest.approx(bucket) and row["in_bucket"]
+    assert bucket[0] <= row["lower"] < row["upper"] - 0.2 * np.ptp(bucket) and row["upper"] <= bucket[1]
+    assert flagged(row) <= {"at_edge"}

@@ -68,6 +68,8 @@ def _place_against(ax: "canvas.Axes", column: pd.Categorical, name: Hashable) ->
         names = canvas.names_of(values[::step])
         is_crowded = len(names) * max(map(len, names)) > 60
         ax.set_xticks(places[::step], names, rotation=90 * is_crowded, fontsize=8, **canvas.AS_TYPED)
+    elif values.dtype.kind != "f":
+        ax.locator_params(axis="x", integer=True)
     ax.set_xlabel(str(name), **canvas.AS_TYPED)
     return places[column.codes], gap
 
@@ -183,8 +185,8 @@ def plot_intervals(
         if len(order) < n_groups:
             ax.set_title(f"{len(order)} of {n_groups:,} groups", fontsize="medium")
     else:
-        inches = 1.3 + _INCHES_PER_LABEL * len(order) * max(1, n_levels / 2)
-        ax = canvas.axes_for(ax, (7.0, max(2.2, inches if inches <= _MOST_INCHES else 0.7 * _MOST_INCHES)))
+        inches = 1.3 + 0.15 * n_levels + _INCHES_PER_LABEL * len(order) * max(1, n_levels / 2)
+        ax = canvas.axes_for(ax, (7.0, max(2.4, inches if inches <= _MOST_INCHES else 0.7 * _MOST_INCHES)))
         ax.set_xlim(limits)
         _label_groups(ax, shown, n_groups)
         places, gap = np.arange(len(order), dtype=np.float64), float(color_by is None)
