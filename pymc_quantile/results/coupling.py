@@ -31,18 +31,27 @@ def _normal_scores(n: int) -> Floats:
 
 
 @kernel
-def _follow(scores: Floats, sizes: Ints, reach: float, out: Ints) -> None:
-    """Hand out ``sizes[cell]`` draws of each cell in the order of the scores, by a counting sort."""
-    n = len(out)
-    ends = np.zeros(n + 1, np.int64)
-    for draw in range(n):
-        out[draw] = min(max(int((scores[draw] / reach + 1.0) * 0.5 * n), 0), n - 1)
-        ends[out[draw] + 1] += 1
-    starts = np.cumsum(ends)
-    ordered = np.repeat(np.arange(len(sizes)), sizes)
-    for draw in range(n):
-        starts[out[draw]] += 1
-        out[draw] = ordered[starts[out[draw]] - 1]
+def _running_counts(values: Ints, size: int) -> Ints:
+    """Entry v counts the values below v."""
+    counts = np.zeros(size + 1, np.int64)
+    for value in values:
+        counts[value + 1] += 1
+    for value in range(size):
+        counts[value + 1] += counts[value]
+    return counts
+
+
+@kernel
+def _follow(bins: Ints, below: Ints, out: Ints) -> None:
+    """Hand out the cells that ``below`` counts in the order of the draws' bins, by a counting sort."""
+    starts = _running_counts(bins, len(bins))
+    ordered = np.zeros(len(bins), np.int64)
+    for cell in range(len(below) - 1):
+        for rank in range(below[cell], below[cell + 1]):
+            ordered[rank] = cell
+    for draw in range(len(bins)):
+        out[draw] = ordered[starts[bins[draw]]]
+        starts[bins[draw]] += 1
 
 
 @kernel
@@ -72,24 +81,27 @@ def _sort_levels(cells: Ints) -> None:
 
 
 @kernel
-def _reorder_series(cells: Ints, factor: Floats, table: Floats, rng: Generator) -> None:
+def _reorder_series(cells: Ints, n_cells: int, factor: Floats, table: Floats, rng: Generator) -> None:
     n_levels, n = cells.shape
-    scores = np.empty((n_levels, n))
+    scores = np.empty((n_levels + 1, n))
+    mixed, bins = scores[n_levels], np.zeros(n, np.int64)
     for level in range(n_levels):
-        sizes = np.bincount(cells[level])
-        ends = np.cumsum(sizes)
+        below = _running_counts(cells[level], n_cells)
         for draw in range(n):
             cell = cells[level, draw]
-            rank = ends[cell] - rng.random() * sizes[cell]
+            rank = below[cell] + rng.random() * (below[cell + 1] - below[cell])
             scores[level, draw] = table[min(int(rank / n * len(table)), len(table) - 1)]
-        if level > 0:
-            mixed = np.zeros(n)
-            for other in range(level + 1):
-                weight = factor[level, other]
-                for draw in range(n):
-                    mixed[draw] += weight * scores[other, draw]
-            _follow(mixed, sizes, 1.2 * table[-1], cells[level])
-            _trade(cells[level - 1], cells[level])
+            mixed[draw] = 0.0
+        if level == 0:
+            continue
+        for other in range(level + 1):
+            weight = factor[level, other] / (2.4 * table[-1])  # so that nearly all lie within ±½
+            for draw in range(n):
+                mixed[draw] += weight * scores[other, draw]
+        for draw in range(n):
+            bins[draw] = min(max(int((mixed[draw] + 0.5) * n), 0), n - 1)
+        _follow(bins, below, cells[level])
+        _trade(cells[level - 1], cells[level])
     _sort_levels(cells)
 
 
@@ -104,7 +116,7 @@ def reorder(cells: Ints, correlation: Floats, rng: Generator) -> None:
     table = _normal_scores(_SCORES)
     for series in range(n_series):
         own = as_ints(cells[:, series])
-        _reorder_series(own, factors[series], table, rng)
+        _reorder_series(own, int(own.max()) + 1, factors[series], table, rng)
         cells[:, series] = own
 
 

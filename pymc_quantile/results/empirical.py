@@ -114,7 +114,9 @@ def sample_quantile_bounds(data: Tabulation, counts: GroupCounts, levels: Floats
     at_least, at_most = points[first], points[last]
     if data.binned:
         edges = np.append(data.edges, np.inf)
-        is_bucket = (first < last) & (counts.opened.any(axis=1) | (counts.left.any(axis=1) & counts.right.any(axis=1)))
+        is_bucket = (first < last) & (
+            counts.opened.any(axis=1) | (counts.left.any(axis=1) & counts.right.any(axis=1))
+        )
         at_least, at_most = np.where(is_bucket, [edges[first], edges[last + 1]], [at_least, at_most])
     is_open = counts.left.any(axis=1) | (counts.n_rows == 0)
     return np.where((first == 0) & (last > 0) & is_open, -np.inf, at_least), at_most

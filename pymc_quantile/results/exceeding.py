@@ -120,8 +120,8 @@ def exceedance(
 ) -> pd.DataFrame:
     """Each group's share of values strictly above a threshold; for survival times, the survival at that time.
 
-    The answer is that of `draw_theta`, in a small part of the time and memory. A group with intervals, noisy
-    readings or censoring on both sides needs whole draws of θ, and takes longer.
+    The answer is that of `draw_theta`, in a small part of the time and memory. A group with noisy readings
+    or intervals that cross needs whole draws of θ, and takes longer.
 
     Parameters
     ----------

@@ -73,7 +73,9 @@ def add_log_prior(idata: Result, model: pm.Model, *, var_names: Sequence[str] | 
     free = {variable.name: variable for variable in model.free_RVs}
     names = [name for name in free if _is_top_level(free[name])] if var_names is None else list(var_names)
     if not names or not set(names) <= set(free):
-        raise ValueError(f"`var_names` must list some of the model's free variables, {list(free)}; got {names}.")
+        raise ValueError(
+            f"`var_names` must list some of the model's free variables, {list(free)}; got {names}."
+        )
     if missing := [name for name in names if name not in posterior]:
         raise ValueError(
             f"The posterior has no draws of {missing[0]!r}. Pass the model that was sampled. If `fit` had several "

@@ -1,83 +1,19 @@
-"""Draws of a group's share of values from a few cells on, given its rows alone, with no draw of all of θ.
+"""Draws of each group's share of values beyond a few cuts, given its rows alone, with no draw of all of θ."""
 
-With exact values, censoring on one side and late entry, the hazards under each Dirichlet are independent betas.
-Their product between two cuts is one beta unless rows are lost or enter there, and is then matched to one by its
-moments. A *cut* c lies between cells c − 1 and c.
-"""
+from collections.abc import Iterator
 
 import numpy as np
 from numpy.random import Generator
 
-from pymc_quantile.core.compiled import Floats, Ints, Mask, as_floats, as_ints, kernel
+from pymc_quantile.core.compiled import Floats, Ints, Mask, as_floats, as_ints
 from pymc_quantile.core.group_counts import GroupCounts
 from pymc_quantile.core.theta_prior import ThetaPrior
-from pymc_quantile.results.empirical import row_counts
+from pymc_quantile.data.counting import group_counts, sampled_groups
 from pymc_quantile.results.posterior import Posterior
+from pymc_quantile.results.survival_kernels import fill_by_hazards, fill_by_nesting
 
-_TINY = 1e-200
-
-
-@kernel
-def _matched_beta(mass: Floats, events: Floats, lost: Floats, stops: Ints) -> tuple[float, float]:
-    """The beta of the share that ends between the first stop and the last. Arrays are sums from each cut on."""
-    ended, survived, excess = 0.0, 1.0, 0.0  # the last is the variance of `survived` over its square
-    for step in range(len(stops) - 1):
-        start, end = stops[step], stops[step + 1]
-        own = max(mass[start] - mass[end], _TINY) + (events[start] - events[end])
-        beyond = max(mass[end], _TINY) + max(events[end] + lost[end], 0.0)
-        if len(stops) == 2:
-            return own, beyond
-        ended += survived * own / (own + beyond)
-        survived *= beyond / (own + beyond)
-        excess += (1.0 + excess) * own / (beyond * (own + beyond + 1.0))
-    total = ended / (survived * excess) - 1.0
-    total = total if total > _TINY else _TINY
-    return ended * total, survived * total
-
-
-@kernel
-def _thin(own: float, beyond: float, rng: Generator, before: Floats, after: Floats) -> None:
-    for draw in range(len(after)):
-        kept = rng.standard_gamma(beyond)
-        total = kept + rng.standard_gamma(own)
-        share = kept / total if total > 0.0 else 1.0 * (rng.random() * (own + beyond) < beyond)
-        after[draw] = before[draw] * share
-
-
-@kernel
-def _fill_survival(
-    common: Floats, shapes: Floats, chances: Floats, rows: Floats, cuts: Ints, rng: Generator, out: Floats
-) -> None:
-    """One group's draws, cuts by draws. Each Dirichlet gets its share of them, to the nearest whole one."""
-    events, lost = rows[0], rows[1]
-    is_stop = np.zeros(len(events), np.bool_)
-    is_stop[:-1] = lost[:-1] != lost[1:]
-    is_stop[0] = True
-    is_stop[cuts] = True
-    stops = np.flatnonzero(is_stop)
-    places = np.searchsorted(stops, cuts)
-    n_draws = out.shape[1]
-    whole = np.ones(n_draws)
-    through = np.cumsum(chances)
-    offset = rng.random()
-    first = 0
-    for choice in range(len(chances)):
-        last = min(int(through[choice] / through[-1] * n_draws + offset), n_draws)
-        if last == first:
-            continue
-        mass = common if choice == 0 else shapes[choice - 1]
-        before, start = whole[first:last], 0
-        for cut in range(len(cuts)):
-            after = out[cut, first:last]
-            if places[cut] == start:
-                after[:] = before
-            elif cuts[cut] == len(events) - 1:
-                after[:] = 0.0
-            else:
-                own, beyond = _matched_beta(mass, events, lost, stops[start : places[cut] + 1])
-                _thin(own, beyond, rng, before, after)
-            before, start = after, places[cut]
-        first = last
+# For each group: the Dirichlets that it uses, as sums from each cut on, and where the draws of each one end.
+_Choices = Iterator[tuple[Floats, Ints]]
 
 
 def sums_onward(values: Floats) -> Floats:
@@ -93,41 +29,78 @@ def cuts_near(probability: Floats, shares: Floats) -> Ints:
     return np.stack([(halfway < share).sum(axis=-1) for share in shares], axis=-1)
 
 
-def _draw_side(
-    prior: ThetaPrior, counts: GroupCounts, cuts: Ints, step: int, size: int, rng: Generator
-) -> Floats:
-    """A ``step`` of −1 reads the support downwards, for left-censored groups."""
-    chances = as_floats(prior.component_chances(counts))
-    if step < 0:
-        counts, cuts = counts.mirrored(), counts.exact.shape[1] - cuts
+def _choices(prior: ThetaPrior, counts: GroupCounts, step: int, size: int, rng: Generator) -> _Choices:
+    """Each Dirichlet gets its share of the draws, to a whole one. A ``step`` of −1 reads the support downwards."""
+    through = prior.component_chances(counts).cumsum(axis=1)
+    ends = np.minimum(through / through[:, -1:] * size + rng.random((len(through), 1)), size).astype(np.int64)
     common = sums_onward(np.atleast_2d(prior.alpha)[:, ::step])
-    shapes = sums_onward(prior.shapes[:, ::step])
-    rows = sums_onward(np.stack([counts.exact, counts.right - counts.entered], axis=1))
-    order = cuts.argsort(axis=1)
-    rising = as_ints(np.take_along_axis(cuts, order, axis=1))
+    masses = np.vstack([common[0], sums_onward(prior.shapes.reshape(-1, prior.alpha.shape[-1])[:, ::step])])
+    for group, used in enumerate(np.diff(ends, prepend=0) > 0):
+        masses[0] = common[group % len(common)]
+        yield masses[used], ends[group, used]
+
+
+def _by_hazards(choices: _Choices, counts: GroupCounts, cuts: Ints, size: int, rng: Generator) -> Floats:
+    changes = counts.right - counts.entered
+    events, lost = sums_onward(counts.exact), sums_onward(changes)
+    is_stop = np.pad(changes != 0, [(0, 0), (0, 1)])
+    is_stop[:, 0] = True
+    np.put_along_axis(is_stop, cuts, True, axis=1)
     out, drawn = np.empty((*cuts.shape, size)), np.empty((cuts.shape[1], size))
-    for group, own in enumerate(out):
-        _fill_survival(
-            common[group % len(common)], shapes, chances[group], rows[group], rising[group], rng, drawn
+    for group, (masses, ends) in enumerate(choices):
+        stops, order = as_ints(np.flatnonzero(is_stop[group])), cuts[group].argsort()
+        places = np.searchsorted(stops, cuts[group, order])
+        fill_by_hazards(masses, ends, events[group], lost[group], stops, rng, places, drawn)
+        out[group, order] = drawn
+    return out
+
+
+def _by_nesting(choices: _Choices, counts: GroupCounts, cuts: Ints, size: int, rng: Generator) -> Floats:
+    """Only an interval with a cut inside matters. The rows of any other are as good as exact."""
+    every = counts.intervals()
+    starts = np.searchsorted(every.group, np.arange(len(cuts) + 1))
+    events, n_cells = sums_onward(counts.exact), counts.exact.shape[1]
+    out = np.empty((*cuts.shape, size))
+    for group, (onward, ends) in enumerate(choices):
+        first, last, weight = (field[starts[group] : starts[group + 1]][::-1] for field in every[1:])
+        is_cut = ((first[:, None] < cuts[group]) & (cuts[group] <= last[:, None])).any(axis=1)
+        ranges = np.column_stack([first, last + 1])[is_cut]
+        stops = np.unique(np.concatenate([[0, n_cells], cuts[group], ranges.ravel()]))
+        parts = np.searchsorted(stops, first[~is_cut], "right") - 1
+        rows = np.bincount(parts, weight[~is_cut], len(stops) - 1) - np.diff(events[group, stops])
+        masses = np.maximum(-np.diff(onward[:, stops]), 0) + np.maximum(rows, 0)
+        spans = np.searchsorted(stops, ranges)
+        holds = (spans[:, None, 0] <= spans[:, 0]) & (spans[:, 1] <= spans[:, None, 1])
+        totals = -np.diff(sums_onward(masses)[:, spans])[..., 0] + holds @ weight[is_cut]
+        places = np.searchsorted(stops, cuts[group])
+        fill_by_nesting(
+            as_floats(masses), ends, as_ints(spans), as_floats(totals.clip(0)), rng, places, out[group]
         )
-        own[order[group]] = drawn
-    return out if step > 0 else 1 - out
+    return out
 
 
 def draw_survival(posterior: Posterior, cuts: Ints, size: int, rng: Generator) -> tuple[Floats, Mask]:
     """(group, cut, draw) shares of values beyond each group's own cuts, and the groups that got them.
 
-    Those with intervals, censoring on both sides, noise or a random α get none.
+    Those whose rows must be sampled get none, nor does any under a random α.
     """
     data, prior = posterior.require_data("Drawing θ"), posterior.theta_prior
     out = np.zeros((*cuts.shape, size))
     if prior is None:
         return out, np.zeros(len(cuts), bool)
-    counts = row_counts(data)
+    counts, is_drawn = group_counts(data)[0], ~sampled_groups(data)
     has_left, has_right = counts.left.any(axis=1), counts.right.any(axis=1) | counts.entered.any(axis=1)
-    is_noisy = (data.n_censored > 0) & (data.censored.likelihood is not None)
-    is_drawn = ~(counts.opened.any(axis=1) | (has_left & has_right) | is_noisy)
-    for step, chosen in ((1, is_drawn & ~has_left), (-1, is_drawn & has_left)):
-        if chosen.any():
-            out[chosen] = _draw_side(prior.take(chosen), counts.take(chosen), cuts[chosen], step, size, rng)
+    is_nested = counts.opened.any(axis=1) | (has_left & has_right)
+    for draw, step, is_kind in (
+        (_by_hazards, 1, ~is_nested & ~has_left),
+        (_by_hazards, -1, ~is_nested & has_left),
+        (_by_nesting, 1, is_nested),
+    ):
+        if (chosen := is_kind & is_drawn).any():
+            part = counts.take(chosen)
+            choices = _choices(prior.take(chosen), part, step, size, rng)
+            if step > 0:
+                out[chosen] = draw(choices, part, cuts[chosen], size, rng)
+            else:
+                out[chosen] = 1 - draw(choices, part.mirrored(), len(data.support) - cuts[chosen], size, rng)
     return out, is_drawn

@@ -10,12 +10,14 @@ import pymc_quantile as pmq
 from pymc_quantile.core.likelihood.truncated_dirichlet import quantile_cell
 from pymc_quantile.data.counting import group_counts
 from pymc_quantile.results import exceeding
+from tests import enumeration
 from tests.monte_carlo import Z_LIMIT
 from tests.results.examples import (
     ALPHA,
     SHAPES,
     SUPPORT,
     exact_theta_mean,
+    row_weights,
     table,
     three_groups,
     with_posterior,
@@ -48,6 +50,23 @@ def test_the_mean_matches_enumeration(threshold, never_slow):
     assert (abs(found["mean"] - expected) < Z_LIMIT * found["sd"] / np.sqrt(WORTH)).all()
 
 
+@pytest.mark.parametrize("threshold", [0, 1, 2, 3, 4])
+def test_nested_intervals_match_enumeration(threshold, never_slow):
+    rows = [(0, 0, 1, 2), (0, 2, 4, 1), (0, 3, 4, 2), (0, 2, 5, 1), (1, 0, 2, 2), (1, 4, 5, 2)]
+    data, alpha = (
+        table([[0, 1, 0, 1, 0, 0], [0, 1, 0, 1, 0, 1]], rows),
+        np.array([0.6, 0.9, 0.5, 0.001, 0.002, 0.7]),
+    )
+    chances = softmax(
+        np.log([enumeration.likelihood(data.counts[i], alpha, 0.4, row_weights(data, i)) for i in (0, 1)])
+        + pmq.log_cell_probabilities(alpha, 0.4),
+        axis=1,
+    )
+    found = pmq.exceedance(with_posterior(data, chances, 0.4, alpha), threshold)
+    expected = [exact_theta_mean(data, i, 0.4, chances[i], alpha)[threshold + 1 :].sum() for i in (0, 1)]
+    assert (abs(found["mean"] - expected) < Z_LIMIT * found["sd"] / np.sqrt(3000)).all()
+
+
 def test_under_the_plain_dirichlet_the_share_is_a_beta():
     counts = np.array([3, 9, 6, 2])
     idata = with_posterior(
@@ -78,6 +97,7 @@ def kinds_of_rows():
         "entry": {"value": time, "entry": came},
         "survey": {"value": time, "survey_weight": rng.lognormal(0, 0.7, 80)},
         "buckets": {"lower": visit, "upper": visit + 4},
+        "crossing": {"lower": time * rng.uniform(0.8, 1, 80), "upper": time * rng.uniform(1, 1.2, 80)},
     }
 
 
@@ -99,7 +119,7 @@ def test_every_kind_of_row_is_predicted_and_plotted(kind):
     assert list(pmq.summary(idata)["rows"]) == [40] * 4 and (np.diff(idata.posterior["k"], axis=2) >= 0).all()
     replicated, seen = pmq.plot_predictive(idata, tau=0.6, draws=50, random_seed=1).lines[:2]
     gap = replicated.get_ydata() - seen.get_ydata()
-    assert gap.min() > -0.15 and (gap.max() < 0.15 or kind in ("left", "buckets"))
+    assert gap.min() > -0.15 and (gap.max() < 0.15 or kind in ("left", "buckets", "crossing"))
     pmq.add_predictive(idata, draws=50, random_seed=1)
     seen, replicated = (group["value"] for group in (idata.observed_data, idata.posterior_predictive))
     assert abs((seen > 8).mean() - (replicated > 8).mean()) < 0.08

@@ -180,7 +180,9 @@ def test_survey_weights_give_the_weighted_quantile_and_the_real_rows():
 @pytest.mark.parametrize(("tau", "bucket"), [(0.02, (0, 10)), (0.5, (25, 50)), (0.9, (100, 250))])
 def test_a_histogram_gives_the_bucket_however_many_rows_it_has(tau, bucket):
     edges, counts = [0, 10, 25, 50, 100, 250, 500], np.array([9, 41, 62, 48, 33, 7]) * 10**5
-    data = tabulate({"a": edges[:-1], "b": edges[1:], "n": counts}, lower="a", upper="b", weight="n", bounds="(]")
+    data = tabulate(
+        {"a": edges[:-1], "b": edges[1:], "n": counts}, lower="a", upper="b", weight="n", bounds="(]"
+    )
     row = summary(fit(data, tau=tau, draws=100, random_seed=1)).iloc[0]
     assert (row["at_least"], row["at_most"]) == pytest.approx(bucket) and row["in_bucket"]
     assert bucket[0] <= row["lower"] < row["upper"] - 0.2 * np.ptp(bucket) and row["upper"] <= bucket[1]
