@@ -77,6 +77,12 @@ def cos(x: float) -> float:
 
 
 @_inlined
+def sin(x: float) -> float:
+    """With a small absolute error."""
+    return cos(x - 0.5 * math.pi)
+
+
+@_inlined
 def angle(real: float, imaginary: float) -> float:
     """The argument of a complex number other than 0."""
     short = min(abs(real), abs(imaginary))

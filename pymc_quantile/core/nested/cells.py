@@ -13,7 +13,7 @@ import numpy as np
 
 from pymc_quantile.core.compiled import Floats, kernel
 from pymc_quantile.core.likelihood.cells import fill_log_cells
-from pymc_quantile.core.nested.survival import EXACT, Precision, Spine, spine_logit, spine_of
+from pymc_quantile.core.nested.survival import EXACT, RELATIVE, Spine, spine_logit, spine_of
 from pymc_quantile.core.nested.tree import Masses, Tree
 from pymc_quantile.core.special import log_add, log_beta_power, log_rising, softplus
 
@@ -29,8 +29,9 @@ _CURVE_TOLERANCE, _INTEGRAL_TOLERANCE = 1e-11, 1e-9
 # A longer sum over m is an integral, but for the terms at each end. A normal curve hands over from one to the
 # other, slowly enough that a sum of what remains equals its integral to e^(−2π² × _BLEND²).
 _LONGEST_SUM, _END_TERMS, _BLEND = 400, 22, 1.3
-# The logs under which a tail needs few digits: beyond a double, and beyond any share of a mixture.
-_UNDERFLOW, _NEGLIGIBLE = -750.0, -40.0
+# A tail whose log is under this is beyond a double, and needs few digits.
+_UNDERFLOW = -750.0
+_DIGITS_UNTIL_UNDERFLOW = EXACT._replace(rough_below=_UNDERFLOW)
 # What rounding leaves of a difference of logits.
 _LEAST_GAP = 1e-15
 
@@ -205,17 +206,29 @@ def _log_between(start: float, end: float) -> float:
 
 
 @kernel
+def _is_wanted(cells: Floats) -> bool:
+    total = 0.0
+    for value in cells:
+        total += value
+    return math.isnan(total)
+
+
+@kernel
+def _ends_a_node(tree: Tree, cut: int) -> bool:
+    return bool(
+        tree.node_of_cell[cut] != tree.node_of_cut[cut] or tree.node_of_cell[cut + 1] != tree.node_of_cut[cut]
+    )
+
+
+@kernel
 def fill_nested_log_cells(
     tree: Tree, masses: Masses, mass: Floats, x: float, y: float, quickly: bool, out: Floats
 ) -> None:
     """log Pr(quantile in cell | data) under the plain Dirichlet. ``mass`` is α plus the exact counts.
 
-    ``quickly`` makes negligible tails rough.
+    ``quickly`` makes negligible tails rough, and leaves alone the cells of ``out`` that do not come as NaN.
     """
-    rough_below = _NEGLIGIBLE if quickly else _UNDERFLOW
-    spine = spine_of(
-        tree, masses, x, y, Precision(EXACT.spacing, EXACT.slack, EXACT.tolerance, EXACT.floor, rough_below)
-    )
+    spine = spine_of(tree, masses, x, y, RELATIVE if quickly else _DIGITS_UNTIL_UNDERFLOW)
     # logit Pr(the quantile is in cell k or above), for k = 0 to J.
     logits = np.zeros(len(out) + 1)
     logits[0], logits[-1] = math.inf, -math.inf
@@ -229,28 +242,27 @@ def fill_nested_log_cells(
     spine = spine_of(tree, masses, x, y, EXACT)
     # Nodes come before their children, so one curve in each layer is enough.
     curves = np.empty((tree.n_layers, _MOST_PANELS, _VALUE + _DEGREE + 1))
-    sizes, is_done = np.zeros(tree.n_layers, np.int64), np.zeros(len(out), np.bool_)
+    sizes = np.zeros(tree.n_layers, np.int64)
     for node in range(1, len(tree.first)):
         first, last, layer = tree.first[node], tree.last[node], tree.layer[node]
-        if layer == 0 or first == last or is_done[first]:
+        if layer == 0 or first == last or not _is_wanted(out[first : last + 1]):
             continue
         whole = _log_between(logits[first], logits[last + 1])
-        if quickly and whole < _NEGLIGIBLE:
+        if quickly and whole < RELATIVE.rough_below:
             # The level lies about one row inside the nearer end.
             near = 1.0 / (2.0 + tree.weight[node])
             level = (near, 1.0 - near) if logits[first] < 0.0 else (1.0 - near, near)
             fill_log_cells(mass[first : last + 1], level[0], level[1], out[first : last + 1])
             for cell in range(first, last + 1):
                 out[cell] += whole
-                is_done[cell] = True
             continue
         reach = math.log((masses.outer[node] + 1.0) / min(mass[first], mass[last]))
         of_parent = curves[layer - 1, : sizes[layer - 1]]
         sizes[layer] = _fit_curve(tree, masses, spine, of_parent, node, reach, curves[layer])
         for cut in range(first, last):
-            if tree.node_of_cut[cut] == node:
+            if tree.node_of_cut[cut] == node and (_is_wanted(out[cut : cut + 2]) or _ends_a_node(tree, cut)):
                 p, q = masses.before_cut[cut], masses.after_cut[cut]
                 logits[cut + 1] = _logit(tree, spine, curves[layer, : sizes[layer]], node, p, q)
     for cell in range(len(out)):
-        if not is_done[cell]:
+        if math.isnan(out[cell]):
             out[cell] = _log_between(logits[cell], logits[cell + 1])

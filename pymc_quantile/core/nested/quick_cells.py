@@ -8,99 +8,123 @@ import math
 
 import numpy as np
 
+from pymc_quantile.core import vector_math
 from pymc_quantile.core.compiled import Floats, borrowing_kernel, kernel, vector_kernel
-from pymc_quantile.core.nested.survival import ABSOLUTE, Spine, spine_logit, spine_of
+from pymc_quantile.core.nested.survival import ABSOLUTE, Spine, spine_chance, spine_of
 from pymc_quantile.core.nested.tree import Masses, Tree
 
 # Under this, a chance is no more than the error of the contours.
 LEAST_CHANCE = 1e-7
-MOST_TERMS = 2**16
+MOST_TERMS = 2**14
+# A series needs so many terms for each unit of the square root of its node's inner mass.
+_TERMS_PER_ROOT = 16.0
 _MOST_SAMPLES, _FINEST_GRID = 4096, 2**26
 # An average that would need more Gauss points than this uses a beta in place of the beta-binomial.
 _MOST_POINTS = 40
-
-
-@kernel
-def _beta_average(series: Floats, p: float, q: float) -> float:
-    """E Σ series[k] T_k(1 − 2B) for B ~ Beta(p, q), by the recurrence of Piessens and Branders."""
-    earlier, latest = 1.0, (q - p) / (p + q)
-    total = series[0]
-    for order in range(1, len(series)):
-        total += series[order] * latest
-        scale = 1.0 / (p + q + order)
-        earlier, latest = latest, 2.0 * (q - p) * scale * latest - (p + q - order) * scale * earlier
-    return float(total)
+_LANES = 8
 
 
 @vector_kernel
-def _beta_binomial_average(series: Floats, rows: float, p: float, q: float, size: int) -> float:
-    """The same at B = (p + m) / (p + q + rows): the series of the Hahn polynomials' matrix, in its first entry."""
-    work, total = np.zeros((5, size + 2)), p + q
+def _fill_beta_averages(series: Floats, total: float, shares: Floats, out: Floats) -> None:
+    """E Σ series[k] T_k(1 − 2B) for betas B with these means, by the recurrence of Piessens and Branders."""
+    earlier, latest = np.empty(len(out)), np.empty(len(out))
+    for at in range(len(out)):
+        earlier[at], latest[at], out[at] = 1.0, 1.0 - 2.0 * shares[at], series[0]
+    for order in range(1, len(series)):
+        term, rise, fall = series[order], 2.0 * total / (total + order), (total - order) / (total + order)
+        for at in range(len(out)):
+            out[at] += term * latest[at]
+            earlier[at], latest[at] = (
+                latest[at],
+                rise * (1.0 - 2.0 * shares[at]) * latest[at] - fall * earlier[at],
+            )
+
+
+@borrowing_kernel
+def _fill_beta_binomial_averages(
+    series: Floats, rows: float, total: float, shares: Floats, work: Floats, out: Floats
+) -> None:
+    """The same at B = (p + m) / (total + rows), by Gauss quadrature. ``work`` has a row of zeros for each point.
+
+    That is the first entry of the series at the Hahn polynomials' tridiagonal matrix, by Clenshaw's rule.
+    """
     up, down, stay, latest, earlier = work[0], work[1], work[2], work[3], work[4]
-    scale = 4.0 / (total + rows)
-    up[1] = scale * p * rows / total
-    for n in range(1, size):
-        shared = scale / (2 * n - 1 + total)
-        up[n + 1] = shared * (n - 1 + total) * (n + p) * (rows - n) / (2 * n + total)
-        down[n + 1] = shared * n * (n - 1 + total + rows) * (n - 1 + q) / (2 * n - 2 + total)
-    for n in range(1, size + 1):
-        stay[n] = 2.0 - scale * p - up[n] - down[n]
+    size, scale = len(up) - 2, 4.0 / (total + rows)
+    for n in range(size):
+        rise = scale * (rows - n) / (2 * n + total) * ((n - 1 + total) / (2 * n - 1 + total) if n else 1.0)
+        fall = scale * n * (n - 1 + total + rows) / ((2 * n - 1 + total) * (2 * n - 2 + total)) if n else 0.0
+        for at in range(len(out)):
+            p = total * shares[at]
+            up[n + 1, at], down[n + 1, at] = rise * (n + p), fall * (n - 1 + (total - p))
+            stay[n + 1, at] = 2.0 - scale * p - up[n + 1, at] - down[n + 1, at]
     for order in range(len(series) - 1, 0, -1):
         for n in range(min(size, order + 1, len(series) - order)):
-            moved = down[n + 1] * latest[n] + stay[n + 1] * latest[n + 1] + up[n + 1] * latest[n + 2]
-            earlier[n + 1] = moved - earlier[n + 1]
-        earlier[1] += series[order]
+            term, new = series[order] if n == 0 else 0.0, earlier[n + 1]
+            for at in range(len(out)):
+                sides = down[n + 1, at] * latest[n, at] + up[n + 1, at] * latest[n + 2, at]
+                new[at] = sides + stay[n + 1, at] * latest[n + 1, at] + (term - new[at])
         latest, earlier = earlier, latest
-    return float(series[0] + 0.5 * (stay[1] * latest[1] + up[1] * latest[2]) - earlier[1])
+    for at in range(len(out)):
+        out[at] = series[0] + 0.5 * (stay[1, at] * latest[1, at] + up[1, at] * latest[2, at]) - earlier[1, at]
 
 
 @kernel
-def _chance_above(tree: Tree, spine: Spine, series: Floats, node: int, p: float, q: float) -> float:
-    """G at a cut with masses p and q around it in ``node``, whose series is given unless it is on the spine."""
-    if tree.layer[node] == 0:
-        return 1.0 / (1.0 + math.exp(-spine_logit(spine, tree.depth[node], p, q)))
-    rows = tree.weight[node]
+def _fill_averages(series: Floats, rows: float, total: float, shares: Floats, out: Floats) -> None:
+    """G at cuts that have these shares of a node's ``total`` mass below them, from the node's series."""
     # So many Gauss points are exact, or nearly so where the rows are few beside the node's other mass.
-    size = int(min(math.ceil(rows), len(series) // 2, 12.0 / math.log1p(2.0 * (p + q) / rows) + 2.0)) + 1
+    size = int(min(math.ceil(rows), len(series) // 2, 12.0 / math.log1p(2.0 * total / rows) + 2.0)) + 1
     if size <= _MOST_POINTS:
-        return _beta_binomial_average(series, rows, p, q, size)
-    # The beta with the same mean and variance.
-    firmer = 1.0 + (p + q + 1.0) / rows
-    return _beta_average(series, firmer * p, firmer * q)
+        _fill_beta_binomial_averages(series, rows, total, shares, np.zeros((5, size + 2, len(out))), out)
+    else:
+        # The beta with the same mean and variance.
+        _fill_beta_averages(series, total * (1.0 + (total + 1.0) / rows), shares, out)
 
 
-@kernel
-def _sine_sum(values: Floats, start: int, order: int, grid: int) -> float:
-    total = 0.0
+@vector_kernel
+def _last_terms(values: Floats, start: int, grid: int) -> float:
+    """The size of the series' last two terms, against those of one sheer step."""
+    last = before_last = 0.0
     for at in range(len(values) - 1):
-        total += (values[at] - values[at + 1]) * math.sin(order * (start + at + 0.5) * math.pi / grid)
-    return total
+        step = (values[at] - values[at + 1]) * (1 - 2 * (at & 1))
+        last += step
+        before_last += step * vector_math.cos((start + at + 0.5) * (math.pi / grid))
+    return abs(last) + abs(before_last)
 
 
-@kernel
+@vector_kernel
 def _fill_series(values: Floats, start: int, grid: int, inner: float, series: Floats) -> int:
     """The series through ``values`` at Chebyshev's points ``start``… of ``grid``, constant beyond. Returns its size.
 
     A steep curve needs many terms, but an average over a smooth density sees only the first few.
     """
-    margin = min(start, grid - start - len(values) + 1) * math.pi / grid
-    seen = min(max(60.0 / margin, 16.0 * math.sqrt(inner) + 32.0), len(series) - 1.0)
-    degree = int(min(seen, grid))
-    for order in range(degree + 1):
-        series[order] = 0.0
-    series[0] = values[-1]
+    steps, spacing = len(values) - 1, math.pi / grid
+    margin = min(start, grid - start - steps) * spacing
+    degree = int(min(max(60.0 / margin, _TERMS_PER_ROOT * math.sqrt(inner) + 32.0), len(series) - 1.0, grid))
     # Summed by parts, so that only the steps between the values count.
-    for at in range(len(values) - 1):
-        step, angle = (values[at] - values[at + 1]) / grid, (start + at + 0.5) * math.pi / grid
-        series[0] += step * (start + at + 0.5)
-        earlier, latest, doubled = 0.0, step * math.sin(angle), 2.0 * math.cos(angle)
-        for order in range(1, degree + 1):
-            series[order] += latest
-            earlier, latest = latest, doubled * latest - earlier
+    work = np.zeros((3, steps))
+    earlier, latest, doubled = work[0], work[1], work[2]
+    total = 0.0
+    for at in range(steps):
+        step, place = (values[at] - values[at + 1]) / grid, start + at + 0.5
+        latest[at], doubled[at] = (
+            step * vector_math.sin(place * spacing),
+            2.0 * vector_math.cos(place * spacing),
+        )
+        total += step * place
+    series[0] = values[-1] + total
     for order in range(1, degree + 1):
-        series[order] /= math.sin(0.5 * order * math.pi / grid) * (2.0 if order == grid else 1.0)
-        if degree < grid:
-            series[order] *= math.exp(-18.0 * (order / degree) ** 6)
+        total = 0.0
+        for at in range(steps):
+            total += latest[at]
+            earlier[at], latest[at] = latest[at], doubled[at] * latest[at] - earlier[at]
+        series[order] = total
+    terms, damping = series[1:], -18.0 if degree < grid else 0.0
+    for at in range(degree):
+        share = (at + 1.0) / degree
+        terms[at] *= vector_math.exp(damping * (share * share * share) ** 2) / vector_math.sin(
+            0.5 * (at + 1.0) * spacing
+        )
+    series[degree] *= 0.5
     while degree > 0 and abs(series[degree]) < 0.1 * LEAST_CHANCE:
         degree -= 1
     return degree + 1
@@ -118,19 +142,25 @@ def _fit_series(
     series: Floats,
 ) -> int:
     """The parent's G across ``node``. The grid is doubled, only where G changes, until it resolves G."""
-    values = np.empty(_MOST_SAMPLES + 1)
+    work, parent = np.empty((3, _MOST_SAMPLES + 1)), tree.parent[node]
+    values, shares, chances = work[0], work[1], work[2]
+    before, width, after = masses.before_node[node], masses.outer[node], masses.after_node[node]
     top, bottom = above[tree.first[node]], above[tree.last[node] + 1]
     values[0], values[1] = top, bottom
     grid, start, steps = 1, 0, 1
     while True:
+        for at in range(steps):
+            half_angle = 0.5 * math.pi * (start + at + 0.5) / grid
+            p = before + width * vector_math.sin(half_angle) ** 2
+            q = after + width * vector_math.cos(half_angle) ** 2
+            shares[at] = p / (p + q)
+            if tree.layer[parent] == 0:
+                chances[at] = spine_chance(spine, tree.depth[parent], p, q)
+        if tree.layer[parent] > 0:
+            _fill_averages(of_parent, tree.weight[parent], masses.inner[parent], shares, chances[:steps])
+        for at in range(steps, 0, -1):
+            values[2 * at], values[2 * at - 1] = values[at], chances[at - 1]
         grid, start, steps = 2 * grid, 2 * start, 2 * steps
-        for at in range(steps, 0, -2):
-            values[at] = values[at // 2]
-        for at in range(1, steps, 2):
-            half_angle = 0.5 * math.pi * (start + at) / grid
-            p = masses.before_node[node] + masses.outer[node] * math.sin(half_angle) ** 2
-            q = masses.after_node[node] + masses.outer[node] * math.cos(half_angle) ** 2
-            values[at] = _chance_above(tree, spine, of_parent, tree.parent[node], p, q)
         while steps > 1 and values[steps - 1] < bottom + 3.0 * least:
             steps -= 1
         flat = 0
@@ -141,8 +171,8 @@ def _fit_series(
             values[at] = values[at + flat]
         values[0], values[steps] = top, bottom
         window = values[: steps + 1]
-        rest = abs(_sine_sum(window, start, grid, grid)) + abs(_sine_sum(window, start, grid - 1, grid))
-        is_resolved = rest < 100.0 * least and (steps >= 8 or top - bottom < 100.0 * least)
+        is_fine = steps >= 8 or top - bottom < 100.0 * least
+        is_resolved = is_fine and _last_terms(window, start, grid) < 100.0 * least
         if is_resolved or 2 * steps > _MOST_SAMPLES or grid == _FINEST_GRID:
             return _fill_series(window, start, grid, masses.inner[node], series)
 
@@ -166,10 +196,20 @@ def _fill_spine(tree: Tree, masses: Masses, spine: Spine, least: float, above: F
             node = tree.node_of_cut[cut]
             if tree.layer[node] == 0 and (chance if way > 0 else 1.0 - chance) > least:
                 p, q = masses.before_cut[cut], masses.after_cut[cut]
-                chance = 1.0 / (1.0 + math.exp(-spine_logit(spine, tree.depth[node], p, q)))
+                chance = spine_chance(spine, tree.depth[node], p, q)
             above[cut + 1] = chance
         is_spent = (chance if way > 0 else 1.0 - chance) <= least
         above[end + 1] = chance if is_spent else 0.5 - 0.5 * way
+
+
+@kernel
+def series_suffice(tree: Tree, masses: Masses) -> bool:
+    """False if an interval has so many rows within it, besides its own, that no series resolves them."""
+    for node in range(len(tree.first)):
+        is_long = _TERMS_PER_ROOT * math.sqrt(masses.inner[node]) > MOST_TERMS
+        if is_long and tree.layer[node] > 0 and tree.first[node] < tree.last[node]:
+            return False
+    return True
 
 
 @kernel
@@ -179,23 +219,32 @@ def fill_quick_cells(
     """Pr(quantile in cell | data), leaving out tails under ``least``. ``series`` is scratch, a row for each layer."""
     spine, above = spine_of(tree, masses, x, y, ABSOLUTE), np.empty(len(out) + 1)
     _fill_spine(tree, masses, spine, least, above)
-    sizes = np.zeros(len(series), np.int64)
+    sizes, cuts = np.zeros(len(series), np.int64), np.empty(len(out), np.int64)
+    shares, chances = np.zeros(len(out) + _LANES), np.empty(len(out) + _LANES)
     for node in range(1, len(tree.first)):
         first, last, layer = tree.first[node], tree.last[node], tree.layer[node]
         if layer == 0 or first == last:
             continue
         top, bottom = above[first], above[last + 1]
-        if top - bottom > least:
+        is_live, size = top - bottom > least, 0
+        for cut in range(first, last):
+            if tree.node_of_cut[cut] == node:
+                cuts[size], shares[size], chances[size] = (
+                    cut,
+                    masses.before_cut[cut] / masses.inner[node],
+                    top,
+                )
+                size += 1
+        if is_live:
             of_parent = series[layer - 1, : sizes[layer - 1]]
             sizes[layer] = _fit_series(tree, masses, spine, of_parent, node, above, least, series[layer])
-        for cut in range(first, last):
-            if tree.node_of_cut[cut] != node:
-                continue
-            if top - bottom > least:
-                p, q = masses.before_cut[cut], masses.after_cut[cut]
-                chance = _chance_above(tree, spine, series[layer, : sizes[layer]], node, p, q)
-                top = min(max(chance, bottom), top)
-            above[cut + 1] = top
+            # Whole vectors are quicker than a few cuts left over.
+            lanes = chances[: size + -size % _LANES]
+            _fill_averages(
+                series[layer, : sizes[layer]], tree.weight[node], masses.inner[node], shares, lanes
+            )
+        for at in range(size):
+            top = above[cuts[at] + 1] = min(max(chances[at], bottom), top)
     for cell in range(len(out)):
         # A series' error must not pass for a tail, which the prior's own tail would then divide.
         is_noise = (

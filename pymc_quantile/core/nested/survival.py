@@ -29,6 +29,8 @@ _WIDTH = 2.0
 _FALL = 0.33
 _LANES, _MOST_POINTS = 8, 512
 _SHIFT = 5
+# With more mass than this on both sides, a contour is quicker than the incomplete beta's continued fraction.
+_LONG_FRACTION = 3000.0
 _REMAINDER = STIRLING[5::-1]
 # Places in `Spine.state`.
 _N_POINTS, _DEPTH, _SCALE, _ENOUGH, _RISK = range(5)
@@ -45,6 +47,8 @@ class Precision(NamedTuple):
 
 
 EXACT = Precision(0.07, 3.0, -32.0, -math.inf, -math.inf)
+# For tails that matter only in so far as a mixture has nothing else there.
+RELATIVE = Precision(0.13, 4.0, -16.0, -math.inf, -40.0)
 ABSOLUTE = Precision(0.13, 1.0, -18.0, 0.0, -math.inf)
 
 
@@ -54,6 +58,7 @@ class Spine(NamedTuple):
     dropped: Floats  # at each depth, the mass below the next node
     kept: Floats  # that node's own
     totals: Floats
+    rows: Floats  # the node's own, so that kept[depth − 1] is totals[depth] + rows[depth]
     x: float
     y: float
     precision: Precision
@@ -66,14 +71,36 @@ class Spine(NamedTuple):
 @kernel
 def spine_of(tree: Tree, masses: Masses, x: float, y: float, precision: Precision) -> Spine:
     """With no contour yet."""
-    links = np.empty((3, len(tree.spine)))
+    links = np.empty((4, len(tree.spine)))
     for depth, node in enumerate(tree.spine):
-        links[2, depth] = masses.inner[node]
+        links[2, depth], links[3, depth] = masses.inner[node], tree.weight[node]
         if depth > 0:
             links[0, depth - 1], links[1, depth - 1] = masses.before_node[node], masses.outer[node]
     work, state = np.empty((3, 2, _MOST_POINTS + _LANES)), np.zeros(5)
     state[_ENOUGH] = _LANES * math.ceil(2.4 / precision.spacing / _LANES)
-    return Spine(links[0], links[1], links[2], x, y, precision, work[0], work[1], work[2], state)
+    return Spine(links[0], links[1], links[2], links[3], x, y, precision, work[0], work[1], work[2], state)
+
+
+@borrowing_kernel
+def _add_log_product(base: float, count: int, sign: float, points: Floats, size: int, out: Floats) -> None:
+    """Add sign × Σ log(1 + t / (base + step)) at each point t, over ``count`` steps from 0, `_SHIFT` at most."""
+    reals, imaginaries, out_real, out_imaginary = points[0], points[1], out[0], out[1]
+    scale = 1.0
+    for step in range(count):
+        scale *= base + step
+    scale = 1.0 / scale
+    for at in range(size):
+        real, imaginary = scale, 0.0
+        for step in range(_SHIFT):
+            across = (base + step) + reals[at] if step < count else 1.0
+            up = imaginaries[at] if step < count else 0.0
+            real, imaginary = real * across - imaginary * up, real * up + imaginary * across
+        out_real[at] += sign * 0.5 * vector_math.log(real * real + imaginary * imaginary)
+        # The whole turns come from a crude angle of the middle factor.
+        middle = (base + 0.5 * (count - 1)) + reals[at]
+        turns = 0.25 * count * (1.0 - middle / (abs(middle) + imaginaries[at]))
+        turn = vector_math.angle(real, imaginary)
+        out_imaginary[at] += sign * (turn + 2.0 * math.pi * np.rint(turns - turn * (0.5 / math.pi)))
 
 
 @borrowing_kernel
@@ -81,24 +108,7 @@ def _add_log_rising(base: float, sign: float, points: Floats, size: int, out: Fl
     """Add sign × (log Γ(base + t) − log Γ(base)) at each point t."""
     reals, imaginaries, out_real, out_imaginary = points[0], points[1], out[0], out[1]
     while base + min(reals[0], 0.0) < STIRLING_FROM:
-        scale = 1.0
-        for step in range(_SHIFT):
-            scale *= base + step
-        scale = 1.0 / scale
-        for at in range(size):
-            real, imaginary = scale, 0.0
-            for step in range(_SHIFT):
-                factor = (base + step) + reals[at]
-                real, imaginary = (
-                    real * factor - imaginary * imaginaries[at],
-                    real * imaginaries[at] + imaginary * factor,
-                )
-            out_real[at] -= sign * 0.5 * vector_math.log(real * real + imaginary * imaginary)
-            # The whole turns come from a crude angle of the middle factor.
-            middle = (base + 0.5 * (_SHIFT - 1)) + reals[at]
-            turns = 0.25 * _SHIFT * (1.0 - middle / (abs(middle) + imaginaries[at]))
-            turn = vector_math.angle(real, imaginary)
-            out_imaginary[at] -= sign * (turn + 2.0 * math.pi * np.rint(turns - turn * (0.5 / math.pi)))
+        _add_log_product(base, _SHIFT, -sign, points, size, out)
         base += _SHIFT
     inverse, slope = 1.0 / base, math.log(base) - 1.0
     remainder = inverse * vector_math.polynomial(_REMAINDER, inverse * inverse)
@@ -141,9 +151,11 @@ def _tilted_moments(dropped: Floats, kept: Floats, size: int, t: float) -> tuple
     return mean, variance
 
 
-@kernel
-def _saddle(dropped: Floats, kept: Floats, size: int, limit: float) -> tuple[float, float]:
-    """Where the integrand of the smaller tail of −log S at ``limit`` is least for real t, and its curvature.
+@borrowing_kernel
+def _saddle(
+    dropped: Floats, kept: Floats, size: int, limit: float, precision: Precision
+) -> tuple[float, float, float]:
+    """For the smaller tail of −log S at ``limit``: a bound on its log, the saddle point, and the curvature there.
 
     Left of 0 the nearest pole counts once more, so that the contour keeps its distance even from a weak one.
     """
@@ -151,6 +163,10 @@ def _saddle(dropped: Floats, kept: Floats, size: int, limit: float) -> tuple[flo
     nearest = math.inf
     for depth in range(size if mean < limit else 0):
         nearest = min(nearest, kept[depth])
+    # Bernstein's inequality.
+    bound = -0.5 * (mean - limit) ** 2 / (variance + abs(mean - limit) / nearest)
+    if bound < precision.floor + precision.tolerance:
+        return bound, mean - limit, 0.0
     root = abs(mean - limit) + math.sqrt((mean - limit) ** 2 + 4.0 * variance)
     if mean < limit:
         t, low, high = max(-0.5 * root / variance, -0.5 * nearest), -nearest, 0.0
@@ -167,7 +183,7 @@ def _saddle(dropped: Floats, kept: Floats, size: int, limit: float) -> tuple[flo
         t += (pull - push) / curvature * (pull / push)
         if not low < t < high:
             t = 0.5 * (low + high)
-    return t, curvature
+    return bound, t, curvature
 
 
 @borrowing_kernel
@@ -175,16 +191,20 @@ def _lay_contour(spine: Spine, vertex: float, size: int) -> None:
     """The hyperbola's points, and the log of dt / (iπ t y^t) at each. Conjugates supply its lower half."""
     spacing, scale = spine.precision.spacing, spine.state[_SCALE]
     limit = -math.log(spine.y) if spine.y < 0.5 else -math.log1p(-spine.x)
-    growth, factor = math.exp(spacing), 1.0
+    reals, imaginaries, moduli, turns = spine.points[0], spine.points[1], spine.shared[0], spine.shared[1]
+    side, weight = math.copysign(1.0, vertex), (scale * spacing / math.pi) ** 2
     for at in range(size):
-        sinh, cosh = 0.5 * (factor - 1.0 / factor), 0.5 * (factor + 1.0 / factor)
-        spine.points[0, at] = vertex + scale * _SINE * (1.0 - cosh)
-        spine.points[1, at] = scale * _COSINE * sinh
-        t = complex(spine.points[0, at], spine.points[1, at])
-        step = complex(_COSINE * cosh, _SINE * sinh) / t * math.copysign(scale * spacing / math.pi, vertex)
-        spine.shared[0, at] = 0.5 * vector_math.log(step.real**2 + step.imag**2) + limit * t.real
-        spine.shared[1, at] = vector_math.angle(step.real, step.imag) + limit * t.imag
-        factor *= growth
+        growth = vector_math.exp(at * spacing)
+        sinh, cosh = 0.5 * (growth - 1.0 / growth), 0.5 * (growth + 1.0 / growth)
+        real, imaginary = vertex + scale * _SINE * (1.0 - cosh), scale * _COSINE * sinh
+        across, up = side * _COSINE * cosh, side * _SINE * sinh
+        squared = weight * (across * across + up * up) / (real * real + imaginary * imaginary)
+        reals[at], imaginaries[at] = real, imaginary
+        moduli[at] = 0.5 * vector_math.log(squared) + limit * real
+        turns[at] = (
+            vector_math.angle(across * real + up * imaginary, up * real - across * imaginary)
+            + limit * imaginary
+        )
     spine.state[_N_POINTS], spine.state[_DEPTH] = size, -1
 
 
@@ -198,10 +218,20 @@ def _fill_logs(spine: Spine, depth: int, after: float) -> bool:
     if size == 0 or nearest + spine.points[0, 0] < 0.9 * spine.state[_SCALE] / _WIDTH:
         spine.state[_N_POINTS] = 0
         return False
-    # A node adds its total, and the mass that its parent keeps for it.
+    # A node divides by the gamma function of its total, and multiplies by that of the mass kept for it.
     sign = 1.0 if depth > reached else -1.0
     for link in range(min(reached, depth) + 1, max(reached, depth) + 1):
-        _add_log_rising(spine.totals[link], -sign, spine.points, size, spine.shared)
+        total = spine.totals[link]
+        rows = spine.rows[link]
+        if link > 0 and abs(rows) <= 2 * _SHIFT and rows == math.floor(rows):
+            least, count = min(total, spine.kept[link - 1]), int(abs(rows))
+            for step in range(0, count, _SHIFT):
+                way = sign * math.copysign(1.0, rows)
+                _add_log_product(
+                    least + step, min(count - step, _SHIFT), way, spine.points, size, spine.shared
+                )
+            continue
+        _add_log_rising(total, -sign, spine.points, size, spine.shared)
         if link > 0:
             _add_log_rising(spine.kept[link - 1], sign, spine.points, size, spine.shared)
     spine.state[_DEPTH] = depth
@@ -251,35 +281,49 @@ def _log_tail(spine: Spine, is_fresh: bool) -> float:
 
 
 @borrowing_kernel
-def spine_logit(spine: Spine, depth: int, before: float, after: float) -> float:
-    """logit Pr(the quantile lies above a cut), which has these masses around it in the node at this depth."""
-    if depth == 0:
-        is_lower = is_lower_tail(before, after, spine.x)
-        tail = log_tail(before, after, spine.x, spine.y, is_lower)
-    else:
-        tail = _log_tail(spine, False) if _fill_logs(spine, depth, after) else math.nan
-        if math.isnan(tail):
-            tail = _log_tail_afresh(spine, depth, before, after)
-        is_lower = spine.points[0, 0] > 0.0
-    logit = tail - math.log(max(-math.expm1(tail), 1e-16))
-    return logit if is_lower else -logit
-
-
-@borrowing_kernel
-def _log_tail_afresh(spine: Spine, depth: int, before: float, after: float) -> float:
+def _log_tail_afresh(spine: Spine, depth: int, before: float, after: float) -> tuple[float, bool]:
     """On a contour through this cut's own saddle point, lengthened until its end is negligible."""
-    link = spine.dropped[depth], spine.kept[depth]
+    precision, limit, link = spine.precision, -math.log(spine.y), (spine.dropped[depth], spine.kept[depth])
     spine.dropped[depth], spine.kept[depth] = before, after
-    vertex, curvature = _saddle(spine.dropped, spine.kept, depth + 1, -math.log(spine.y))
+    bound, vertex, curvature = _saddle(spine.dropped, spine.kept, depth + 1, limit, precision)
     spine.dropped[depth], spine.kept[depth] = link
+    if bound < precision.floor + precision.tolerance:
+        return bound, vertex > 0.0
     spine.state[_SCALE] = _WIDTH / math.sqrt(curvature)
-    size = _LANES if spine.precision.rough_below > -math.inf else int(spine.state[_ENOUGH])
+    size = _LANES if bound < 0.5 * precision.rough_below else int(spine.state[_ENOUGH])
     while True:
         _lay_contour(spine, vertex, size)
         _fill_logs(spine, depth, after)
         tail = _log_tail(spine, True)
         if not math.isnan(tail) or size == _MOST_POINTS:
-            return tail
+            return tail, vertex > 0.0
         if size >= spine.state[_ENOUGH]:
             spine.state[_ENOUGH] = min(size + _LANES * (1 + size // 32), _MOST_POINTS)
         size = int(spine.state[_ENOUGH])
+
+
+@borrowing_kernel
+def _smaller_tail(spine: Spine, depth: int, before: float, after: float) -> tuple[float, bool]:
+    """The log of a tail that is not near 1, and whether it is the chance that the quantile lies above the cut."""
+    if depth == 0 and min(before, after) < _LONG_FRACTION:
+        is_above = is_lower_tail(before, after, spine.x)
+        return log_tail(before, after, spine.x, spine.y, is_above), is_above
+    tail = _log_tail(spine, False) if _fill_logs(spine, depth, after) else math.nan
+    if math.isnan(tail):
+        return _log_tail_afresh(spine, depth, before, after)
+    return tail, spine.points[0, 0] > 0.0
+
+
+@borrowing_kernel
+def spine_chance(spine: Spine, depth: int, before: float, after: float) -> float:
+    """Pr(the quantile lies above a cut), which has these masses around it in the node at this depth."""
+    tail, is_above = _smaller_tail(spine, depth, before, after)
+    return math.exp(tail) if is_above else 1.0 - math.exp(tail)
+
+
+@borrowing_kernel
+def spine_logit(spine: Spine, depth: int, before: float, after: float) -> float:
+    """The logit of `spine_chance`, which keeps both tails."""
+    tail, is_above = _smaller_tail(spine, depth, before, after)
+    logit = tail - math.log(max(-math.expm1(tail), 1e-16))
+    return logit if is_above else -logit

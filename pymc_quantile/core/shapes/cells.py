@@ -13,6 +13,7 @@ from pymc_quantile.core.compiled import Floats, Ints, as_ints, kernel, vector_ke
 from pymc_quantile.core.group_counts import GroupCounts
 from pymc_quantile.core.likelihood.cells import is_lower_tail, log_tail
 from pymc_quantile.core.likelihood.censored_cells import fill_unit_cells
+from pymc_quantile.core.nested.quick_cells import LEAST_CHANCE
 from pymc_quantile.core.nested.table import quick_cells
 from pymc_quantile.core.nested.tree import each_group
 from pymc_quantile.core.shapes.evidence import by_cell
@@ -299,7 +300,7 @@ def log_joint_of_shapes(
         _fill_cells(rows, totals, *by_cell(shapes), weights, exact, right, xs, ys, cells)
     if len(rows := np.flatnonzero(~is_chained)):
         for row, group in zip(rows, each_group(counts.take(rows)), strict=True):
-            used = np.flatnonzero(weights[row])
+            used = np.flatnonzero(weights[row] > LEAST_CHANCE)
             for level, (x, y) in enumerate(zip(xs, ys, strict=True)):
                 cells[row, level] = weights[row, used] @ quick_cells(
                     group, shapes[used], weights[row, used], x, y

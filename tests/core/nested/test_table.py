@@ -169,3 +169,12 @@ def test_an_entry_cancels_a_row_censored_at_the_same_cell():
         np.testing.assert_allclose(
             one.log_table(cancelled, 0.5), one.log_table(counts_of(exact, []), 0.5), atol=1e-3
         )
+
+
+def test_tails_beyond_a_double_are_near_the_exact_ones():
+    # With the rows censored at the first cell that has any mass, the posterior is a plain Dirichlet.
+    alpha, exact = np.array([1e-12, *np.full(30, 0.2)]), np.array([0, *np.full(30, 40_000)])
+    found = log_posterior(alpha, counts_of(exact, [(1, 30, 500)]), 0.3)[1:]
+    expected = log_posterior(alpha[1:], counts_of(exact[1:], []), 0.3)
+    assert expected.min() < -1e5
+    np.testing.assert_allclose(found, expected, rtol=0.03, atol=1e-8)
