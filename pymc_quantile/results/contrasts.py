@@ -43,7 +43,7 @@ class _Side(NamedTuple):
         least, most = np.fmin(values, at_least[..., None]), np.fmax(values, at_most[..., None])
         return cls(points, values, least, most, np.isfinite(at_least), np.isfinite(at_most), flags)
 
-    def _with(self, change: Callable[[np.ndarray], np.ndarray]) -> "_Side":
+    def _with(self, change: Callable[[np.ndarray], Any]) -> "_Side":
         arrays: list[Any] = [change(part) for part in self[:-1]]
         return _Side._make([*arrays, {name: change(part) for name, part in self.flags.items()}])
 
@@ -134,7 +134,7 @@ def _sides_of(posterior: Posterior, ci_prob: float, rng: Generator) -> _Side:
 def _levels_of(known: Floats, a: Any, b: Any, tau: ArrayLike | None) -> tuple[Ints, Ints, bool]:
     """Each row's level on either side, as positions, and whether the rows run over levels."""
     free = np.arange(len(known)) if tau is None else find_levels(known, tau)
-    named = [side.get("tau") if isinstance(side, Mapping) else None for side in (a, b)]
+    named: list[Any] = [side.get("tau") if isinstance(side, Mapping) else None for side in (a, b)]
     if any(np.ndim(level) for level in named):
         raise ValueError(
             '"tau" in `a` or `b` must be one level. For a row at each of several, pass `tau=[...]`.'

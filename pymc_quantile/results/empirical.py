@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import special
 
 from pymc_quantile.core.compiled import Floats, Ints, Mask
@@ -44,7 +45,7 @@ def row_counts(data: Tabulation) -> GroupCounts:
         likely = rows.likelihood >= _NOISE_CUT * rows.likelihood.max(axis=1, keepdims=True)
         first, last = likely.argmax(axis=1), top - likely[:, ::-1].argmax(axis=1)
 
-    def tally(chosen: Mask, cells: Ints) -> Floats | int:
+    def tally(chosen: Mask, cells: Ints) -> ArrayLike:
         if not chosen.any():
             return 0
         flat = rows.group[chosen] * (top + 1) + cells[chosen]
@@ -94,7 +95,7 @@ def cdf_bounds(counts: GroupCounts) -> tuple[Floats, Floats]:
     lowest, highest = _forward_cdfs(counts)
     from_above = counts.left.any(axis=1) & ~counts.right.any(axis=1) & ~counts.entered.any(axis=1)
     if from_above.any():
-        turned = _forward_cdfs(counts.take(from_above).mirrored())
+        turned = _forward_cdfs(counts.take(np.flatnonzero(from_above)).mirrored())
         for target, source in zip((highest, lowest), turned, strict=True):
             target[from_above, :-1] = 1 - source[:, -2::-1]
             target[from_above, -1] = 1

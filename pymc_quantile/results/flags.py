@@ -104,6 +104,12 @@ def bounds_of(columns: Columns) -> tuple[Floats, Floats]:
     )
 
 
+def is_hidden(columns: Columns) -> np.ndarray:
+    """Where censoring hides a quantile on one side."""
+    least, most = bounds_of(columns)
+    return np.isfinite(least) | np.isfinite(most)
+
+
 def _whose(posterior: Posterior, level: int, group: int) -> str:
     many = len((posterior.peers or posterior).groups) > 1
     return (
@@ -139,8 +145,9 @@ def warn_if_mostly_unknown(posterior: Posterior, columns: Columns) -> None:
     def widespread(marked: np.ndarray) -> np.ndarray:
         return marked & (2 * marked.sum(axis=1, keepdims=True) >= (columns["rows"] > 0).sum())
 
-    hidden = np.isfinite(bounds_of(columns)).any(axis=0)
-    warn_of_hidden(posterior, columns, widespread(hidden), "See the columns `at_least` and `at_most`.", 4)
+    warn_of_hidden(
+        posterior, columns, widespread(is_hidden(columns)), "See the columns `at_least` and `at_most`.", 4
+    )
     if (late := widespread(flag(columns, "few_at_risk"))).any():
         whose = _whose(posterior, *np.argwhere(late)[0])
         warnings.warn(

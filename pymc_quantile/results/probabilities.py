@@ -11,7 +11,15 @@ from numpy.typing import ArrayLike
 
 from pymc_quantile.aliases import Labels
 from pymc_quantile.compat import Result
-from pymc_quantile.results.flags import BOUNDS, FLAGS, bounds_of, flag, flagged_estimates, warn_of_hidden
+from pymc_quantile.results.flags import (
+    BOUNDS,
+    FLAGS,
+    bounds_of,
+    flag,
+    flagged_estimates,
+    is_hidden,
+    warn_of_hidden,
+)
 from pymc_quantile.results.posterior import ATTACH
 from pymc_quantile.results.reading import read_posterior
 from pymc_quantile.results.selection import find_groups
@@ -146,7 +154,7 @@ def prob_greater(
         chance = np.minimum(pairs.sum(axis=1), 1.0) * (first != second)
     pair = posterior.take(np.unique([first, second]))
     columns = flagged_estimates(pair, _CI_PROB)
-    hidden = np.isfinite(bounds_of(columns)).any(axis=0)
+    hidden = is_hidden(columns)
     warn_of_hidden(pair, columns, hidden, "This probability may rest on it too.")
     if not hidden.any() and (borrowed := flag(columns, "prior_driven").any(axis=0)).any():
         warnings.warn(

@@ -91,7 +91,7 @@ def fill_by_nesting(
     Each of ``spans``, inner ones first, keeps the proportions of its parts and gets a new total.
     """
     parts = np.empty(masses.shape[1])
-    start = np.int64(0)  # a literal would compile `_rescale` twice
+    start = 0 * len(parts)  # a literal would compile `_rescale` twice
     first = 0
     for choice in range(len(ends)):
         mass = masses[choice]

@@ -9,6 +9,7 @@ from scipy.special import softmax
 import pymc_quantile as pmq
 from pymc_quantile.core.likelihood.truncated_dirichlet import quantile_cell
 from pymc_quantile.data.counting import group_counts
+from pymc_quantile.idata.record import build_result, write_record
 from pymc_quantile.results import exceeding
 from tests import enumeration
 from tests.monte_carlo import Z_LIMIT
@@ -158,3 +159,28 @@ def test_a_binned_cell_is_shared_out():
     data = replace(table([[5000, 5000, 5000, 5000]], support=[0.5, 10.5, 20.5, 30.5]), binned=True)
     found = pmq.exceedance(with_posterior(data, [[0, 1, 0, 0]], 0.4), 8).iloc[0]
     assert found["sample_share"] == pytest.approx(0.6875) and found["lower"] < 0.6875 < found["upper"]
+
+
+def test_a_random_alpha_goes_with_its_own_draw_of_k():
+    data, scales = table([[1, 0, 2, 0]], support=SUPPORT), np.array([0.2, 30.0])
+    draws = {"k": np.array([[[0], [2]]]), "mass": (scales[:, None] * ALPHA)[None]}
+    idata = build_result(draws, coords={}, dims={})
+    write_record(idata, data, tau=0.4, alpha=None, alpha_name="mass")
+    means = [
+        exact_theta_mean(data, 0, 0.4, np.eye(4)[k], s * ALPHA) for k, s in zip((0, 2), scales, strict=True)
+    ]
+    row = pmq.exceedance(idata, 2).iloc[0]
+    assert abs(row["mean"] - np.mean(means, axis=0)[2:].sum()) < Z_LIMIT * row["sd"] / np.sqrt(WORTH)
+
+
+@pytest.mark.parametrize("support", [[3], [3, 4], None])
+@pytest.mark.filterwarnings("error")
+def test_one_tied_value_and_a_group_with_no_rows(support):
+    idata = pmq.fit(
+        [3] * 40, group=["a"] * 40, groups=["a", "b"], support=support, tau=[0.9, 0.2], random_seed=1
+    )
+    found = pmq.exceedance(idata, 3)
+    assert found.loc["a", "upper"] < 0.1 and list(found["prior_driven"]) == [False, True]
+    assert found[["mean", "lower", "upper"]].notna().all(axis=None)
+    spread = pmq.contrast(idata, {"tau": 0.9}, {"tau": 0.2})
+    assert spread.loc["a", "median"] == 0 and (spread["lower"] >= 0).all() and "care" in str(spread)
