@@ -20,9 +20,9 @@ def test_any_nested_family_matches_enumeration_in_every_cell(scale):
         alpha, exact = scale * rng.lognormal(size=n_cells), rng.poisson(0.7, n_cells)
         ranges = random_ranges(rng, n_cells, 4)
         intervals = [(*ends, 1 + (place == 0)) for place, ends in enumerate(ranges)]
+        if enumeration.cells(alpha, tau).min() < 1e-200:
+            continue  # enumeration underflows
         expected = enumeration.likelihood(exact, alpha, tau, row_weights(intervals, n_cells))
-        if not (expected > 1e-250).all() or enumeration.cells(alpha, tau).min() < 1e-250:
-            continue
         found = ThetaPrior(alpha).log_table(counts_of(exact, intervals), tau)[0]
         np.testing.assert_allclose(found, np.log(expected), rtol=0, atol=1e-8)
 
