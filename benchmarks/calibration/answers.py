@@ -33,9 +33,9 @@ def _scores(answer, table, truth, sizes):
     """An interval with an infinite end is a bound. It covers all but trivially, so it is counted apart."""
     lower, upper = table["lower"].to_numpy(), table["upper"].to_numpy()
     covered = (lower <= truth + 1e-9) & (truth - 1e-9 <= upper)
-    is_bound = np.isinf(upper - lower) | (table["prior_driven"] & (lower == 0)).to_numpy() & (
-        "ratio" in answer
-    )
+    is_bound = np.isinf(upper - lower)
+    if "ratio" in answer:
+        is_bound |= table["prior_driven"].to_numpy() & (lower == 0)
     return pd.DataFrame({"answer": answer, "rows": sizes, "covered": covered, "is_bound": is_bound})
 
 
@@ -51,7 +51,7 @@ def score_table(family, replicate, censoring):
     found = [_scores("q(0.9) − q(0.5)", pmq.contrast(idata, {"tau": 0.9}, {"tau": 0.5}), spread, SIZES)]
     beta = idata.posterior["beta"]
     lower, upper = np.quantile(beta.sel(tau=0.9) - beta.sel(tau=0.5), [0.05, 0.95], axis=(0, 1))
-    raw = pd.DataFrame({"lower": lower, "upper": upper, "prior_driven": False})
+    raw = pd.DataFrame({"lower": lower, "upper": upper})
     found.append(_scores("the same, from the draws of `beta`", raw, spread, SIZES))
 
     rng = np.random.default_rng([replicate, censoring, list(FAMILIES).index(family)])

@@ -166,18 +166,35 @@ def _members(posterior: Posterior, side: Any, argument: str) -> Ints:
     return match_columns(posterior.group_columns, _setting(side), argument)
 
 
+def _regression_advice(
+    posterior: Posterior, named: list[Any], others: list[Any], sides: tuple[Any, Any]
+) -> str:
+    def term(name: Any) -> str:
+        return str(name) if str(name).isidentifier() else f"`{name}`"
+
+    first = ""
+    if any(
+        isinstance(side, Mapping) and any(map(pd.api.types.is_list_like, side.values())) for side in sides
+    ):
+        first = 'add a column "side" that says which set each row is in, '
+        named, others = ["side"], [*named, *others]
+    terms = " + ".join([*map(term, named), *(f"(1|{term(name)})" for name in others)])
+    levels = posterior.levels.tolist()
+    return (
+        f'{first}call pmq.regress("{term(posterior.value_name)} ~ {terms}", frame, '
+        f"tau={levels if len(levels) > 1 else levels[0]}) with the same censoring, and contrast its result."
+    )
+
+
 def _check_average(posterior: Posterior, a: Any, b: Any, members: tuple[Ints, Ints]) -> None:
     columns = posterior.group_columns
     named = [name for name in columns if any(isinstance(side, Mapping) and name in side for side in (a, b))]
     others = [name for name in columns if name not in named]
     if posterior.mixing is not None:
-        terms = " + ".join([*map(str, named), *(f"(1|{name})" for name in others)])
-        levels = posterior.levels.tolist()
         raise ValueError(
             f"This would average over {max(map(len, members))} groups that were pooled towards one centre, which "
             "shrinks the very difference that you ask for. Name one group on each side, with a value for each of "
-            f'{list(columns)}; or call `pmq.regress("{posterior.value_name} ~ {terms}", frame, '
-            f"tau={levels if len(levels) > 1 else levels[0]})`, with the same censoring, and pass its result here."
+            f"{list(columns)}. Or {_regression_advice(posterior, named, others, (a, b))}"
         )
     first, second = ({*map(tuple, columns[others].iloc[some].to_numpy())} for some in members)
     if first != second:

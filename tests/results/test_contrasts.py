@@ -9,6 +9,8 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import pymc_quantile as pmq
+from benchmarks.calibration import answers
+from benchmarks.calibration.families import Censoring
 from pymc_quantile.core.likelihood.truncated_dirichlet import quantile_cell
 from pymc_quantile.idata.record import build_result, write_record
 from pymc_quantile.results.coupling import bridge_correlation, follow_values, reorder
@@ -132,6 +134,8 @@ def test_a_median_that_was_never_reached_gives_a_bound():
 def test_averaging_is_refused_only_over_groups_that_were_pooled(wards):
     with pytest.raises(ValueError, match=r'pmq\.regress\("wait ~ shift \+ \(1\|ward\)"'):
         pmq.contrast(wards, {"shift": "late"}, {"shift": "early"})
+    with pytest.raises(ValueError, match=r'add a column "side".*~ side \+ \(1\|shift\) \+ \(1\|ward\)'):
+        pmq.contrast(wards, {"shift": ["late", "day"], "ward": 2}, ("early", 2))
     apart = with_posterior(table(np.eye(4), groups=["a, 1", "a, 2", "b, 1", "b, 2"]), np.eye(4))
     assert pmq.contrast(apart, {"group_0": "b"}, {"group_0": "a"})["mean"].item() == 2
     with pytest.raises(ValueError, match="different values"):
@@ -212,3 +216,10 @@ def test_saved_results_give_every_answer(version):
     expected = theta.where(theta.support > threshold).sum("support").mean("draw")
     np.testing.assert_allclose(pmq.exceedance(idata, threshold, tau=0.4)["mean"], expected, atol=0.06)
     assert len(pmq.add_predictive(idata, draws=5).observed_data["wait"]) == found["rows"].sum() / 2
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_one_table_of_the_calibration_study_is_covered():
+    assert answers.true_share_above(stats.expon.ppf, 2) == pytest.approx(np.exp(-2))
+    scores = answers.score_table("lognormal", 0, Censoring.NONE)
+    assert scores["answer"].nunique() == 7 and 0.8 < scores["covered"].mean() < 0.99
