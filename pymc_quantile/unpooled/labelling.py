@@ -53,6 +53,8 @@ def labelled(data: Tabulation, levels: Floats, values: Floats, name: str) -> xr.
     coords = {"tau": np.atleast_1d(levels), **data.coords}
     array = xr.DataArray(values, coords, ("tau", data.group_dim, "support"), name)
     array.attrs = {"binned": int(data.binned), "value_name": str(data.value_name)}
+    if data.support_names:
+        array.attrs["support_names"] = list(data.support_names)
     if data.unit:
         array["support"].attrs["units"] = data.unit
     return array if levels.ndim else array.squeeze("tau")

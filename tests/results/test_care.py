@@ -173,5 +173,6 @@ def test_ordered_categories_keep_their_names():
     assert list(pmq.prob_above(idata, "often")) == [0.7, 0]
     assert [tick.get_text() for tick in pmq.plot_intervals(idata).get_xticklabels()] == list(NAMES)
     assert pmq.predict(idata, draws=2).attrs["support_names"] == list(NAMES)
+    assert "always" in str(pmq.summary(pmq.quantile_posterior(data, tau=0.5)))
     with pytest.raises(ValueError, match="levels are"):
         pmq.prob_above(idata, "Often")
