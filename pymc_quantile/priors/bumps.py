@@ -3,9 +3,8 @@
 import numpy as np
 from scipy.special import ndtri
 
-from pymc_quantile.core.compiled import Floats, Ints
-from pymc_quantile.data.tabulation import Tabulation
-from pymc_quantile.priors.pooled import Pooled, blocks, bounds, normal_cells
+from pymc_quantile.core.compiled import Floats
+from pymc_quantile.priors.pooled import Pooled, normal_cells
 from pymc_quantile.priors.statistics import TableStatistics
 from pymc_quantile.priors.tuning import tuning
 
@@ -39,7 +38,7 @@ def bumps(statistics: TableStatistics, tau: float, *, alone: bool = False) -> tu
         weights = np.exp(-0.5 * offsets**2 / (1.125 - width**2))
         layers.append((scale * offsets, scale * width, share * weights / weights.sum()))
     # Wide bumps catch stray groups. None goes to a lone outlier, which would drag every posterior mean.
-    cells = _attested_cells(data, tau)
+    cells = statistics.attested_cells(tau)
     offsets = np.union1d(np.round(np.clip(centre, scores[cells], scores[cells + 1]) - centre), [-1, 0, 1])
     weights = np.maximum(np.exp(-0.5 * offsets**2), tuned.least_wide_weight)
     layers.append((offsets, 1.0, tuned.wide_share * weights / weights.sum()))
@@ -69,20 +68,3 @@ def _stretched(pooled: Pooled, level: float) -> tuple[Floats, float]:
     stretched = scores[0] + np.concatenate([[0.0], np.cumsum(steps)])
     centre = level + np.interp(level, scores, stretched - scores)
     return np.concatenate([[-np.inf], stretched, [np.inf]]), float(centre)
-
-
-def _attested_cells(data: Tabulation, tau: float) -> Ints:
-    """The cells of the groups' rough quantiles, never resting on a group's single most extreme value."""
-    n_cells, rows = len(data.support), data.censored
-    first, last = bounds(data)
-    nearest = np.where(first == 0, last, np.where(last == n_cells - 1, first, (first + last) // 2))
-    found = np.zeros(n_cells, bool)
-    for block in blocks(data):
-        counts = data.counts[block].copy()
-        inside = (rows.group >= block.start) & (rows.group < block.stop)
-        np.add.at(counts, (rows.group[inside] - block.start, nearest[inside]), rows.weight[inside])
-        running = np.cumsum(counts, axis=1, out=counts)
-        n = running[:, -1]
-        rank = np.minimum(np.maximum(np.ceil(tau * n), 2), n - 1)
-        found[(running < rank[:, None]).sum(axis=1)[n >= 3]] = True
-    return np.flatnonzero(found)

@@ -11,6 +11,7 @@ from pymc_quantile.priors.bumps import bumps
 from pymc_quantile.priors.mixing import MixingPrior
 from pymc_quantile.priors.pooled import normal_cells
 from pymc_quantile.priors.shapes.quantiles import suggested_quantiles
+from pymc_quantile.priors.shapes.strays import PriorWithStrays, stray_quantiles
 from pymc_quantile.priors.statistics import TableStatistics
 from pymc_quantile.priors.tuning import tuning
 
@@ -69,6 +70,11 @@ def _common_mass(statistics: TableStatistics) -> float:
 
 def default_prior(statistics: TableStatistics, theta_prior: ThetaPrior, tau: float) -> Floats:
     """The prior on an unpooled quantile: what shapes suggest, or else the mean of π for a lone group."""
+    if isinstance(theta_prior, PriorWithStrays):
+        usual, strays, share = theta_prior.parts()
+        return (1 - share) * default_prior(statistics, usual, tau) + share * stray_quantiles(
+            statistics, strays, tau
+        )
     suggested = suggested_quantiles(statistics, theta_prior, tau)
     return np.matmul(*bumps(statistics, tau, alone=True)) if suggested is None else suggested
 
@@ -77,6 +83,21 @@ def default_mixing(
     statistics: TableStatistics, theta_prior: ThetaPrior, tau: float, prior: ArrayLike | None, smooth: bool
 ) -> MixingPrior:
     """The prior on π, with the mean ``prior`` if that is given: bumps if ``smooth``, or else the paper's form."""
+    if not isinstance(theta_prior, PriorWithStrays) or prior is not None:
+        return _usual_mixing(statistics, theta_prior, tau, prior, smooth)
+    usual, strays, share = theta_prior.parts()
+    concentration, basis = _usual_mixing(statistics, usual, tau, None, smooth)
+    cells = stray_quantiles(statistics, strays, tau)
+    # Scaled to keep its share however many groups are usual, or they would outvote an odd group's own rows.
+    weight = share * (np.count_nonzero(statistics.data.n_rows) + concentration.sum())
+    if basis is None:
+        return MixingPrior(concentration + weight * cells, None)
+    return MixingPrior(np.append(concentration, weight), np.vstack([basis, cells]))
+
+
+def _usual_mixing(
+    statistics: TableStatistics, theta_prior: ThetaPrior, tau: float, prior: ArrayLike | None, smooth: bool
+) -> MixingPrior:
     data = statistics.data
     tuned = tuning()
     mean = (

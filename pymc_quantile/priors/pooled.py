@@ -1,6 +1,7 @@
 """The distribution of all groups together, as normal scores: the scale on which the defaults are set."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -72,7 +73,36 @@ def bounds(data: Tabulation) -> tuple[Ints, Ints]:
     return np.where(flat, rows.first, first), np.where(flat, rows.last, last)
 
 
-def _turnbull(exact: Floats, first: Ints, last: Ints, weight: Floats) -> Floats:
+def rough_cells(data: Tabulation, block: slice) -> Floats:
+    """Some groups' counts, with a censored row at its one bound, or else in the middle."""
+    n_cells, rows = len(data.support), data.censored
+    inside = (rows.group >= block.start) & (rows.group < block.stop)
+    first, last = bounds(replace(data, censored=rows.take(inside)))
+    nearest = np.where(first == 0, last, np.where(last == n_cells - 1, first, (first + last) // 2))
+    counts = data.counts[block].astype(np.float64)
+    np.add.at(counts, (rows.group[inside] - block.start, nearest), rows.weight[inside])
+    return counts
+
+
+def attested_cells(data: Tabulation, tau: float) -> Ints:
+    """The cells of the groups' rough quantiles, never resting on a group's single most extreme value."""
+    found = np.zeros(len(data.support), bool)
+    for block in blocks(data):
+        running = np.cumsum(rough_cells(data, block), axis=1)
+        n = running[:, -1]
+        rank = np.minimum(np.maximum(np.ceil(tau * n), 2), n - 1)
+        found[(running < rank[:, None]).sum(axis=1)[n >= 3 - 1e-9]] = True
+    return np.flatnonzero(found)
+
+
+def _untruncated(completed: Floats, entered: Floats) -> Floats:
+    """Cell probabilities from the hazards. One more row is always at risk, so that a lone early one ends nothing."""
+    at_risk = np.cumsum((completed - np.append(entered[1:], 0.0))[::-1])[::-1]
+    hazards = np.append(completed[:-1] / (np.maximum(at_risk, completed)[:-1] + 1.0), 1.0)
+    return hazards * np.cumprod(np.append(1.0, 1 - hazards[:-1]))
+
+
+def _turnbull(exact: Floats, first: Ints, last: Ints, weight: Floats, entered: Floats | None) -> Floats:
     """Cell probabilities by self-consistency, which for one-sided censoring tends to Kaplan-Meier."""
     n_cells = len(exact)
     pairs, which = np.unique(first * n_cells + last, return_inverse=True)
@@ -85,7 +115,9 @@ def _turnbull(exact: Floats, first: Ints, last: Ints, weight: Floats) -> Floats:
         share = weight / np.maximum(running[stop] - running[start], 1e-12 * running[-1])
         change = np.bincount(start, share, n_cells + 1) - np.bincount(stop, share, n_cells + 1)
         mass = exact + mass * np.maximum(np.cumsum(change[:-1]), 0.0)
-    mass = mass if len(pairs) else exact
+        mass = mass if entered is None else _untruncated(mass, entered)
+    if not len(pairs):
+        mass = exact if entered is None else _untruncated(exact, entered)
     return mass / mass.sum()
 
 
@@ -101,7 +133,8 @@ def _knots(data: Tabulation, edges: Floats) -> tuple[Floats, Floats]:
 
     row_weight = 1 / (1 + n_rows / tuning().pooled_rows)
     exact = sum((row_weight[block] @ data.counts[block] for block in blocks(data)), np.zeros(n_cells))
-    mass = _turnbull(exact, first, last, rows.weight * row_weight[rows.group])
+    entered = None if data.entered is None else row_weight @ data.entered
+    mass = _turnbull(exact, first, last, rows.weight * row_weight[rows.group], entered)
     n = (n_rows @ row_weight) ** 2 / (n_rows @ row_weight**2)
     running = np.concatenate([[0.0], np.cumsum(mass)])
 

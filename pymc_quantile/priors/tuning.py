@@ -72,6 +72,14 @@ class Tuning(NamedTuple):
         7,
         12,
     )  # of Student's t for position and width: pools more; fewer outliers
+    # Shapes for odd groups
+    stray_share: float = (
+        0.04  # their prior share: finds groups that differ a little; moves the means of others
+    )
+    stray_chance: float = 0.2  # of being odd, from which a group gets any: fewer false alarms; misses some
+    stray_scale: float = 1.5  # of their positions, in spreads: finds distant groups; and near ones less
+    stray_widths: float = 1.8  # the largest log ratio to a usual width: finds more spreads; each one less
+    stray_skew: float = 0.15  # covers skewed odd groups; wider intervals
     # From the family to shapes
     position_doubt: float = 2.0  # over the groups, for the fit's own error: covers; wider intervals
     width_doubt: float = 0.4  # over their root: the same

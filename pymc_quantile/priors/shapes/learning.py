@@ -8,11 +8,13 @@ from pymc_quantile.core.compiled import Floats
 from pymc_quantile.core.theta_prior import ThetaPrior
 from pymc_quantile.data.tabulation import Tabulation, check_tabulation
 from pymc_quantile.priors.defaults import common_alpha
-from pymc_quantile.priors.pooled import normal_cells
-from pymc_quantile.priors.shapes.coarse_counts import CoarseCounts, coarsen, telling_groups
+from pymc_quantile.priors.pooled import bounds, normal_cells
+from pymc_quantile.priors.shapes.binned_rows import BinnedRows, bin_rows, even_bins, telling_groups
 from pymc_quantile.priors.shapes.covariates import following_covariates
 from pymc_quantile.priors.shapes.family import Members, ShapeFamily
+from pymc_quantile.priors.shapes.lattice import lattice
 from pymc_quantile.priors.shapes.objective import ShapeObjective
+from pymc_quantile.priors.shapes.strays import with_strays
 from pymc_quantile.priors.statistics import TableStatistics
 from pymc_quantile.priors.tuning import tuning
 
@@ -23,20 +25,10 @@ _POSITION_REACH, _WIDTH_REACH, _THINNING = 5.0, 3.5, 0.35
 _TAIL_START = 1.0
 
 
-def _lattice(size: int) -> Floats:
-    """Points that fill the unit cube evenly, as three rows.
-
-    They pair up about the middle of the first axis, so that mirrored data get mirrored shapes.
-    """
-    half = size // 2
-    index = np.arange(-half, half) + 0.5
-    return np.vstack([0.5 + index / (2 * half), np.outer([0.6180339887, 0.4142135624], np.abs(index)) % 1])
-
-
 def _members(size: int) -> Members:
     """Positions and widths, closer together where they are common."""
     reaches = np.array([[_POSITION_REACH], [_WIDTH_REACH]])
-    even = (2 * _lattice(size)[:2] - 1) * np.arcsinh(_THINNING * reaches)
+    even = (2 * lattice(size)[:2] - 1) * np.arcsinh(_THINNING * reaches)
     position, width = np.sinh(even) / _THINNING
     return Members(position, width, np.log(np.cosh(even)).sum(axis=0))
 
@@ -49,29 +41,31 @@ def _shape_cells(family: ShapeFamily, parameters: Floats, members: Members, n_gr
         width=members.width * np.hypot(1, tuning().width_doubt / np.sqrt(n_groups) / variety),
     )
     scores, _ = family.scores(parameters, wider, np.arange(len(family.steps) + 1))
-    stretch = np.expm1(tuning().tail_variety * ndtri(_lattice(len(scores))[2]))[:, None]
+    stretch = np.expm1(tuning().tail_variety * ndtri(lattice(len(scores))[2]))[:, None]
     scores += stretch * (scores - np.clip(scores, -_TAIL_START, _TAIL_START))
     return normal_cells(np.pad(scores, [(0, 0), (1, 1)], constant_values=(-np.inf, np.inf)))
 
 
-def _mass(shapes: Floats, log_shares: Floats, coarse: CoarseCounts) -> int:
+def _mass(shapes: Floats, log_shares: Floats, rows: BinnedRows) -> int:
     """How many rows a shape is worth: fewer if the groups depart from the shapes, or these rest on few rows."""
     tuned = tuning()
     masses = 2 ** np.arange(2.0, 11.0)
-    binned = coarse.merged(shapes)
-    evidences = (ThetaPrior(binned[0], mass * binned).log_evidences(coarse.counts) for mass in masses)
+    binned = rows.merged(shapes)
+    counts = rows.as_counts()
+    evidences = (ThetaPrior(binned[0], mass * binned).log_evidences(counts) for mass in masses)
     misfit = softmax([logsumexp(logs + log_shares, axis=1).sum() for logs in evidences]) @ (1 / masses)
-    n_rows = np.sum(coarse.n_rows / (1 + coarse.n_rows / tuned.shape_rows))
+    n_rows = np.sum(rows.n_rows / (1 + rows.n_rows / tuned.shape_rows))
     scatter = 1 / tuned.most_shape_mass + tuned.misfit_weight * misfit + tuned.few_rows_weight / n_rows
     return max(round(1 / scatter), tuned.least_shape_mass)
 
 
 def _can_teach(data: Tabulation) -> bool:
+    first, last = bounds(data)
+    closed = first[last < len(data.support) - 1]
     return bool(
         np.count_nonzero(data.n_rows > 1) >= tuning().fewest_groups
         and (np.clip(data.n_rows, 1, tuning().shape_rows) - 1).sum() >= tuning().fewest_further_rows
-        and np.count_nonzero(data.counts.any(axis=0)) >= tuning().fewest_cells
-        and not data.has_latent_rows
+        and len(np.union1d(np.flatnonzero(data.counts.any(axis=0)), closed)) >= tuning().fewest_cells
     )
 
 
@@ -82,13 +76,16 @@ def learned_prior(statistics: TableStatistics) -> ThetaPrior:
     tuned = tuning()
     alpha = common_alpha(statistics)
     if not _can_teach(data):
-        return ThetaPrior(alpha, support=data.support)
+        return with_strays(statistics, ThetaPrior(alpha, support=data.support), max(round(alpha.sum()), 1))
     groups = telling_groups(data)
+    some = data.take(groups)
     common = alpha / alpha.sum()
     location = float(np.clip(statistics.variance_shares.location, 0.02, 0.98))
     family = ShapeFamily(pooled, location)
     fitted = _members(int(_FITTED_MEMBERS * np.clip(np.sqrt(location / (1 - location)), 1, 5)))
-    objective = ShapeObjective(family, fitted, coarsen(data, pooled, groups, _BINS_FOR_SHAPES), common)
+    objective = ShapeObjective(
+        family, fitted, bin_rows(some, pooled, even_bins(some, pooled, _BINS_FOR_SHAPES)), common
+    )
     parameters = objective.minimise()
 
     between, _ = family.spreads(parameters)
@@ -96,19 +93,21 @@ def learned_prior(statistics: TableStatistics) -> ThetaPrior:
     cells = _shape_cells(family, parameters, members, len(groups))
     shapes = (1 - tuned.common_share) * cells + tuned.common_share * common
     log_shares = family.log_shares(parameters, members)
-    mass = _mass(shapes, log_shares, coarsen(data, pooled, groups, _BINS_FOR_MASS))
+    mass = _mass(shapes, log_shares, bin_rows(some, pooled, even_bins(some, pooled, _BINS_FOR_MASS)))
     strays = (objective.n_strays + tuned.imagined_strays * tuned.stray_groups) / (
         len(groups) + tuned.imagined_strays
     )
     share = (1 - strays) * np.exp(log_shares)
-    return ThetaPrior(alpha, mass * shapes, share, tuned.rows_per_mass * mass, data.support)
+    return with_strays(
+        statistics, ThetaPrior(alpha, mass * shapes, share, tuned.rows_per_mass * mass, data.support), mass
+    )
 
 
 def learn_shapes(data: Tabulation, covariates: ArrayLike | None = None) -> ThetaPrior:
     """The prior on each group's distribution that `fit` uses, for models of your own.
 
     It is a mixture of what the groups' distributions look like, so a few rows say more about a quantile than
-    under one α. From a table too small to teach any shapes, it is `default_alpha` alone.
+    under one α. A table too small to teach that gets `default_alpha`, and shapes only for any odd groups.
 
     Parameters
     ----------

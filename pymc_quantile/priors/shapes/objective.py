@@ -5,39 +5,29 @@ from scipy.optimize import minimize
 from scipy.special import ndtr
 
 from pymc_quantile.core.compiled import Floats
-from pymc_quantile.priors.shapes.coarse_counts import CoarseCounts
+from pymc_quantile.priors.shapes.binned_rows import BinnedRows
 from pymc_quantile.priors.shapes.family import Members, ShapeFamily
 from pymc_quantile.priors.tuning import tuning
 
 _LARGEST_PARAMETER, _MOST_STEPS = 6.0, 100
 
 
-def _chances(cdf: Floats) -> Floats:
-    """From a function at the bins' inner edges: the chances of a bin, of it or above, and of it or below."""
-    full = np.pad(cdf, [(0, 0), (1, 1)], constant_values=(0.0, 1.0))
-    return np.hstack([np.diff(full), 1 - full[:, :-1], full[:, 1:]])
-
-
 class ShapeObjective:
     """Minus the log posterior of the family's parameters. ``common`` is the pooled distribution, by cell."""
 
-    def __init__(self, family: ShapeFamily, members: Members, coarse: CoarseCounts, common: Floats) -> None:
-        self.family, self.members, self.edges = family, members, coarse.starts[1:] - 1
-        n_rows = coarse.n_rows[:, None]
-        exact, right, left = coarse.counts.exact, coarse.counts.right, coarse.counts.left
-        counts = np.hstack([exact, right, left]) / (1 + (n_rows - 1) / tuning().shape_rows)
-        pooled = np.maximum(_chances(np.cumsum(coarse.merged(common))[None, :-1]), 1e-12)
+    def __init__(self, family: ShapeFamily, members: Members, rows: BinnedRows, common: Floats) -> None:
+        self.family, self.members, self.edges = family, members, rows.starts[1:] - 1
+        n_rows = rows.n_rows[:, None]
+        worth = 1 / (1 + np.maximum(n_rows - 1, 0) / tuning().shape_rows)
+        self.counts = worth * (rows.counts - rows.entered)
+        pooled = np.maximum(rows.seen @ rows.merged(common), 1e-12)
+        self.floor = tuning().stray_rows * pooled
         # A stray group is judged by how well its other rows predict each one.
-        others = np.hstack(
-            [exact, (exact + right)[:, ::-1].cumsum(axis=1)[:, ::-1], (exact + left).cumsum(axis=1)]
-        )
+        others = rows.counts @ ((rows.first[:, None] >= rows.first) & (rows.last[:, None] <= rows.last))
         predicted = (np.maximum(others - 1, 0) + 2 * pooled) / (n_rows + 1)
-        self.log_stray = (counts * np.log(predicted)).sum(axis=1) + np.log(tuning().stray_groups)
-        self.seen = np.flatnonzero(counts.any(axis=0))
-        self.counts, self.floor = counts[:, self.seen], tuning().stray_rows * pooled[:, self.seen]
-        inner = np.eye(len(self.edges))
-        self.certain = _chances(0 * inner[:1])[:, self.seen]
-        self.by_cdf = _chances(inner)[:, self.seen] - self.certain
+        self.log_stray = (worth * rows.counts * np.log(predicted)).sum(axis=1) + np.log(tuning().stray_groups)
+        # A kind of row's chance is linear in the distribution function at the inner edges.
+        self.certain, self.by_cdf = rows.seen[:, -1], -np.diff(rows.seen).T
         self.n_strays = 0.0
 
     def __call__(self, parameters: Floats) -> tuple[float, Floats]:

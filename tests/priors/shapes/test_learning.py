@@ -19,7 +19,7 @@ from pymc_quantile.core.theta_prior import ThetaPrior
 from pymc_quantile.data.counting import group_counts
 from pymc_quantile.fitting.spec import specify
 from pymc_quantile.idata.record import read_record
-from pymc_quantile.priors.shapes.coarse_counts import coarsen, telling_groups
+from pymc_quantile.priors.shapes.binned_rows import bin_rows, even_bins, telling_groups
 from pymc_quantile.priors.shapes.family import Members, ShapeFamily
 from pymc_quantile.priors.shapes.objective import ShapeObjective
 from pymc_quantile.priors.statistics import TableStatistics
@@ -39,12 +39,12 @@ def censored_both_ways():
 def test_the_gradient_matches_finite_differences():
     statistics, rng = TableStatistics(censored_both_ways()), np.random.default_rng(0)
     data, alpha = statistics.data, pmq.default_alpha(statistics.data)
-    coarse = coarsen(data, statistics.pooled, np.arange(30), 16)
+    binned = bin_rows(data, statistics.pooled, even_bins(data, statistics.pooled, 16))
     members = Members(*rng.normal(size=(3, 25)))
-    objective = ShapeObjective(ShapeFamily(statistics.pooled, 0.4), members, coarse, alpha / alpha.sum())
+    objective = ShapeObjective(ShapeFamily(statistics.pooled, 0.4), members, binned, alpha / alpha.sum())
     at = rng.normal(0, 0.5, len(objective.family.means))
     np.testing.assert_allclose(objective(at)[1], approx_fprime(at, lambda x: objective(x)[0]), atol=1e-3)
-    np.testing.assert_array_equal(coarse.n_rows, data.n_rows)
+    np.testing.assert_array_equal(binned.n_rows, data.n_rows)
 
 
 def test_of_very_many_groups_an_even_selection_is_used():
