@@ -4,12 +4,12 @@ The candidates are bells of many widths and skews, all along the data. Only thos
 are kept: the rest would only pull the means of small groups outwards.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.special import expit, logsumexp
 
-from pymc_quantile.core.compiled import Floats, Ints
+from pymc_quantile.core.compiled import Floats, Ints, Mask
 from pymc_quantile.core.theta_prior import ThetaPrior
 from pymc_quantile.priors.pooled import blocks, normal_cells, rough_cells
 from pymc_quantile.priors.shapes.binned_rows import bin_rows
@@ -64,11 +64,15 @@ def _attested_places(statistics: TableStatistics) -> Floats:
     )
 
 
-def stray_quantiles(statistics: TableStatistics, strays: ThetaPrior, tau: float) -> Floats:
-    """The chance of each cell for an odd group's quantile. A lone wild value stays out of its reach."""
+def _is_within_reach(statistics: TableStatistics) -> Mask:
+    """For each cell. That of a lone wild value is not."""
     places, (low, high) = _places(statistics), _attested_places(statistics)
-    is_near = (np.append(places[0], places) > low - _REACH) & (np.append(places, places[-1]) < high + _REACH)
-    cells = np.exp(strays.log_cells(tau)[0]) * is_near + 1e-200
+    return (np.append(places[0], places) > low - _REACH) & (np.append(places, places[-1]) < high + _REACH)
+
+
+def stray_quantiles(statistics: TableStatistics, strays: ThetaPrior, tau: float) -> Floats:
+    """The chance of each cell for an odd group's quantile."""
+    cells = np.exp(strays.log_cells(tau)[0]) * _is_within_reach(statistics) + 1e-200
     return cells / cells.sum()
 
 
@@ -118,14 +122,17 @@ def with_strays(statistics: TableStatistics, usual: ThetaPrior, mass: int) -> Th
     common, tempering = usual.alpha / usual.alpha.sum(), tuned.rows_per_mass * mass
     cells, prior = _candidates(statistics)
     cells = (1 - tuned.common_share) * cells + tuned.common_share * common
-    rows = bin_rows(data.take(groups), statistics.pooled, np.arange(0, n_cells, -(-n_cells // _BINS)))
+    # One wild value does not make its group odd.
+    tame = replace(data.take(groups), counts=data.counts[groups] * _is_within_reach(statistics))
+    rows = bin_rows(tame, statistics.pooled, np.arange(0, n_cells, -(-n_cells // _BINS)))
     shapes = usual.shapes.reshape(-1, n_cells)
     powers = ((tempering + 1) / (tempering + rows.n_rows))[:, None]
     logs = powers * rows.log_likelihoods(cells) + np.log(prior)
     fits = powers * rows.log_likelihoods(np.vstack([common, shapes / mass]))
     as_usual = logsumexp(fits, b=np.append(1 - usual.share.sum(), usual.share), axis=1)
     chance = expit(np.log(tuned.stray_share) + logsumexp(logs, axis=1) - as_usual)
-    is_odd = chance > tuned.stray_chance
+    # The common α's mean alone does not say how usual groups differ, so against it a group must be clearly odd.
+    is_odd = chance > (tuned.stray_chance if len(shapes) else 1 - tuned.stray_chance)
     if not is_odd.any():
         return usual
     near = (logs[is_odd] > logs[is_odd].max(axis=1, keepdims=True) - _KEPT_WITHIN) * prior

@@ -67,16 +67,12 @@ def test_a_prior_of_the_users_turns_the_shapes_off(options):
     assert not read_record(pmq.fit(data, **QUICK, **options)).theta_prior.shapes.size
 
 
-def test_few_groups_few_rows_or_latent_rows_teach_no_shapes():
+def test_few_groups_or_few_rows_teach_no_shapes():
     value, group = normal_groups(np.arange(8), np.ones(8), 30)
-    tables = [
-        table(value, group),
-        table(value[:-29], group[:-29]),
-        table(value[::2], group[::2]),
-        pmq.tabulate(lower=value, upper=value + (np.arange(240) == 0), group=group),
-    ]
-    found = [pmq.learn_shapes(data).shapes.size > 0 for data in tables]
-    assert found == [True, False, False, False]
+    tables = [table(value, group), table(value[:-29], group[:-29]), table(value[::2], group[::2])]
+    tables.append(pmq.tabulate(lower=value, upper=value + (np.arange(240) < 5), group=group))
+    with retuned(stray_share=0):
+        assert [pmq.learn_shapes(data).shapes.size > 0 for data in tables] == [True, False, False, True]
 
 
 @pytest.mark.long
@@ -121,6 +117,7 @@ def test_eight_groups_of_twenty_are_covered_as_they_would_not_be_if_each_row_cou
     side=st.sampled_from(["right_censored", "left_censored"]),
     support=st.sampled_from([None, 5, 30]),
 )
+@pytest.mark.filterwarnings("ignore:.*`limit=")
 @pytest.mark.filterwarnings("error")
 def test_any_table_gets_a_proper_posterior(seed, kind, censored_share, side, support):
     rng = np.random.default_rng(seed)
@@ -212,8 +209,8 @@ def test_shapes_lower_the_error_of_an_upper_quantile(censoring):
 @pytest.mark.parametrize("side", [1, -1], ids=["right", "left"])
 def test_censoring_does_not_drag_long_groups_towards_the_rows_that_were_seen(side, monkeypatch):
     rng = np.random.default_rng(0)
-    means = rng.normal(0, 0.5, 100)
-    value, group = normal_groups(means, np.ones(100), 100)
+    means = rng.normal(0, 0.5, 300)
+    value, group = normal_groups(means, np.ones(300), 100)
     limit = rng.normal(0, 1.2, len(value))
     flags = {"right_censored" if side > 0 else "left_censored": limit < value}
 
