@@ -8,7 +8,7 @@ import sys
 from importlib.metadata import version
 from pathlib import Path
 
-from benchmarks.speed import growth, peers
+from benchmarks.speed import growth, incomplete, peers
 
 PAGE = Path(__file__).parents[2] / "docs" / "performance.md"
 PARTS = [
@@ -18,6 +18,7 @@ PARTS = [
     peers.kernels,
     peers.start_up,
     growth.growth,
+    incomplete.incomplete_data,
 ]
 HEADER = "| work | against | ours | theirs | ratio | target |\n| --- | --- | --- | --- | --- | --- |"
 

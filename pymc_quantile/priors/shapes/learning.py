@@ -7,7 +7,7 @@ from scipy.special import logsumexp, ndtri, softmax
 from pymc_quantile.core.compiled import Floats
 from pymc_quantile.core.theta_prior import ThetaPrior
 from pymc_quantile.data.tabulation import Tabulation, check_tabulation
-from pymc_quantile.priors.defaults import common_alpha
+from pymc_quantile.priors.defaults import common_alpha, default_alpha
 from pymc_quantile.priors.pooled import bounds, normal_cells
 from pymc_quantile.priors.shapes.binned_rows import BinnedRows, bin_rows, even_bins, telling_groups
 from pymc_quantile.priors.shapes.covariates import following_covariates
@@ -129,5 +129,11 @@ def learn_shapes(data: Tabulation, covariates: ArrayLike | None = None) -> Theta
     >>> posterior = pmq.quantile_posterior(data, tau=0.9, alpha=pmq.learn_shapes(data))
     """
     check_tabulation(data)
-    prior = learned_prior(TableStatistics(data))
-    return prior if covariates is None else following_covariates(prior, data, covariates)
+    if covariates is None:
+        return learned_prior(TableStatistics(data))
+    prior = (
+        learned_prior(TableStatistics(data))
+        if _can_teach(data)
+        else ThetaPrior(default_alpha(data), support=data.support)
+    )
+    return following_covariates(prior, data, covariates)
