@@ -1,6 +1,7 @@
 """Buckets, delayed entry, crossing intervals and heavy censoring, each against the same table with exact values."""
 
 import json
+import warnings
 from collections.abc import Iterator
 from functools import partial
 from typing import Any
@@ -44,7 +45,9 @@ def _crossing(exact: Table) -> Table:
 
 
 def _fit(table: Table) -> Any:
-    return pmq.fit(**table, random_seed=1, progressbar=False)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "`weight` makes")  # they are counts here
+        return pmq.fit(**table, random_seed=1, progressbar=False)
 
 
 def _time(table: Table, repeats: int = 3) -> float:

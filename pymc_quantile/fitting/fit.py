@@ -118,8 +118,8 @@ def fit(
     value, group : str, optional
         The columns of the values and of the groups. Without ``group`` there is one group.
     tau : float or list of float, default 0.5
-        The level: 0.5 for the median, 0.9 for the 90th percentile. Several levels are fitted separately, and
-        give the result a ``tau`` dimension.
+        The level: 0.5 for the median, 0.9 for the 90th percentile. Several levels give the result a ``tau``
+        dimension. Each has a posterior of its own, and their draws are joined so that they never cross.
     alpha : array_like or result of `learn_shapes`, optional
         The Dirichlet prior on a group's distribution: one positive number for each support point, for all
         groups or for each.
