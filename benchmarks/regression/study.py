@@ -82,7 +82,7 @@ def report(records):
     tables = [pd.concat((100 * part[rates].mean()).assign(fits=part.size()) for part in parts).round(1)]
     tables.append((100 * ours.groupby(["action", "tau"], sort=False)[rates].mean()).round(1))
     shared = records[records["shared"]]
-    if shared["method"].nunique() > 1:
+    if len(ours) and shared["method"].nunique() > 1:
         means = shared.groupby(["layout", "method"], sort=False).mean(numeric_only=True)
         errors = np.sqrt(means.filter(like="mse"))
         relative = errors.div(errors.xs("regress", level="method"), level="layout")

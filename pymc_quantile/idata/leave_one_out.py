@@ -5,10 +5,12 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 from pymc import Model
 from scipy.special import logsumexp
 
 from pymc_quantile.compat import Result, get_group, set_group
+from pymc_quantile.core.theta_prior import ThetaPrior
 from pymc_quantile.core.threads import available_cores, interruptibly
 from pymc_quantile.data.counting import group_counts
 from pymc_quantile.data.memory import (
@@ -39,7 +41,9 @@ def _labelled(values: Any, dim: str, labels: Any, has_rows: Any, posterior: xr.D
     return xr.DataArray(values[..., has_rows], coords, tuple(coords))
 
 
-def _from_record(idata: Result, limit: MemoryLimit) -> dict[str, xr.DataArray]:
+def _from_record(
+    idata: Result, alpha: ThetaPrior | ArrayLike | None, limit: MemoryLimit
+) -> dict[str, xr.DataArray]:
     record, posterior = read_record(idata), get_group(idata, "posterior")
     if (
         record is None
@@ -55,7 +59,8 @@ def _from_record(idata: Result, limit: MemoryLimit) -> dict[str, xr.DataArray]:
     counts, latent = group_counts(data)
     if len(latent):
         raise NotImplementedError(SAMPLED_ROWS)
-    prior = record.theta_prior
+    prior = record.theta_prior if alpha is None else ThetaPrior.of(alpha, len(data.support))
+    prior.check_suits(data.support, len(data.groups))
     table = interruptibly(lambda: prior.log_table(counts, record.tau, available_cores()))
     table[:, ~pi.any(axis=(0, 1))] = -np.inf
     top = table.max(axis=1)
@@ -80,11 +85,16 @@ def _check_separable(view: LikelihoodView) -> None:
         )
 
 
-def _from_view(view: LikelihoodView, observed: xr.Dataset | None, limit: MemoryLimit) -> xr.DataArray:
+def _from_view(
+    view: LikelihoodView,
+    observed: xr.Dataset | None,
+    alpha: ThetaPrior | ArrayLike | None,
+    limit: MemoryLimit,
+) -> xr.DataArray:
     _check_separable(view)
     n_groups = len(view.counts)
     check_memory(24 * math.prod(view.sample_shape) * n_groups, limit, "the log likelihood", _THIN)
-    values = np.array([logsumexp(log_joint, axis=-1) for log_joint in view.log_joints()])
+    values = np.array([logsumexp(log_joint, axis=-1) for log_joint in view.log_joints(alpha)])
     sides = (current_value(view.parameters[name]) for name in KINDS)
     dim = view.model.named_vars_to_dims.get(view.term.name, [None])[0] if view.term.ndim == 2 else None
     labels = view.model.coords.get(dim) or range(n_groups)
@@ -95,13 +105,18 @@ def _from_view(view: LikelihoodView, observed: xr.Dataset | None, limit: MemoryL
 
 
 def add_log_likelihood(
-    idata: Result, model: Model | None = None, *, memory_limit: MemoryLimit = DEFAULT_MEMORY_LIMIT
+    idata: Result,
+    model: Model | None = None,
+    *,
+    alpha: ThetaPrior | ArrayLike | None = None,
+    memory_limit: MemoryLimit = DEFAULT_MEMORY_LIMIT,
 ) -> Result:
     """Add the log likelihood that ``az.loo`` and ``az.compare`` need. They then leave out whole groups.
 
     Each group's quantile is integrated out. ``pm.compute_log_likelihood`` conditions on it, which makes
     leave-one-out estimates unreliable. Groups with no rows have nothing to predict, and get no entry. Models are
-    comparable only on the same support and data.
+    comparable only on the same support and data, and under the same ``alpha``: otherwise the scores mostly say
+    which prior on θ fits the values better, and not which model predicts the quantiles.
 
     Parameters
     ----------
@@ -109,6 +124,9 @@ def add_log_likelihood(
         What `fit` or ``pm.sample`` returned. It is changed in place.
     model : pymc.Model, optional
         The model that was sampled. A result of `fit` needs none.
+    alpha : ThetaPrior or array_like, optional
+        A prior on θ to score under, in place of the model's own. Give all the models that you compare the same
+        one, such as ``learn_shapes(data)``, if they were fitted with different ones.
     memory_limit : int or str, default "4 GB"
         A larger request is refused.
 
@@ -124,14 +142,19 @@ def add_log_likelihood(
     >>> pmq.add_log_likelihood(idata).log_likelihood["y"].shape
     (4, 1000, 94)
     """
+    if "regression_format" in (get_group(idata, "constant_data") or ()):
+        raise NotImplementedError(
+            "A result of `regress` has no log likelihood that could be compared between formulas, as they form "
+            "different cells. Use `check_regression`, or `predict_quantile` on rows that were held out."
+        )
     with refusing_failed_allocations("the log likelihood", _THIN):
         if model is None:
-            arrays = _from_record(idata, memory_limit)
+            arrays = _from_record(idata, alpha, memory_limit)
         else:
             with data_as_sampled(idata, model):
                 views = likelihood_views(idata, model)
                 observed = get_group(idata, "observed_data")
-                arrays = {view.term.name: _from_view(view, observed, memory_limit) for view in views}
+                arrays = {view.term.name: _from_view(view, observed, alpha, memory_limit) for view in views}
     existing = get_group(idata, "log_likelihood")
     kept = {} if existing is None else {name: existing[name] for name in existing if name not in arrays}
     set_group(idata, "log_likelihood", xr.Dataset(kept | arrays))

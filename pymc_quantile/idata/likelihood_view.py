@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 from pymc import Model
 from pytensor import function
 from pytensor.graph.replace import graph_replace
@@ -14,6 +14,7 @@ from pytensor.tensor.random.basic import CategoricalRV
 
 from pymc_quantile.compat import Result, get_group
 from pymc_quantile.core.compiled import Floats
+from pymc_quantile.core.theta_prior import ThetaPrior
 from pymc_quantile.distributions.ancestry import is_fixed, made_by, random_parents, without_copies
 from pymc_quantile.distributions.densities import log_of
 from pymc_quantile.distributions.marginal_likelihood import MarginalQuantileLikelihoodRV
@@ -65,13 +66,26 @@ class LikelihoodView:
         values = np.array(list(self.each(expression)))
         return values.reshape(*self.sample_shape, *values.shape[1:])
 
-    def log_joints(self) -> Iterator[Floats]:
-        """At every draw, log Pr(a group's quantile is in a cell, its data), groups by cells."""
+    def _support(self, prior: ThetaPrior) -> NDArray[Any]:
+        """The model's, or if it has none that could be checked, points that pass for the prior's."""
+        points = self.model.coords.get("support")
+        if points is None and prior.support is not None and len(prior.support) == self.counts.shape[-1]:
+            return prior.support
+        return np.arange(self.counts.shape[-1]) if points is None else np.asarray(points)
+
+    def log_joints(self, alpha: ThetaPrior | ArrayLike | None = None) -> Iterator[Floats]:
+        """At every draw, log Pr(a group's quantile is in a cell, its data), groups by cells.
+
+        ``alpha`` takes the place of the model's own prior on θ.
+        """
         table = None
         fixed = is_fixed(*self.inputs)
         for log_p, *values in zip(self.each(log_of(self.p)), *map(self.each, self.inputs), strict=True):
             if table is None or not fixed:
                 prior, counts, tau = unpack(self.counts, *values)
+                if alpha is not None:
+                    prior = ThetaPrior.of(alpha, self.counts.shape[-1])
+                    prior.check_suits(self._support(prior), len(counts.exact))
                 table = prior.log_table_at_own_levels(counts, tau).reshape(self.counts.shape)
             yield log_p + table
 

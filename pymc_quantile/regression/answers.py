@@ -94,7 +94,7 @@ class Answers:
         return unbounded_rows(self.regression, self.hidden(tau), columns, on_link(quantile, self.table.link))
 
     def quantiles(self, level: Level, at: Matrices) -> Floats:
-        return off_link(level.quantiles(at), self.table.link)
+        return self.table.in_units(level.quantiles(at))
 
     def described(self, level: Level, columns: pd.DataFrame, at: Matrices, tail: float) -> Columns:
         """Each row's quantile with its flags."""
@@ -210,7 +210,8 @@ class Answers:
         return array.assign_coords({name: mark for name, mark in marks.items() if name not in columns})
 
     def _values(self, level: Level, at: Matrices, ranks: Floats) -> Floats:
-        values, step = off_link(level.values(at, ranks), self.table.link), self.table.step
+        values = self.table.in_units(level.values(at, ranks))
+        step = self.table.step
         if step:
             values = self.table.origin + step * np.round((values - self.table.origin) / step)
         # As on the default support, values stop at zero if none in the table is below it.
@@ -273,10 +274,14 @@ class Answers:
         [edge] = self.table.widened(
             CellRows(np.zeros(1, np.int64), nothing, bound, nothing, np.ones(1))
         ).upper
+        if self.table.floor is not None and threshold < self.table.floor:
+            edge = -np.inf
+        if self.table.ceiling is not None and threshold >= self.table.ceiling:
+            edge = np.inf
         seen = np.zeros((2, len(columns)))
         for position, own in self._large_cells_among(columns):
             above = (own.lower > bound) | (own.lower == bound) & (own.upper > bound)
-            if (above | (own.upper <= bound)).all():
+            if np.isfinite(edge) and (above | (own.upper <= bound)).all():
                 seen[:, position] = own.weight @ above, own.weight @ ~above
 
         def shares(level: Level, block: slice) -> Floats:
@@ -370,10 +375,13 @@ class Answers:
 
     def add_values(self, draws: int, random_seed: Seed) -> tuple[Floats, Floats]:
         """The table's values, and draws of new ones at the same rows. Only exact values can be compared so."""
-        rows, rng = self.table.rows, np.random.default_rng(random_seed)
+        rows = self.table.rows
+        rng = np.random.default_rng(random_seed)
+        ends = [end for end in (self.table.floor, self.table.ceiling) if end is not None]
+        at_an_end = np.isin(rows.rough, on_link(np.array(ends), self.table.link))
         if (
             len(self.levels) > 1
-            or (rows.lower < rows.upper).any()
+            or ((rows.lower < rows.upper) & ~at_an_end).any()
             or np.isfinite(rows.entry).any()
             or (rows.weight % 1).any()
         ):
@@ -387,7 +395,7 @@ class Answers:
         for block in in_blocks(len(rows.cell), 4 * draws):
             at = take_rows(self.regression.design.matrices, rows.cell[block])
             out[:, block] = self._values(level, at, rng.random(out[:, block].shape))
-        return off_link(rows.lower, self.table.link), out
+        return off_link(rows.rough, self.table.link), out
 
 
 def read_answers(idata: Result) -> Answers | None:

@@ -209,13 +209,15 @@ def _misfit_of_cells(regression: Fitted, shares: CellShares, tau: float) -> str:
 
 
 def warn_of_misfit(regression: Fitted) -> None:
+    heaps = [end for end in (regression.table.floor, regression.table.ceiling) if end is not None]
     for tau in regression.levels:
         shares = cell_shares(regression, tau)
         if hidden := hidden_parts(regression, shares.quantile):
             warnings.warn(
                 f"Censoring leaves the {tau:g} quantile unbounded {listing([str(part) for part in hidden])}. How far "
                 "it lies comes from the model's shape and priors, and not from the rows. See the flags "
-                "`unbounded_below` and `unbounded_above` in `coefficients`, or choose a level that the rows reach.",
+                "`unbounded_below` and `unbounded_above` in `coefficients`, or choose a level that the rows reach."
+                + "".join(f" The heap of values at {end:g} counts as censored." for end in heaps),
                 stacklevel=3,
             )
         table = _share_table(regression, shares, tau)

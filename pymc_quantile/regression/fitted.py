@@ -14,7 +14,6 @@ from pymc_quantile.compat import Result, get_group
 from pymc_quantile.core.compiled import Floats, Ints, Positions
 from pymc_quantile.data.reading.faults import show
 from pymc_quantile.regression.formula import Matrices
-from pymc_quantile.regression.model import spread_columns
 from pymc_quantile.regression.record import SHAPE_GROUP, Record, read_record, shape_name, variable_name
 from pymc_quantile.regression.table import read_columns
 
@@ -81,7 +80,7 @@ class Level(NamedTuple):
 
     def gaps_and_spreads(self, at: Matrices) -> tuple[Floats, Floats]:
         record = self.regression.record
-        columns = spread_columns(self.regression.design, at.common)
+        columns = record.spread_columns[self.position].at(at.common)
         gap, log_spread = (
             self.draws(shape_name(part, self.position, record.tau)) @ columns.T for part in ("gap", "spread")
         )

@@ -9,7 +9,6 @@ from scipy import sparse
 from pymc_quantile.core.compiled import Floats, Ints, as_floats, as_ints
 from pymc_quantile.core.regression.density import Density
 from pymc_quantile.regression.blocks import LargeCells, find_large_cells
-from pymc_quantile.regression.formula import Design
 from pymc_quantile.regression.linear import (
     Matrix,
     as_constant,
@@ -22,6 +21,7 @@ from pymc_quantile.regression.priors import Priors
 from pymc_quantile.regression.rough import fit_roughly
 from pymc_quantile.regression.rows import CellRows
 from pymc_quantile.regression.shape import Shape, first_shape
+from pymc_quantile.regression.spreads import SpreadColumns, choose_spread_columns
 from pymc_quantile.regression.table import RegressionTable
 
 # The half-normal prior on how much the log spread differs between groups.
@@ -55,7 +55,8 @@ class LevelModel:
     unit: float  # the spread where all of its parameters are 0
     effects: list[Effects]
     priors: Priors
-    products: Floats  # the `balanced_products` of the columns that gaps and spreads are regressed on
+    spread_columns: SpreadColumns
+    products: Floats  # the `balanced_products` of those columns
     constant: Floats  # the coefficients that make those columns give 1
     point: Floats  # a typical value of the parameters
 
@@ -97,14 +98,6 @@ class LevelModel:
 def _widths(effects: list[Effects], n_common: int, n_spreads: int) -> dict[str, int]:
     others = {"common": n_common, "gap": n_spreads, "spread": n_spreads, "log_scale": len(effects)}
     return {term.name: len(term.levels) for term in effects} | others
-
-
-def spread_columns(design: Design, common: Floats) -> Floats:
-    """What gaps and spreads are regressed on: rows of the common terms, with ones if the design cannot make them."""
-    has_ones = "Intercept" in design.labels or np.allclose(
-        design.matrices.common @ as_constant(design.matrices.common), 1.0, atol=1e-5
-    )
-    return common if has_ones else np.column_stack([np.ones(len(common)), common])
 
 
 def _lent_rows(rows: CellRows) -> CellRows:
@@ -155,7 +148,8 @@ def first_model(table: RegressionTable, tau: float, priors: Priors) -> LevelMode
             effects.append(Effects(f"spread by {factor}", levels, True))
             on_spread[effects[-1].name] = indicators(position, np.ones(len(cells)), len(levels))
     effects.sort(key=lambda term: -len(term.levels))
-    spreads = spread_columns(design, common)
+    spread_columns, rough_spreads = choose_spread_columns(common, table.rows, rough.distances)
+    spreads = spread_columns.at(common)
     widths = _widths(effects, common.shape[1], spreads.shape[1])
 
     # Lent rows are measured from their own cell's quantile, so they inform the coefficients only once.
@@ -187,7 +181,7 @@ def first_model(table: RegressionTable, tau: float, priors: Priors) -> LevelMode
         prior_precision=as_sparse(priors.precision),
     )
     log_scales = [rough.log_scales.get(term.name, np.log(_SPREAD_SCALE / 2)) for term in effects]
-    values = rough.values | {"log_scale": as_floats(log_scales)}
+    values = rough.values | {"spread": rough_spreads, "log_scale": as_floats(log_scales)}
     point = np.concatenate([values.get(name, np.zeros(width)) for name, width in widths.items()])
     model = LevelModel(
         density,
@@ -195,6 +189,7 @@ def first_model(table: RegressionTable, tau: float, priors: Priors) -> LevelMode
         rough.unit,
         effects,
         priors,
+        spread_columns,
         balanced_products(spreads),
         as_constant(spreads),
         point,

@@ -15,20 +15,29 @@ from pymc_quantile.regression.formula import Design
 from pymc_quantile.regression.model import LevelModel
 from pymc_quantile.regression.rows import CellRows
 from pymc_quantile.regression.shape import Shape
+from pymc_quantile.regression.spreads import SpreadColumns
 from pymc_quantile.regression.table import RegressionTable
 
 # `regress` keeps the draws of gaps and spreads in this group, out of the way of `az.summary`.
 SHAPE_GROUP = "posterior_shape"
-_PLAIN = ("link", "value_name", "unit", "n_dropped", "origin", "step")
+_PLAIN = ("link", "value_name", "unit", "n_dropped", "origin", "step", "floor", "ceiling")
 
 
 class Record(NamedTuple):
-    """The table, the levels as they were given, and each level's shape with its unit."""
+    """The table, the levels as they were given, and each level's shape with its unit and columns."""
 
     table: RegressionTable
     tau: Floats
     shapes: list[Shape]
     units: list[float]
+    spread_columns: list[SpreadColumns]
+
+    @classmethod
+    def of(cls, table: RegressionTable, tau: Floats, models: list[LevelModel]) -> "Record":
+        shapes = [model.shape for model in models]
+        return cls(
+            table, tau, shapes, [model.unit for model in models], [model.spread_columns for model in models]
+        )
 
 
 def variable_name(term: str) -> str:
@@ -64,6 +73,7 @@ def encode(table: RegressionTable, tau: Floats, models: list[LevelModel]) -> xr.
         "formula": table.design.formula.text,
         "tau": tau.tolist(),
         "units": [model.unit for model in models],
+        "spread_columns": [model.spread_columns for model in models],
         "labels": described,
         "numbers": {name: column.dtype.kind for name, column in cells.items() if name not in labels},
         **{name: getattr(table, name) for name in _PLAIN},
@@ -116,4 +126,10 @@ def read_record(idata: Result) -> Record | None:
         design, CellRows(cell.astype(np.int64), *bounds), **{name: settings[name] for name in _PLAIN}
     )
     shapes = [Shape(cdf) for cdf in stored["regression_shapes"].to_numpy()]
-    return Record(table, np.asarray(settings["tau"], np.float64), shapes, settings["units"])
+    return Record(
+        table,
+        np.asarray(settings["tau"], np.float64),
+        shapes,
+        settings["units"],
+        [SpreadColumns(*own) for own in settings["spread_columns"]],
+    )

@@ -247,11 +247,5 @@ def regress(
     idata = assemble(spec, levels, attrs)
     if check:
         _warn_if_chains_disagree(spec, levels)
-    models = [level.model for level in levels]
-    warn_of_misfit(
-        Fitted(
-            idata,
-            Record(spec.table, spec.tau, [model.shape for model in models], [model.unit for model in models]),
-        )
-    )
+    warn_of_misfit(Fitted(idata, Record.of(spec.table, spec.tau, [level.model for level in levels])))
     return idata

@@ -26,6 +26,11 @@ _MOST_LEVELS = 500
 _RESERVED = ("chain", "draw", "tau", "sample")
 # Survey weights are scaled within each combination of labels, as if it also had this many rows of the whole table.
 _KISH_ROWS = 10
+# A heap is one value with this many rows and this share of them, unless the lattice is coarse enough to explain it.
+_HEAP_ROWS = 10
+_HEAP_SHARE = 0.05
+# The width of its interval, over its share times the spread of the distinct values.
+_HEAP_WIDTH = 0.5
 
 
 def on_link(values: Floats, link: Link) -> Floats:
@@ -51,6 +56,15 @@ class RegressionTable:
     n_dropped: int
     origin: float
     step: float
+    floor: float | None  # the least value, if a heap of rows has it; they count as censored there
+    ceiling: float | None
+
+    def in_units(self, values: Floats) -> Floats:
+        """From the link's scale. A quantile beyond a heap at an end of the values is that heap's value."""
+        values = off_link(values, self.link)
+        return (
+            values if self.floor is None and self.ceiling is None else values.clip(self.floor, self.ceiling)
+        )
 
     def widened(self, rows: CellRows, least: float = 0.0) -> CellRows:
         """Each point of the lattice as the interval that rounds to it, where that is wider than ``least``."""
@@ -143,6 +157,32 @@ def _lattice(rows: CellRows) -> tuple[float, float]:
     step = (values[-1] - values[0]) / np.round(gaps / gaps.min()).sum()
     places = (values - values[0]) / step
     return (float(values[0]), float(step)) if np.abs(places - places.round()).max() < 1e-5 else (0.0, 0.0)
+
+
+def _opened_heaps(rows: CellRows, step: float) -> tuple[CellRows, float | None, float | None]:
+    """No smooth shape has a spike, so a heap at an end counts as censored there, and any other as a short interval.
+
+    Returns the values of the heaps at the ends too.
+    """
+    exact = rows.lower == rows.upper
+    values, position = np.unique(rows.lower[exact], return_inverse=True)
+    sizes = np.bincount(position, rows.weight[exact])
+    spread = np.ptp(np.quantile(values, [0.16, 0.84])) / 2 if len(values) else 0.0
+    shares = sizes / rows.weight.sum()
+    lower, upper = rows.lower.copy(), rows.upper.copy()
+    floor = ceiling = None
+    for heap in np.flatnonzero(
+        (shares >= _HEAP_SHARE) & (sizes >= _HEAP_ROWS) & (step < _HEAP_WIDTH * shares * spread / 2)
+    ):
+        value = float(values[heap])
+        own = exact & (rows.lower == value)
+        lower[own] -= _HEAP_WIDTH * shares[heap] * spread / 2
+        upper[own] += _HEAP_WIDTH * shares[heap] * spread / 2
+        if value <= rows.upper.min():
+            floor, lower[own], upper[own] = value, -np.inf, value
+        elif value >= rows.lower.max():
+            ceiling, lower[own], upper[own] = value, value, np.inf
+    return rows._replace(lower=np.maximum(lower, rows.entry), upper=upper), floor, ceiling
 
 
 def _effective(weight: Floats, repeats: Ints, strata: Ints) -> Floats:
@@ -285,6 +325,7 @@ def read_regression_table(
     else:
         columns, rows, unit, n_dropped = _read_lazily(lazy, formula, link, limit, options)
     origin, step = _lattice(rows)
+    rows, floor, ceiling = _opened_heaps(rows, step)
     rows = rows.mapped(lambda bound: on_link(bound, link))
     # A row that could have any value at all adds nothing to the likelihood.
     rows = rows.take(np.isfinite(rows.lower) | np.isfinite(rows.upper))
@@ -301,7 +342,13 @@ def read_regression_table(
     # A transform such as `scale` sees each row, or of very many rows a like share from each cell.
     design = Design(text, cells, np.ceil(sizes / max(1.0, sizes.sum() / 2e6)).astype(np.int64))
     design.check_identified()
+    for factor, groups in design.groups.items():
+        if len(groups) >= sizes.sum() and (rows.weight <= 1).all():
+            raise ValueError(
+                f"Each group of `{factor}` has one row, so their effects cannot be told from the rows' own scatter. "
+                f"Leave `(1|{factor})` out of the formula."
+            )
     name = formula.response or "value"
     return RegressionTable(
-        design, rows._replace(cell=codes).joined(), link, name, unit, n_dropped, origin, step
+        design, rows._replace(cell=codes).joined(), link, name, unit, n_dropped, origin, step, floor, ceiling
     )

@@ -38,6 +38,7 @@ FRAME = patients().assign(
         ("y ~ (1|I(x > 0.5))", {}, "the groups must be a column"),
         ("y ~ 0 + (1|centre)", {}, "needs an intercept"),
         ("y ~ day", {}, "'day' holds times"),
+        ("y ~ (1|day)", {}, "Each group of `day` has one row"),
         ("y ~ tau", {}, "Rename"),
         ("y ~ y + x", {}, "both sides"),
         ("np.log(y) ~ x", {}, 'link="log"'),

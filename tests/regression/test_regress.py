@@ -285,3 +285,38 @@ def test_radon_is_lower_upstairs():
     idata = regress("radon ~ floor + (1|county)", homes, link="log", left_censored="low")
     # Gelman and Hill (2007) find −0.69 for the mean of the logarithm.
     assert_near(pmq.coefficients(idata).loc[["floor"]], -0.69, 2)
+
+
+def test_quantiles_may_fan_out_from_a_point():
+    rng = np.random.default_rng(0)
+    x = rng.random(400)
+    assert_near(pmq.coefficients(regress("y ~ x", {"x": x, "y": x * rng.normal(size=400)}, 0.9)), [0, 1.2816])
+
+
+@pytest.mark.parametrize("scale", [0, 1000])
+def test_groups_far_apart_keep_their_own_quantiles(scale):
+    rng = np.random.default_rng(0)
+    effects = np.append(1000, rng.normal(0, scale, 39))
+    group, x = np.repeat(np.arange(40), 8), rng.random(320)
+    idata = regress("y ~ x + (1|g)", {"g": group, "x": x, "y": x + effects[group] + rng.normal(size=320)})
+    assert_near(pmq.coefficients(idata).loc[["x"]], 1)
+    found = pmq.predict_quantile(idata, new_data={"g": range(40), "x": np.zeros(40)}).mean("draw")
+    np.testing.assert_allclose(found, effects, atol=1.5)
+
+
+def test_a_heap_of_zeros_leaves_the_quantiles_above_it_alone():
+    rng = np.random.default_rng(0)
+    x = rng.random(800)
+    frame = {"x": x, "y": (rng.random(800) < 0.3) * (1 + x) * rng.exponential(size=800)}
+    assert_near(pmq.coefficients(regress("y ~ x", frame, 0.9)), [np.log(3), np.log(3)])
+    with pytest.warns(UserWarning, match="heap of values at 0 counts as censored"):
+        idata = regress("y ~ x", frame, 0.4)
+    assert (pmq.summary(idata)["median"] == 0).all()
+    assert float((pmq.predict(idata, draws=20, random_seed=1) == 0).mean()) == pytest.approx(0.7, abs=0.06)
+
+
+def test_a_heap_among_the_values_leaves_the_quantiles_beside_it_alone():
+    rng = np.random.default_rng(0)
+    x = rng.random(800)
+    frame = {"x": x, "y": (rng.random(800) < 0.5) * (1 + x) * rng.normal(size=800)}
+    assert_near(pmq.coefficients(regress("y ~ x", frame, 0.9)), [0.8416, 0.8416])

@@ -59,7 +59,7 @@ def sampled(data, x, alpha, **options):
             "y", logit_p=pmq.discretize(quantile, data.support), alpha=alpha, tau=0.9, observed=data
         )
         idata = pm.sample(150, tune=150, chains=1, random_seed=1, quiet=True, **options)
-    return pmq.recover_quantiles(idata, model, data, random_seed=1)
+    return pmq.recover_quantiles(idata, model, data, random_seed=1), model
 
 
 @pytest.mark.long
@@ -68,7 +68,7 @@ def sampled(data, x, alpha, **options):
 def test_an_own_model_finds_the_slope_and_predicts_a_new_group(sampler):
     pytest.importorskip(sampler)
     data, x = towns(n_groups=100)
-    idata = sampled(data, x, pmq.learn_shapes(data, covariates=x), nuts_sampler=sampler)
+    idata, _ = sampled(data, x, pmq.learn_shapes(data, covariates=x), nuts_sampler=sampler)
     for name, truth in (("a", 10 + 2 * np.log(10)), ("b", 2)):
         assert abs(idata.posterior[name].mean() - truth) < 3 * idata.posterior[name].std()
     new = pmq.summary(idata, groups=100).iloc[0]
@@ -78,10 +78,19 @@ def test_an_own_model_finds_the_slope_and_predicts_a_new_group(sampler):
 
 
 @pytest.mark.long
-def test_one_alpha_with_covariates_is_warned_of():
+def test_one_alpha_with_covariates_is_warned_of_and_compared_fairly():
     data, x = towns()
     with pytest.warns(UserWarning, match="of the rows lie below.*learn_shapes"):
-        sampled(data, x, pmq.default_alpha(data))
+        right, model = sampled(data, x, pmq.default_alpha(data))
+    blind = pmq.fit(data, tau=0.9, draws=150, chains=1, random_seed=1, progressbar=False)
+
+    def lead(**options):
+        results = pmq.add_log_likelihood(right, model, **options), pmq.add_log_likelihood(blind, **options)
+        return np.subtract(*(float(own.log_likelihood["y"].mean(("chain", "draw")).sum()) for own in results))
+
+    assert lead() < 0 < 50 < lead(alpha=pmq.learn_shapes(data))
+    with pytest.raises(ValueError, match="another support"):
+        pmq.add_log_likelihood(right, model, alpha=pmq.learn_shapes(towns(seed=1)[0]))
 
 
 @pytest.mark.parametrize(
