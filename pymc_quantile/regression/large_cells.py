@@ -7,6 +7,7 @@ the log likelihood of q is −z² / 2. Unlike the table itself, this has no spik
 from itertools import pairwise
 
 import numpy as np
+from scipy.ndimage import gaussian_filter1d
 from scipy.special import ndtri_exp
 
 from pymc_quantile.core.compiled import Floats, Ints
@@ -21,6 +22,11 @@ _FEWEST_BEYOND = 5
 _REACH = 2.4
 # Past the reach, z goes on in a straight line for this many reaches, and then the log likelihood does.
 _FURTHER = 1.5
+# The bandwidth of a curve's smoothing, in standard errors on its narrower side.
+_SMOOTHING = 0.6
+# A curve's width is itself estimated, so over many cells the score's variance passes the curvature, by about this
+# over the binomial standard deviation of a cell's count below its quantile. The curves are flattened to match.
+_DOUBT_IN_WIDTH = 0.9
 _N_BINS = 96
 _N_NODES = 64
 _CELLS_AT_ONCE = 2000
@@ -100,6 +106,16 @@ def _scores(rows: CellRows, starts: Ints, tau: float) -> tuple[Floats, Floats, F
     return edges, steps, scores
 
 
+def _smoothed(logs: Floats, width: float) -> Floats:
+    """Each row puts a step in a curve, and over many cells those would add up to false peaks.
+
+    Smoothing twice, the second time what the first removed, keeps a cubic as it is, so that skew brings no bias.
+    """
+    padded = np.pad(logs, _N_NODES // 2, "reflect", reflect_type="odd")
+    once = gaussian_filter1d(padded, max(width, 0.1))
+    return (once + gaussian_filter1d(padded - once, max(width, 0.1)))[_N_NODES // 2 : -_N_NODES // 2]
+
+
 def _curve(edges: Floats, steps: Floats, scores: Floats) -> Floats | None:
     """A cell's first node, step and log likelihoods, or None if its rows do not bound its quantile."""
     inner = edges[1:-1]
@@ -122,7 +138,9 @@ def _curve(edges: Floats, steps: Floats, scores: Floats) -> Floats | None:
     first, last = np.searchsorted(scores, [-1.0, 1.0])
     widening = np.hypot(1, steps[first : last + 1].max() / np.sqrt(12) * 2 * _REACH / (high - low))
     nodes = middle + (nodes - middle) * widening
-    return np.concatenate([[nodes[0], nodes[1] - nodes[0]], -(z**2) / 2])
+    narrow_side = min(middle - low, high - middle) / (high - low)
+    logs = _smoothed(-(z**2) / 2, _SMOOTHING * narrow_side * (_N_NODES - 1) / (_REACH * (1 + _FURTHER)))
+    return np.concatenate([[nodes[0], nodes[1] - nodes[0]], logs])
 
 
 def own_curves(rows: CellRows, tau: float) -> tuple[Ints, Floats]:
@@ -137,6 +155,7 @@ def own_curves(rows: CellRows, tau: float) -> tuple[Ints, Floats]:
         starts = np.append(np.searchsorted(part.cell, cells), len(part.cell))
         for cell, *scored in zip(cells, *_scores(part, starts, tau), strict=True):
             if (curve := _curve(*scored)) is not None:
+                curve[2:] /= 1 + _DOUBT_IN_WIDTH / np.sqrt(sizes[cell] * tau * (1 - tau))
                 found[cell] = curve
     return np.array(list(found), np.int64), np.reshape(list(found.values()), (-1, _N_NODES + 2))
 

@@ -139,7 +139,7 @@ def test_group_effects_agree_with_quadrature():
 
 @pytest.mark.parametrize(("tau", "size"), [(0.9, 60), (0.5, 50), (0.1, 300)])
 def test_the_curves_of_many_large_cells_add_up_to_an_honest_one(tau, size):
-    n_cells = 1000
+    n_cells = 3000
     y = np.random.default_rng(0).exponential(size=n_cells * size)
     rows = CellRows(np.repeat(np.arange(n_cells), size), y, y, np.full(len(y), -np.inf), np.ones(len(y)))
     _, curves = own_curves(rows, tau)
@@ -150,7 +150,9 @@ def test_the_curves_of_many_large_cells_add_up_to_an_honest_one(tau, size):
     ]
     bend, slope, _ = np.polyfit(steps, totals, 2)
     assert abs(slope) / np.sqrt(-2 * bend) < 3
-    assert -2 * bend / n_cells == pytest.approx(1, abs=0.15)
+    scores = np.empty(n_cells)
+    _large_cells(curves, np.full(n_cells, -np.log1p(-tau)), scores)
+    assert ((error * scores) ** 2).sum() / (-2 * bend) == pytest.approx(1, abs=0.2)
 
 
 def test_the_pymc_model_has_the_compiled_likelihood(uncompiled):
