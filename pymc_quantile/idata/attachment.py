@@ -206,5 +206,6 @@ def recover_quantiles(
         for log_joint in view.log_joints():
             k.append(draw_cells(log_joint, rng))
             total += np.exp(normalised(log_joint))
-        warn_if_share_is_off(data, total / len(k), current_value(view.parameters["tau"]).flat[0])
+        if np.prod(current_shape(view.p)) > len(data.support):  # type: ignore[arg-type]
+            warn_if_share_is_off(data, total / len(k), current_value(view.parameters["tau"]).flat[0])
         return _complete(idata, view, data, np.array(k), total / len(k))

@@ -20,13 +20,17 @@ def warn_if_share_is_off(data: Tabulation, cell_probability: Floats, tau: float)
     at_or_above = cell_probability[:, ::-1].cumsum(axis=1)[:, ::-1]
     above = at_or_above - cell_probability
     n_rows = data.n_rows.sum()
-    least = ((data.counts * above).sum() + rows.weight @ above[rows.group, rows.last]) / n_rows
-    most = ((data.counts * at_or_above).sum() + rows.weight @ at_or_above[rows.group, rows.first]) / n_rows
+    # The posterior favours observed values, so one row at the quantile is no tie, and counts as half below it.
+    halves = (np.minimum(data.counts, 1) * cell_probability).sum() / 2
+    least = ((data.counts * above).sum() + halves + rows.weight @ above[rows.group, rows.last]) / n_rows
+    most = (
+        (data.counts * at_or_above).sum() - halves + rows.weight @ at_or_above[rows.group, rows.first]
+    ) / n_rows
     share = np.clip(tau, least, most)
     if abs(share - tau) > max(_STANDARD_ERRORS / np.sqrt(n_rows), _LEAST_MISS) * np.sqrt(tau * (1 - tau)):
         warnings.warn(
-            f"At {'most' if share < tau else 'least'} {share:.1%} of the rows lie below their group's fitted {tau:g} "
-            "quantile, so the model is off. With covariates, one α for all groups does that: pass "
+            f"About {share:.1%} of the rows lie below their group's fitted {tau:g} "
+            "quantile, so the coefficients are likely biased. One α for all groups does that: pass "
             "`alpha=learn_shapes(data, covariates=...)` to the likelihood, or use `regress`.",
             stacklevel=3,
         )

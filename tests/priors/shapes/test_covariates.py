@@ -63,7 +63,7 @@ def sampled(data, x, alpha, **options):
 
 
 @pytest.mark.long
-@pytest.mark.filterwarnings("error:At (most|least)")
+@pytest.mark.filterwarnings("error:About .* of the rows")
 @pytest.mark.parametrize("sampler", ["pymc", "nutpie", "numpyro"])
 def test_an_own_model_finds_the_slope_and_predicts_a_new_group(sampler):
     pytest.importorskip(sampler)
