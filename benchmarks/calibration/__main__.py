@@ -9,11 +9,21 @@ from pathlib import Path
 
 import pandas as pd
 
-from benchmarks.calibration import grid, report, study
+from benchmarks.calibration import grid, incomplete, odd_groups, report, study
 from benchmarks.calibration.held_out import REAL
 from pymc_quantile.priors.tuning import retuned
 
 HERE = Path(__file__).parent
+# Studies of their own, each with its number of replicates.
+PARTS = {"odd_groups": (odd_groups, 400), "incomplete": (incomplete, 36)}
+
+
+def run_part(name, quick, write):
+    part, replicates = PARTS[name]
+    scores = part.score(part.run(replicates // 10 if quick else replicates))
+    print(f"\n{name}\n{scores.round(3).to_string(index=False)}")
+    if write:
+        scores.to_csv(HERE / f"{name}.csv", index=False, float_format="%.4g")
 
 
 def main():
@@ -24,10 +34,17 @@ def main():
     parser.add_argument(
         "--set", nargs="+", default=[], metavar="NAME=VALUE", help="other tuned numbers; only print"
     )
+    parser.add_argument("--part", choices=list(PARTS), help="run this part alone, and not the main study")
     options = parser.parse_args()
     changes = tuple(
         (name, ast.literal_eval(value)) for name, value in (one.split("=") for one in options.set)
     )
+
+    for name in [options.part] if options.part else PARTS:
+        with retuned(**dict(changes)):
+            run_part(name, options.quick, write=not options.quick and not changes)
+    if options.part:
+        return
 
     has_nutpie, has_cricket = importlib.util.find_spec("nutpie"), os.environ.get("PYMC_QUANTILE_DATA")
     if not has_nutpie:

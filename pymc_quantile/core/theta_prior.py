@@ -158,16 +158,12 @@ class ThetaPrior:
                 out[rows] = joint - before
         return out
 
-    def suggested_quantiles(self, tau: float, firming: float, most_mass: float) -> Floats | None:
-        """The chance of each cell for a new group's quantile, with 1 / mass lowered by ``firming``.
+    def suggested_quantiles(self, tau: float) -> Floats | None:
+        """The chance of each cell for a new group's quantile.
 
         None for a lone α, which says where values lie and not how groups differ.
         """
-        if not len(self.shapes):
-            return None
-        mass = round(self.shapes[0].sum())
-        firmer = round(1 / max(1 / mass - firming, 1 / most_mass))
-        return np.exp(replace(self, shapes=self.shapes * (firmer / mass)).log_cells(tau)).mean(axis=0)
+        return np.exp(self.log_cells(tau)).mean(axis=0) if len(self.shapes) else None
 
     def _choices(self, counts: GroupCounts) -> Choices:
         if not len(self.shapes):

@@ -25,11 +25,10 @@ def bumps(statistics: TableStatistics, tau: float, *, alone: bool = False) -> tu
     level = ndtri(tau)
     location, spread, n_groups = statistics.variance_shares
     # The more of the variance lies between groups, the nearer their quantiles are to the pooled median.
-    scores, centre = _stretched(pooled, level * (1 - location) ** tuned.centre_power)
+    scores, centre = _stretched(pooled, level * np.sqrt(1 - location))
     # They differ through location and, in the tails, through spread; a few groups leave more in doubt.
     doubt = tuned.few_groups_variance / (1 if alone else max(n_groups, 1)) ** 1.5
-    in_tails = (tuned.tail_variance + spread) * level**2
-    scale = np.sqrt(tuned.least_variance + tuned.location_variance * location + in_tails + doubt)
+    scale = np.sqrt(tuned.least_variance + tuned.location_variance * location + spread * level**2 + doubt)
 
     layers = []
     for width, spacing, side, share in tuned.layers:

@@ -10,7 +10,6 @@ from pymc_quantile.data.tabulation import Tabulation, check_tabulation
 from pymc_quantile.priors.bumps import bumps
 from pymc_quantile.priors.mixing import MixingPrior
 from pymc_quantile.priors.pooled import normal_cells
-from pymc_quantile.priors.shapes.quantiles import suggested_quantiles
 from pymc_quantile.priors.shapes.strays import PriorWithStrays, stray_quantiles
 from pymc_quantile.priors.statistics import TableStatistics
 from pymc_quantile.priors.tuning import tuning
@@ -61,11 +60,18 @@ def _common_mass(statistics: TableStatistics) -> float:
     """Under a Dirichlet of mass M, groups account for 1 / (1 + M) of the variance; this inverts that rule."""
     tuned = tuning()
     location, spread, n_groups = statistics.variance_shares
-    n_groups = max(n_groups, 1)
-    measured = min(location + tuned.spread_weight * spread, 1.0)
-    share = np.average([measured, tuned.imagined_share], weights=[n_groups - 1, tuned.imagined_groups])
-    extra = tuned.long_group_mass * np.log1p(statistics.data.n_rows.sum() / (20 * n_groups)) / n_groups
-    return min(tuned.least_mass + tuned.mass_per_odds * (1 - share) / share, tuned.most_mass) + extra
+    share = min(location + spread, 1.0) if n_groups > 1 else tuned.lone_share
+    return min(tuned.least_mass + tuned.mass_per_odds * (1 - share) / share, tuned.most_mass)
+
+
+def _suggested_quantiles(statistics: TableStatistics, theta_prior: ThetaPrior, tau: float) -> Floats | None:
+    """The chance of each cell for a new group's quantile, if the prior on θ suggests any."""
+    cells = theta_prior.suggested_quantiles(tau)
+    if cells is None:
+        return None
+    # The shapes' tails reach a lone outlier, and the bumps do not.
+    cells = np.minimum(cells, tuning().most_over_bumps * np.matmul(*bumps(statistics, tau)))
+    return cells / cells.sum()
 
 
 def default_prior(statistics: TableStatistics, theta_prior: ThetaPrior, tau: float) -> Floats:
@@ -75,7 +81,7 @@ def default_prior(statistics: TableStatistics, theta_prior: ThetaPrior, tau: flo
         return (1 - share) * default_prior(statistics, usual, tau) + share * stray_quantiles(
             statistics, strays, tau
         )
-    suggested = suggested_quantiles(statistics, theta_prior, tau)
+    suggested = _suggested_quantiles(statistics, theta_prior, tau)
     return np.matmul(*bumps(statistics, tau, alone=True)) if suggested is None else suggested
 
 
@@ -101,7 +107,7 @@ def _usual_mixing(
     data = statistics.data
     tuned = tuning()
     mean = (
-        suggested_quantiles(statistics, theta_prior, tau)
+        _suggested_quantiles(statistics, theta_prior, tau)
         if prior is None
         else check_prior(prior, len(data.support))
     )
@@ -114,13 +120,9 @@ def _usual_mixing(
     if not smooth:
         return MixingPrior(tuned.dirichlet_mass * (shares @ basis if mean is None else mean), None)
     if mean is None:
-        return MixingPrior(
-            (tuned.smooth_mass + tuned.mass_per_group * np.count_nonzero(data.n_rows)) * shares, basis
-        )
+        return MixingPrior(tuned.smooth_mass * shares, basis)
     # Deal each cell's prior probability to the bumps, in the proportions in which they cover it.
     joint = shares[:, None] * basis / (shares @ basis) * mean
     joint = joint[joint.sum(axis=1) > _NEGLIGIBLE]
     shares = joint.sum(axis=1)
-    return MixingPrior(
-        (tuned.shaped_mass if prior is None else tuned.smooth_mass) * shares, joint / shares[:, None]
-    )
+    return MixingPrior(tuned.smooth_mass * shares, joint / shares[:, None])

@@ -13,9 +13,8 @@ class Tuning(NamedTuple):
     pooled_rows: float = 10.0  # most that a group counts as: less noise; one large group speaks for all
     knot_spacing: float = 0.5  # in normal scores: smoother; blurs humps
     tail_lightness: float = 2.0  # past the data: shorter intervals; they miss heavy tails
-    gross_distance: float = (
-        20.0  # ranges beyond which a lone value is ignored: believes more tails; and errors
-    )
+    # Ranges beyond which a lone value is ignored: believes more tails; and errors
+    gross_distance: float = 20.0
     largest_score: float = 2.5  # in comparing groups: sees their tails; one wild value makes them differ
     # The common α
     heavy_share: float = 0.12  # of twice the width: covers tails; wider intervals
@@ -23,10 +22,8 @@ class Tuning(NamedTuple):
     least_mass: float = 0.8  # for groups far apart: covers tails; drags them inwards
     most_mass: float = 60.0  # for groups alike: more accurate; hides one that differs
     mass_per_odds: float = 2.1  # of variance within groups: borrows more shape; drags inwards
-    spread_weight: float = 0.7  # of differences in spread: respects them; borrows less
-    imagined_groups: float = 2.0  # beside a few real ones: steadier; ignores what they show
-    imagined_share: float = 0.3  # of their variance between groups: safer; borrows less
-    long_group_mass: float = 6.0  # added for a few long groups: covers past their extremes; wider intervals
+    # Of variance between groups, taken for a lone one: follows its rows; covers tails less
+    lone_share: float = 0.3
     # The bumps of π. A layer has a width, a spacing, a number to a side and a share, in the quantiles' spread.
     layers: tuple[tuple[float, float, int, float], ...] = (
         (0.3, 0.45, 5, 0.1),
@@ -36,46 +33,33 @@ class Tuning(NamedTuple):
     wide_share: float = 0.06  # for stray groups: finds them; pulls means outwards
     least_wide_weight: float = 0.2  # of a far bump: the same
     score_per_log: float = 0.7  # across empty stretches: no bump spans one; tails pool less
-    centre_power: float = 0.6  # moves the centre to the median as groups differ: suits shifts; not stretches
     least_variance: float = 0.01  # of the quantiles' scores: covers groups alike; pools them less
     location_variance: float = 1.25  # per share of variance between groups: covers; pools less
-    tail_variance: float = 0.015  # per squared score of the level: covers tails; pools them less
     few_groups_variance: float = 1.2  # over groups to the power 1.5: covers small tables; pools them less
     # How many groups the prior on π is worth: steadier; follows the groups less
     smooth_mass: float = 2.0
-    mass_per_group: float = 0.05  # left wholly free, π grows too narrow when there are many small groups
     dirichlet_mass: float = 20.0
-    shaped_mass: float = 3.0
     most_over_bumps: float = 5.0  # how far the shapes may outweigh the bumps: trusts them; and one wild value
-    excess_scatter: float = 0.03  # taken off a shape's tail quantile: more accurate; covers less
-    firmest_mass: float = 500.0  # the limit of that: the same
-    hiding: float = 0.5  # how far censoring undoes it: covers hidden tails; less accurate
     # When shapes are learned: safer; fewer tables gain from them
     fewest_groups: int = 8
     fewest_cells: int = 4
     fewest_further_rows: int = 150  # beyond each group's first. With fewer, intervals are too short
     # Fitting their family
-    shape_rows: float = (
-        60.0  # most that a group counts as: less noise; a large group's quirks bend all shapes
-    )
+    # Most that a group counts as: less noise; a large group's quirks bend all shapes
+    shape_rows: float = 60.0
     stray_groups: float = 0.02  # prior share that the family does not describe: robust; learns less
     stray_rows: float = 0.003  # the same for rows
-    imagined_strays: float = (
-        10.0  # groups that hold the share of strays near its prior: steadier; slower to learn
-    )
     # Prior standard deviations of the parameters, by block: follows the data; and their noise
     h_sds: tuple[float, ...] = (0.5, 0.7, 0.4, 0.3)
     g_sds: tuple[float, ...] = (0.7,) * 2 + (0.3,) * 9
-    cluster_sds: tuple[float, ...] = (0.3,) * 9
     spread_sds: tuple[float, ...] = (1.0, 1.0, 1.0, 0.3, 0.7)
     freedoms: tuple[float, float] = (
         7,
         12,
     )  # of Student's t for position and width: pools more; fewer outliers
     # Shapes for odd groups
-    stray_share: float = (
-        0.04  # their prior share: finds groups that differ a little; moves the means of others
-    )
+    # Their prior share: finds groups that differ a little; moves the means of others
+    stray_share: float = 0.04
     stray_chance: float = 0.2  # of being odd, from which a group gets any: fewer false alarms; misses some
     stray_scale: float = 1.5  # of their positions, in spreads: finds distant groups; and near ones less
     stray_widths: float = 1.8  # the largest log ratio to a usual width: finds more spreads; each one less
@@ -83,15 +67,12 @@ class Tuning(NamedTuple):
     # From the family to shapes
     position_doubt: float = 2.0  # over the groups, for the fit's own error: covers; wider intervals
     width_doubt: float = 0.4  # over their root: the same
-    tail_variety: float = 0.15  # between the shapes' tails: covers tails; wider intervals
     common_share: float = 0.01  # of the common α in each shape: forgives a wild value; blurs tails
-    least_shape_mass: int = 4  # however poor the fit: borrows more; covers less
-    most_shape_mass: float = 100.0  # however good: the same
+    most_shape_mass: float = 100.0  # however good the fit: borrows more; covers less
     misfit_weight: float = 4.0  # lightens shapes that groups depart from: covers; borrows less
     few_rows_weight: float = 3.0  # lightens shapes that rest on few rows: the same
-    rows_per_mass: float = (
-        2.0  # the tempering, over a shape's mass: rows choose firmly; intervals grow too short
-    )
+    # The tempering, over a shape's mass: rows choose firmly; intervals grow too short
+    rows_per_mass: float = 2.0
 
 
 _current = ContextVar("tuning", default=Tuning())  # noqa: B039 (a tuple cannot change)

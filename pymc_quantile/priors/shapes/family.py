@@ -28,16 +28,20 @@ class Members(NamedTuple):
     width: Floats
     log_area: Floats
 
-
-def _bells(x: Floats, reach: float, width: float) -> Floats:
-    return np.exp(-0.5 * ((x[:, None] - np.linspace(-reach, reach, 9)) / width) ** 2)
+    def log_shares(self) -> Floats:
+        """How common each member is. Positions and widths are Student's t."""
+        logs = self.log_area
+        for values, freedom in zip((self.position, self.width), tuning().freedoms, strict=True):
+            logs = logs - (freedom + 1) / 2 * np.log1p(values**2 / freedom)
+        return log_softmax(logs)
 
 
 def _g_terms() -> Floats:
     """What log g′ is made of: the weight of each tail, and bumps in between."""
     z = (_KNOTS[1:] + _KNOTS[:-1]) / 2
     tails = [-np.log(np.hypot(1, np.maximum(side, 0))) for side in (z, -z)]
-    terms = np.column_stack([*tails, _bells(z, 2, 0.45)])
+    bumps = np.exp(-0.5 * ((z[:, None] - np.linspace(-2, 2, 9)) / 0.45) ** 2)
+    terms = np.column_stack([*tails, bumps])
     return terms - np.average(terms, axis=0, weights=normal_cells(_KNOTS))
 
 
@@ -71,7 +75,7 @@ class ShapeFamily:
         terms = np.column_stack([log_slopes, *(-np.log(distance + 1e-3 * unit) for distance in distances)])
         self.h_terms = terms - np.average(terms, axis=0, weights=mass)
         self.g_terms = _g_terms()
-        blocks = tuning().h_sds, tuning().g_sds, tuning().cluster_sds, tuning().spread_sds
+        blocks = tuning().h_sds, tuning().g_sds, tuning().spread_sds
         self.sds = np.concatenate(blocks)
         self.block_ends = np.cumsum([len(block) for block in blocks[:-1]])
         self.means = np.zeros(len(self.sds))
@@ -92,21 +96,14 @@ class ShapeFamily:
         _, log_between, log_within, _, log_variety = self._blocks(parameters)[-1]
         return np.exp(log_between - log_within), np.exp(log_variety)
 
-    def log_shares(self, parameters: Floats, members: Members) -> Floats:
-        """How common each member is. Positions and widths are Student's t, and positions may cluster."""
-        logs = members.log_area + _bells(members.position, 3, 0.55) @ self._blocks(parameters)[2]
-        for values, freedom in zip((members.position, members.width), tuning().freedoms, strict=True):
-            logs = logs - (freedom + 1) / 2 * np.log1p(values**2 / freedom)
-        return log_softmax(logs)
-
     def scores(
         self, parameters: Floats, members: Members, edges: Ints
-    ) -> tuple[Floats, Callable[[Floats, Floats], Floats]]:
+    ) -> tuple[Floats, Callable[[Floats], Floats]]:
         """Φ⁻¹ of each member's distribution function at some inner edges, and a function for gradients.
 
-        That takes an objective's gradients in the scores and in the unnormalised log shares to the parameters.
+        That takes an objective's gradient in the scores to the parameters.
         """
-        h_part, g_part, _, (centre, log_between, log_within, widening, log_variety) = self._blocks(parameters)
+        h_part, g_part, (centre, log_between, log_within, widening, log_variety) = self._blocks(parameters)
         h_steps = self.steps * np.exp(np.minimum(self.h_terms @ h_part, 100.0))
         g_steps = np.diff(_KNOTS) * np.exp(self.g_terms @ g_part)
         offset, extra_width = np.exp(log_between) * members.position, np.exp(log_variety) * members.width
@@ -116,7 +113,7 @@ class ShapeFamily:
         knot = place.astype(np.int64)
         past_knot, step = place - knot, g_steps[knot]
 
-        def gradient(by_score: Floats, by_log_share: Floats) -> Floats:
+        def gradient(by_score: Floats) -> Floats:
             by_knot = np.bincount(knot.ravel(), by_score.ravel(), len(_KNOTS))
             by_g_step = np.bincount(knot.ravel(), (by_score * past_knot).ravel(), len(g_steps))
             by_z = by_score * step * _KNOTS_PER_UNIT / np.sqrt(1 + z * z) * (np.abs(z) < _KNOTS[-1])
@@ -125,7 +122,6 @@ class ShapeFamily:
             parts = (
                 (_back_through_sums(by_h, self.origin) * h_steps) @ self.h_terms,
                 ((_back_through_sums(by_knot, _MIDDLE_KNOT) + by_g_step) * g_steps) @ self.g_terms,
-                by_log_share @ _bells(members.position, 3, 0.55),
                 [by_mu.sum(), by_mu @ offset, by_log_sigma.sum()],
                 [by_log_sigma @ members.position, by_log_sigma @ extra_width],
             )

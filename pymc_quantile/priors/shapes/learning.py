@@ -2,7 +2,7 @@
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.special import logsumexp, ndtri, softmax
+from scipy.special import logsumexp, softmax
 
 from pymc_quantile.core.compiled import Floats
 from pymc_quantile.core.theta_prior import ThetaPrior
@@ -22,7 +22,6 @@ _BINS_FOR_SHAPES, _BINS_FOR_MASS = 32, 8
 # How many members are fitted, and how many become shapes, when groups differ about as much as their rows.
 _FITTED_MEMBERS, _KEPT_MEMBERS = 120, 240
 _POSITION_REACH, _WIDTH_REACH, _THINNING = 5.0, 3.5, 0.35
-_TAIL_START = 1.0
 
 
 def _members(size: int) -> Members:
@@ -41,8 +40,6 @@ def _shape_cells(family: ShapeFamily, parameters: Floats, members: Members, n_gr
         width=members.width * np.hypot(1, tuning().width_doubt / np.sqrt(n_groups) / variety),
     )
     scores, _ = family.scores(parameters, wider, np.arange(len(family.steps) + 1))
-    stretch = np.expm1(tuning().tail_variety * ndtri(lattice(len(scores))[2]))[:, None]
-    scores += stretch * (scores - np.clip(scores, -_TAIL_START, _TAIL_START))
     return normal_cells(np.pad(scores, [(0, 0), (1, 1)], constant_values=(-np.inf, np.inf)))
 
 
@@ -56,7 +53,7 @@ def _mass(shapes: Floats, log_shares: Floats, rows: BinnedRows) -> int:
     misfit = softmax([logsumexp(logs + log_shares, axis=1).sum() for logs in evidences]) @ (1 / masses)
     n_rows = np.sum(rows.n_rows / (1 + rows.n_rows / tuned.shape_rows))
     scatter = 1 / tuned.most_shape_mass + tuned.misfit_weight * misfit + tuned.few_rows_weight / n_rows
-    return max(round(1 / scatter), tuned.least_shape_mass)
+    return max(round(1 / scatter), 1)
 
 
 def _can_teach(data: Tabulation) -> bool:
@@ -92,12 +89,9 @@ def learned_prior(statistics: TableStatistics) -> ThetaPrior:
     members = _members(int(_KEPT_MEMBERS * np.clip(between, 0.5, 4)))
     cells = _shape_cells(family, parameters, members, len(groups))
     shapes = (1 - tuned.common_share) * cells + tuned.common_share * common
-    log_shares = family.log_shares(parameters, members)
+    log_shares = members.log_shares()
     mass = _mass(shapes, log_shares, bin_rows(some, pooled, even_bins(some, pooled, _BINS_FOR_MASS)))
-    strays = (objective.n_strays + tuned.imagined_strays * tuned.stray_groups) / (
-        len(groups) + tuned.imagined_strays
-    )
-    share = (1 - strays) * np.exp(log_shares)
+    share = (1 - tuned.stray_groups) * np.exp(log_shares)
     return with_strays(
         statistics, ThetaPrior(alpha, mass * shapes, share, tuned.rows_per_mass * mass, data.support), mass
     )

@@ -28,24 +28,20 @@ class ShapeObjective:
         self.log_stray = (worth * rows.counts * np.log(predicted)).sum(axis=1) + np.log(tuning().stray_groups)
         # A kind of row's chance is linear in the distribution function at the inner edges.
         self.certain, self.by_cdf = rows.seen[:, -1], -np.diff(rows.seen).T
-        self.n_strays = 0.0
+        self.log_shares = members.log_shares()
 
     def __call__(self, parameters: Floats) -> tuple[float, Floats]:
-        """The value and its gradient. ``n_strays`` becomes the expected number of stray groups."""
+        """The value and its gradient."""
         scores, gradient = self.family.scores(parameters, self.members, self.edges)
-        log_shares = self.family.log_shares(parameters, self.members)
         chances = ndtr(scores) @ self.by_cdf + (self.certain + self.floor)
-        logs = self.counts @ np.log(chances).T + log_shares
+        logs = self.counts @ np.log(chances).T + self.log_shares
         top = np.maximum(logs.max(axis=1), self.log_stray)
         belonging = np.exp(np.maximum(logs - top[:, None], -200.0))
         totals = belonging.sum(axis=1) + np.exp(self.log_stray - top)
         belonging /= totals[:, None]
-        uptake = belonging.sum(axis=0)
-        self.n_strays = max(len(top) - uptake.sum(), 0.0)
         density = np.exp(-0.5 * np.minimum(scores**2, 400.0)) / np.sqrt(2 * np.pi)
         by_score = (belonging.T @ self.counts / chances) @ self.by_cdf.T * density
-        slope = gradient(by_score, uptake - uptake.sum() * np.exp(log_shares))
-        return parameters @ parameters / 2 - (np.log(totals) + top).sum(), parameters - slope
+        return parameters @ parameters / 2 - (np.log(totals) + top).sum(), parameters - gradient(by_score)
 
     def minimise(self) -> Floats:
         """The best parameters found. Any others would give a valid prior too, only a less helpful one."""
@@ -58,5 +54,4 @@ class ShapeObjective:
             bounds=[(-_LARGEST_PARAMETER, _LARGEST_PARAMETER)] * len(start),
             options={"maxiter": _MOST_STEPS, "ftol": 1e-7, "maxcor": 30},
         )
-        self(found.x)
         return found.x
