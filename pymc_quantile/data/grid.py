@@ -62,7 +62,9 @@ def choose_support(amounts: Amounts, *, size: int | None = None, n_groups: int |
             f"A support is chosen from one or more values, each smaller than {_LARGEST_VALUE:.0e} in size. "
             "Rescale the values, or pass `support`."
         )
-    size, most_own = (size, size) if size else _default_sizes(rows.sum(), n_groups)
+    # However many rows an interval holds, they say nothing of where inside it a quantile lies.
+    n_rows = amounts.exact.rows.sum() if amounts.has_intervals else rows.sum()
+    size, most_own = (size, size) if size else _default_sizes(n_rows, n_groups)
     step = _lattice_step(values, rows)
     above, below = amounts.censored_above, amounts.censored_below
 

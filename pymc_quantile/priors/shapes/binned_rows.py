@@ -122,7 +122,7 @@ def bin_rows(data: Tabulation, pooled: Pooled, starts: Ints) -> BinnedRows:
     if data.entered is not None:
         np.add.at(entered.T, kind[n_bins + np.minimum(nearest[:-1], n_bins - 1)], data.entered.T)
     first, last = np.divmod(kinds, n_bins)
-    seen = 1.0 * ((bins >= first[:, None]) & (bins <= last[:, None]))
+    seen = ((bins >= first[:, None]) & (bins <= last[:, None])).astype(np.float64)
     if rows.likelihood is not None:
         # Readings of one kind are so alike that their mean likelihood serves for all.
         mass = normal_cells(pooled.scores) + 1e-12

@@ -22,6 +22,8 @@ _CANDIDATES, _BINS = 1200, 100
 _EXAMINED = 100
 # A candidate is kept for a group if its log posterior is within this of the best one's.
 _KEPT_WITHIN = 5.0
+# Of more than this many, an even selection serves: each is paid for by every group.
+_KEPT_FOR_A_GROUP = 80
 # Places turn from linear to logarithmic at so many spreads, and a quantile may lie so far past all attested rows.
 _BEND, _REACH = 3.0, 4.5
 
@@ -139,8 +141,11 @@ def with_strays(statistics: TableStatistics, usual: ThetaPrior, mass: int) -> Th
     # Each odd group makes its neighbourhood about as likely as one group among all is.
     seen = (chance[is_odd] / n_groups / near.sum(axis=1)) @ near
     share = np.maximum(seen, tuned.stray_share * near.max(axis=0))
+    is_near = near > 0
+    rate = (is_near * np.minimum(_KEPT_FOR_A_GROUP / is_near.sum(axis=1, keepdims=True), 1)).max(axis=0)
+    kept = np.abs(np.arange(_CANDIDATES) - (_CANDIDATES - 1) / 2) * 0.7548776662 % 1 < rate
+    share = np.where(kept, share / np.maximum(rate, 1e-9), 0.0)
     share *= min(1, 0.5 / share.sum())
-    kept = share > 0
     shapes = np.vstack([shapes, mass * cells[kept]])
     share = np.append((1 - share.sum()) * usual.share, share[kept])
     return PriorWithStrays(usual.alpha, shapes, share, tempering, usual.support, n_strays=int(kept.sum()))
