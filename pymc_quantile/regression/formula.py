@@ -8,6 +8,7 @@ import io
 import itertools
 import warnings
 from collections.abc import Iterator
+from copy import deepcopy
 from types import SimpleNamespace
 from typing import Any, NamedTuple
 
@@ -92,9 +93,11 @@ class Formula:
         except Exception as error:
             raise ValueError(
                 f"`formula` has a term that is not supported, or cannot be read: {right!r} ({error}). Terms look "
-                "like `x`, `a:b`, `a*b`, `bs(x, df=5)`, `(1|g)`, `(1|g/h)` and `(x|g)`."
+                "like `x`, `a:b`, `a*b`, `bs(x, df=5)`, `a*I(bs(x, df=5))`, `(1|g)`, `(1|g/h)` and `(x|g)`."
             ) from None
-        groups = self.model.group_terms
+        # In `a/b`, formulae gives two terms one object for `a`, which would keep only the later term's coding.
+        self.model.common_terms = [deepcopy(term) for term in self.model.common_terms]
+        self.model.group_terms = groups = [deepcopy(term) for term in self.model.group_terms]
         self.factors = {term.factor.name: _grouping_columns(term) for term in groups}
         self.expressions = [*self.model.common_terms, *(term.expr for term in groups)]
         self.covariates = list(dict.fromkeys(name for term in self.expressions for name in _columns_of(term)))

@@ -107,7 +107,7 @@ def plot_regression(
         )
     grid = _grid(cells[x], x in regression.design.numeric)
     is_curve = x in regression.design.numeric and len(grid) > 2
-    levels = regression.select(tau, _N_DRAWS, np.random.default_rng(0))
+    levels = regression.select(tau, min(_N_DRAWS, regression.n_samples), np.random.default_rng(0))
     ax = axes_for(ax)
     legend = []
     drawn: list[Floats] = []

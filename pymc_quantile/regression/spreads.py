@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_quantile.core.compiled import Floats
+from pymc_quantile.core.compiled import Floats, as_floats
 from pymc_quantile.regression.linear import as_constant, balanced_products
 from pymc_quantile.regression.rows import CellRows
 
@@ -30,7 +30,7 @@ class SpreadColumns(NamedTuple):
     def at(self, common: Floats) -> Floats:
         columns = np.column_stack([np.ones(len(common)), common]) if self.adds_ones else common
         return (
-            np.column_stack([columns, np.log(np.clip(columns @ self.line, *self.limits))])
+            np.column_stack([columns, np.log(np.clip(columns @ self.line, self.limits[0], self.limits[1]))])
             if self.line
             else columns
         )
@@ -66,4 +66,4 @@ def choose_spread_columns(common: Floats, rows: CellRows, distances: Floats) -> 
     logs -= np.average(logs, weights=sizes)
     columns = chosen.at(common)
     precision = (columns.T * sizes) @ columns + _PRIOR_ROWS * balanced_products(columns)
-    return chosen, np.linalg.solve(precision, (sizes * logs) @ columns)
+    return chosen, as_floats(np.linalg.solve(precision, (sizes * logs) @ columns))

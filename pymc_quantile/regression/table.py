@@ -61,10 +61,8 @@ class RegressionTable:
 
     def in_units(self, values: Floats) -> Floats:
         """From the link's scale. A quantile beyond a heap at an end of the values is that heap's value."""
-        values = off_link(values, self.link)
-        return (
-            values if self.floor is None and self.ceiling is None else values.clip(self.floor, self.ceiling)
-        )
+        floor = -np.inf if self.floor is None else self.floor
+        return off_link(values, self.link).clip(floor, np.inf if self.ceiling is None else self.ceiling)
 
     def widened(self, rows: CellRows, least: float = 0.0) -> CellRows:
         """Each point of the lattice as the interval that rounds to it, where that is wider than ``least``."""

@@ -128,10 +128,10 @@ def test_a_wholly_censored_level_is_named_and_flagged():
 
 def test_the_plots_draw_the_posterior(trial, levels):
     ax = pmq.plot_regression(trial, "x", by="arm")
-    new, old = (line.get_xydata() for line in ax.lines)
-    table = pmq.coefficients(trial)["median"]
-    assert np.polyfit(*new.T, 1)[0] == pytest.approx(table["x"], abs=0.05)
-    assert (old - new)[:, 1].mean() == pytest.approx(table["arm[old]"], abs=0.05)
+    centre = flat(trial, "Intercept") + flat(trial, "1|centre").mean(axis=1)
+    for line, arm in zip(ax.lines, (0, flat(trial, "arm")[:, 0]), strict=True):
+        x, drawn = line.get_data()
+        np.testing.assert_allclose(drawn, np.median(centre + arm + np.outer(x, flat(trial, "x")), axis=1))
     [ax] = pmq.plot_coefficients(levels, "x")
     np.testing.assert_allclose(
         ax.lines[0].get_ydata(), pmq.coefficients(levels).loc["x", "median"].sort_index()

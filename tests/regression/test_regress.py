@@ -320,3 +320,14 @@ def test_a_heap_among_the_values_leaves_the_quantiles_beside_it_alone():
     x = rng.random(800)
     frame = {"x": x, "y": (rng.random(800) < 0.5) * (1 + x) * rng.normal(size=800)}
     assert_near(pmq.coefficients(regress("y ~ x", frame, 0.9)), [0.8416, 0.8416])
+
+
+def test_nested_factors_and_splines_by_level_predict_their_own_rows():
+    frame = patients().assign(dose=np.tile(list("uvw"), 80))
+    with warnings.catch_warnings(action="ignore"):
+        idata = regress("y ~ arm / dose + arm:I(bs(x, df=3))", frame, draws=20, chains=1)
+    table = pmq.coefficients(idata)
+    assert table.index[:4].tolist() == ["Intercept", "arm[old]", "arm[new]:dose[v]", "arm[new]:dose[w]"]
+    cells = pmq.summary(idata)
+    found = pmq.predict_quantile(idata, new_data=cells.index.to_frame()[::7], draws=20).mean("draw")
+    np.testing.assert_allclose(found, cells["mean"][::7])
