@@ -34,6 +34,14 @@ def sampled_groups(data: Tabulation) -> Mask:
     return Intervals.of(group, first, last, np.ones(len(group)), n_cells).crossing(n_groups)
 
 
+def two_sided_rows(data: Tabulation) -> Mask:
+    """The censored rows of the groups that are not censored on one side alone."""
+    rows, (n_groups, n_cells) = data.censored, data.counts.shape
+    ends_early = np.bincount(rows.group, rows.last < n_cells - 1, n_groups) > 0
+    starts_late = np.bincount(rows.group, rows.first > 0, n_groups) > 0
+    return (ends_early & starts_late)[rows.group]
+
+
 def _refuse_to_sample(data: Tabulation, is_sampled: Mask, impute: bool) -> None:
     """Sampled rows are whole values, each free to lie anywhere in its bounds."""
     rows, reason = data.censored, "intervals that overlap, neither holding the other, or noisy readings"
@@ -77,15 +85,17 @@ def _check_entries(data: Tabulation, counts: GroupCounts) -> None:
         )
 
 
-def group_counts(data: Tabulation, impute: bool = False) -> tuple[GroupCounts, CensoredRows]:
+def group_counts(data: Tabulation, impute: bool | Mask = False) -> tuple[GroupCounts, CensoredRows]:
     """The counts, and the rows of `sampled_groups` in the order of their groups.
 
-    With ``impute``, every censored row is sampled, and those that could integrate out stay in the counts as well.
+    ``impute`` samples all censored rows, or those marked. Any that could integrate out stay in the counts too.
     """
     rows, is_sampled = data.censored, sampled_groups(data)
     is_latent = is_sampled[rows.group] | impute
     if is_latent.any():
-        _refuse_to_sample(data, np.bincount(rows.group[is_latent], minlength=len(is_sampled)) > 0, impute)
+        _refuse_to_sample(
+            data, np.bincount(rows.group[is_latent], minlength=len(is_sampled)) > 0, impute is True
+        )
     is_counted = ~is_sampled[rows.group]
     reaches_top, reaches_bottom = rows.last == len(data.support) - 1, rows.first == 0
     # A row that spans the support goes with the other rows of its group.

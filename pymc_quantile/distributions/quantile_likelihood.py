@@ -12,9 +12,9 @@ from pytensor.graph import Apply
 from pytensor.tensor import TensorVariable
 
 from pymc_quantile.aliases import TensorLike
-from pymc_quantile.core.compiled import Floats, Ints
+from pymc_quantile.core.compiled import Floats, Ints, Mask
 from pymc_quantile.core.theta_prior import ThetaPrior
-from pymc_quantile.data.counting import group_counts
+from pymc_quantile.data.counting import group_counts, two_sided_rows
 from pymc_quantile.data.tabulation import Tabulation
 from pymc_quantile.distributions import observations, shared_parameters
 from pymc_quantile.distributions.ancestry import behind_quantile, mark
@@ -24,6 +24,15 @@ from pymc_quantile.distributions.latent_cells import add_latent_cells
 from pymc_quantile.distributions.parameters import as_index, as_tau, current_shape
 from pymc_quantile.distributions.pinned_prior import pinned_tilts
 from pymc_quantile.distributions.random_variable import KernelRV, generator_from
+
+# A model's other terms may read the values behind intervals, so up to this many are variables of it.
+_MOST_VALUES_UNASKED = 50_000
+
+
+def _rows_that_get_values(data: Tabulation) -> Mask:
+    rows = two_sided_rows(data)
+    is_plain = data.entered is None and "f" not in (data.counts.dtype.kind, data.censored.weight.dtype.kind)
+    return rows & (is_plain and data.censored.weight[rows].sum() <= _MOST_VALUES_UNASKED)
 
 
 def _quantile_counts(template: Floats, uniforms: Floats, k: Ints, *parameters: NDArray[Any]) -> NDArray[Any]:
@@ -53,10 +62,11 @@ class QuantileLikelihood(Discrete):
 
         \Pr(\text{values in order} \mid k) = \frac{B(\alpha + n)}{B(\alpha)} \frac{c_k(\alpha + n)}{c_k(\alpha)}
 
-    There is one logp for each group, with no multinomial coefficient. Censored values, intervals that do not cross
-    and delayed entry are integrated out too. Crossing intervals and noisy readings are sampled: the model gains
-    ``<name>_cell`` and, in the data's units, ``<name>_imputed``, with an entry for each value that a row's weight
-    counts. A predictive draw is the counts of ``n`` uncensored values from a fresh θ.
+    There is one logp for each group, with no multinomial coefficient. Values censored on one side and delayed entry
+    are integrated out too. Intervals and noisy readings are sampled: the model gains ``<name>_cell`` and, in the
+    data's units, ``<name>_imputed``, with an entry for each value that a row's weight counts. Intervals that do not
+    cross are integrated out if they hold over 50,000 values, or come with entry or survey weights. A predictive draw
+    is the counts of ``n`` uncensored values from a fresh θ.
 
     Parameters
     ----------
@@ -108,7 +118,7 @@ class QuantileLikelihood(Discrete):
         if observed is None and "n" not in kwargs:
             raise TypeError("Pass `observed`, or `n`, the number of values to draw for each group.")
         if isinstance(observed, Tabulation):
-            counts, latent = group_counts(observed, impute)
+            counts, latent = group_counts(observed, True if impute else _rows_that_get_values(observed))
             copies: Any = current_shape(as_index(k, None))[:-1]
             arguments = observations.tabulated_arguments(
                 modelcontext(None), observed, counts, copies, arguments

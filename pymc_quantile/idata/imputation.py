@@ -16,7 +16,7 @@ from pymc_quantile.compat import Result, get_group, set_group
 from pymc_quantile.core.compiled import Floats, Ints, Mask
 from pymc_quantile.core.latent.posterior import draw_group_log_theta, draw_values
 from pymc_quantile.core.theta_prior import ThetaPrior
-from pymc_quantile.data.counting import group_counts
+from pymc_quantile.data.counting import group_counts, two_sided_rows
 from pymc_quantile.data.memory import MemoryLimit, usable_bytes
 from pymc_quantile.data.tabulation import Tabulation
 
@@ -26,16 +26,14 @@ _MOST_UNASKED_BYTES = 5e8
 
 def imputed_rows(data: Tabulation, impute: bool) -> Mask:
     """Which censored rows get values: all if asked, and else those of groups not censored on one side alone."""
-    rows, (n_groups, n_cells) = data.censored, data.counts.shape
+    rows = data.censored
     if data.n_surveyed is not None:
         if impute:
             raise ValueError("`impute=True` cannot be combined with `survey_weight`. Leave `impute` out.")
         return np.zeros(len(rows), bool)
     if impute or rows.likelihood is not None:
         return np.ones(len(rows), bool)
-    ends_early = np.bincount(rows.group, rows.last < n_cells - 1, n_groups) > 0
-    starts_late = np.bincount(rows.group, rows.first > 0, n_groups) > 0
-    return (ends_early & starts_late)[rows.group]
+    return two_sided_rows(data)
 
 
 def imputed_bytes(data: Tabulation, chosen: Mask, n_draws: int) -> float:

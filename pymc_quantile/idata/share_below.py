@@ -1,5 +1,6 @@
 """A check that any model of quantiles should pass: about τ of the rows lie below their group's."""
 
+import logging
 import warnings
 
 import numpy as np
@@ -33,4 +34,14 @@ def warn_if_share_is_off(data: Tabulation, cell_probability: Floats, tau: float)
             "quantile, so the coefficients are likely biased. One α for all groups does that: pass "
             "`alpha=learn_shapes(data, covariates=...)` to the likelihood, or use `regress`.",
             stacklevel=3,
+        )
+
+
+def note_doubt_of_the_shapes(data: Tabulation, tau: float) -> None:
+    """Where groups are too short to show their own tail, it comes from shapes that all share, as if those were known."""
+    if abs(tau - 0.5) > 0.25 and np.median(data.n_rows[data.n_rows > 0]) * min(tau, 1 - tau) < 2:
+        logging.getLogger("pymc").warning(
+            f"Most groups have too few rows to show their own {tau:g} quantile, so it rests on the learned shapes, "
+            "whose error this model leaves out. With skewed or stretched values, 90% intervals of its coefficients "
+            "may cover only 65% to 75%. `regress` allows for that error."
         )

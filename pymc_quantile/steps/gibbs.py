@@ -312,7 +312,7 @@ class CensoredGibbs(_GibbsStep):
     """
 
     name = "censored_gibbs"
-    takes = "the latent cells that `QuantileLikelihood` adds for crossing intervals, noisy readings or `impute=True`"
+    takes = "the latent cells that `QuantileLikelihood` adds for intervals, noisy readings or `impute=True`"
 
     def _take(self, chosen: list[TensorVariable] | None) -> list[TensorVariable]:
         model = self.structure.graph.model

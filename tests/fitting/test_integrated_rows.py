@@ -61,6 +61,7 @@ def test_counts_reach_a_worker_whole(data):
 
 @EVERY_KIND
 @pytest.mark.parametrize("marginal", [False, True])
+@pytest.mark.usefixtures("many_values")
 def test_own_models(data, marginal):
     logs, expected = answers(data)
     with pm.Model(coords=data.coords) as model:
@@ -81,7 +82,16 @@ def test_own_models(data, marginal):
     np.testing.assert_allclose(pmq.add_log_likelihood(idata, model).log_likelihood["y"][0, 0], logs)
 
 
-def test_programs_that_read_the_values_of_buckets_keep_working():
+def test_a_model_of_a_few_buckets_has_their_values():
+    with pm.Model(coords=BUCKETS.coords) as model:
+        pmq.QuantileLikelihood("y", pm.Categorical("k", PRIOR, dims="g"), SHAPED, TAU, observed=BUCKETS)
+    weights = interval_weights([[1, 2], [0, 2], [3, 4], [3, 5]], 6)
+    expected = first_value(BUCKETS.counts[0], weights, True, PRIOR)
+    assert_frequencies(flat(sample(model, 1500), "y_imputed")[:, 0], expected)
+
+
+@pytest.mark.usefixtures("many_values")
+def test_attach_adds_the_values_of_buckets_that_were_integrated_out():
     with pm.Model(coords=BUCKETS.coords) as model:
         pmq.QuantileLikelihood("y", pm.Categorical("k", PRIOR, dims="g"), SHAPED, TAU, observed=BUCKETS)
         with pytest.warns(UserWarning, match="nothing to sample"):

@@ -110,7 +110,7 @@ def cricket_posterior():
     )
 
     def posterior(tau, censored, width=15.0):
-        counts, right = both if censored else (both.sum(axis=0), None)
+        counts, right = both if censored else (both.sum(axis=0), 0)
         log_table = ThetaPrior.of(paper_alpha()).log_table(GroupCounts.of(counts, right), tau)
         options = {"draws": 8000, "tune": 200, "rng": np.random.default_rng(5), "keep_k": False}
         draws = sample_hierarchy(log_table, paper_concentration(tau, width), None, **options)
