@@ -38,7 +38,7 @@ def warn_if_share_is_off(data: Tabulation, cell_probability: Floats, tau: float)
 
 
 def note_doubt_of_the_shapes(data: Tabulation, tau: float) -> None:
-    """Where groups are too short to show their own tail, it comes from shapes that all share, as if those were known."""
+    """The tail of short groups comes from shapes that all share, as if those were known."""
     if abs(tau - 0.5) > 0.25 and np.median(data.n_rows[data.n_rows > 0]) * min(tau, 1 - tau) < 2:
         logging.getLogger("pymc").warning(
             f"Most groups have too few rows to show their own {tau:g} quantile, so it rests on the learned shapes, "
