@@ -1,5 +1,6 @@
 """Tables and predictions from a regression's result. `summary`, `predict` and their like hand over to `Answers`."""
 
+import warnings
 from collections.abc import Collection, Hashable, Iterator, Mapping
 from functools import cache
 from typing import Any
@@ -373,7 +374,7 @@ class Answers:
             bounds["at_most"] = max(estimate, own.upper.min())
         return bounds
 
-    def add_values(self, draws: int, random_seed: Seed) -> tuple[Floats, Floats]:
+    def add_values(self, draws: int, random_seed: Seed) -> dict[str, Floats]:
         """The table's values, and draws of new ones at the same rows. Only exact values can be compared so."""
         rows = self.table.rows
         rng = np.random.default_rng(random_seed)
@@ -390,12 +391,27 @@ class Answers:
                 "`survey_weight`. `check_regression` allows for all of those."
             )
         rows = rows.take(np.repeat(np.arange(len(rows.cell)), rows.weight.astype(np.int64)))
+
+        def replicates(level: Level) -> Floats:
+            out = np.empty((draws, len(rows.cell)))
+            for block in in_blocks(len(rows.cell), 4 * draws):
+                at = take_rows(self.regression.design.matrices, rows.cell[block])
+                out[:, block] = self._values(level, at, rng.random(out[:, block].shape))
+            return out
+
         [level] = self.regression.select(None, draws, rng)
-        out = np.empty((draws, len(rows.cell)))
-        for block in in_blocks(len(rows.cell), 4 * draws):
-            at = take_rows(self.regression.design.matrices, rows.cell[block])
-            out[:, block] = self._values(level, at, rng.random(out[:, block].shape))
-        return off_link(rows.rough, self.table.link), out
+        observed = off_link(rows.rough, self.table.link)
+        found = {"observed_data": observed, "posterior_predictive": replicates(level)}
+        if (before := self.regression.before_data(level, rng)) is None:
+            warnings.warn(
+                "No prior predictive values were added, as this result's priors are not known. Fit it again "
+                "with none that is flat, or if you changed the model, add its draws as `idata.prior`.",
+                stacklevel=3,
+            )
+            return found
+        # Under the log link, a wide prior now and then gives a value beyond the largest float.
+        with np.errstate(over="ignore"):
+            return found | {"prior_predictive": replicates(before)}
 
 
 def read_answers(idata: Result) -> Answers | None:

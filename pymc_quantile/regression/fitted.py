@@ -1,6 +1,8 @@
 """A regression's result, read back: draws of the quantile, and of the whole distribution, at any rows."""
 
+import warnings
 from collections.abc import Iterator
+from copy import copy
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +16,14 @@ from pymc_quantile.compat import Result, get_group
 from pymc_quantile.core.compiled import Floats, Ints, Positions
 from pymc_quantile.data.reading.faults import show
 from pymc_quantile.regression.formula import Matrices
-from pymc_quantile.regression.record import SHAPE_GROUP, Record, read_record, shape_name, variable_name
+from pymc_quantile.regression.record import (
+    SHAPE_GROUP,
+    Record,
+    named_variables,
+    read_record,
+    shape_name,
+    variable_name,
+)
 from pymc_quantile.regression.table import read_columns
 
 _VALUES_AT_ONCE = 4_000_000
@@ -112,6 +121,7 @@ class Fitted:
         posterior, shape = get_group(idata, "posterior"), get_group(idata, SHAPE_GROUP)
         if posterior is None:
             raise ValueError("`idata` has no posterior group. Pass what `regress` or `pm.sample` returned.")
+        self.idata = idata
         self.record = record
         self.table = record.table
         self.design = record.table.design
@@ -139,6 +149,60 @@ class Fitted:
                 raise ValueError(f"tau={level:g} was not fitted. The levels are {self.levels.tolist()}.")
             chosen.append(Level(self, int(np.abs(self.record.tau - level).argmin()), samples, seed))
         return chosen
+
+    def _from_stored_priors(self, position: int, draws: int, rng: Generator) -> xr.Dataset | None:
+        """What `draw_priors` gave, under the posterior's names, with new effects for every draw."""
+        stored = get_group(self.idata, "constant_data")
+        if stored is None or (key := f"regression_prior_{position}") not in stored:
+            return None
+        drawn = stored[key].to_numpy()
+        drawn = drawn[np.resize(rng.permutation(len(drawn)), draws)]
+        design, tau = self.design, self.record.tau
+        terms = [variable_name(term) for term in design.group_terms]
+        terms += [shape_name(f"spread by {factor}", position, tau) for factor in design.groups]
+        common, of_shape, scales = np.split(drawn, [len(design.labels), drawn.shape[1] - len(terms)], axis=1)
+        found = {variable_name(term): common[:, own.columns] for term, own in design.common_terms.items()}
+        for part, values in zip(("gap", "spread"), np.split(of_shape, 2, axis=1), strict=True):
+            found[shape_name(part, position, tau)] = values
+        coords = {}
+        for name, scale in zip(terms, scales.T[..., None], strict=True):
+            if name in self.posterior or name in self.shape_draws:
+                groups = self.variable(name).transpose("chain", "draw", ...)
+                coords[f"{name}_dim"] = groups[groups.dims[-1]].to_numpy()
+                found |= {
+                    name: scale * rng.standard_normal((draws, groups.shape[-1])),
+                    f"{name}_sigma": scale,
+                }
+        return xr.Dataset(
+            {name: (("chain", "draw", f"{name}_dim"), values[None]) for name, values in found.items()}, coords
+        )
+
+    def _parameter_sizes(self, *groups: xr.Dataset) -> dict[str, int]:
+        named = named_variables(self.design)[0]
+        return {
+            str(name): values.isel(chain=0, draw=0, tau=0, missing_dims="ignore").size
+            for group in groups
+            for name, values in group.items()
+            if name in named or str(name).startswith("shape_")
+        }
+
+    def before_data(self, level: Level, rng: Generator) -> Level | None:
+        """As many draws of this level from the prior: the user's own if they are whole, or else the stored ones."""
+        prior, draws = get_group(self.idata, "prior"), len(level.samples)
+        needed = self._parameter_sizes(self.posterior, self.shape_draws)
+        if prior is not None and needed.items() - self._parameter_sizes(prior).items():
+            message = "`idata.prior` is not used: it lacks some parameters, or is from another model. Sample it again."
+            warnings.warn(message, stacklevel=4)
+            prior = None
+        # A term that has no draws may have been fixed by `pm.do`, of which the stored draws know nothing.
+        if prior is None and named_variables(self.design)[0].keys() <= needed.keys():
+            prior = self._from_stored_priors(level.position, draws, rng)
+        if prior is None:
+            return None
+        before = copy(self)
+        before.posterior = before.shape_draws = prior
+        before.n_samples = prior.sizes["chain"] * prior.sizes["draw"]
+        return before.select(level.tau, draws, rng)[0]
 
     def keeps_level_dim(self, tau: ArrayLike | None) -> bool:
         return self.has_level_dim and (tau is None or np.ndim(tau) > 0)

@@ -13,6 +13,7 @@ from pymc_quantile.idata.grouping import decode_grouping, encode_grouping
 from pymc_quantile.idata.record import FORMAT_VERSION
 from pymc_quantile.regression.formula import Design
 from pymc_quantile.regression.model import LevelModel
+from pymc_quantile.regression.prior_draws import draw_priors
 from pymc_quantile.regression.rows import CellRows
 from pymc_quantile.regression.shape import Shape
 from pymc_quantile.regression.spreads import SpreadColumns
@@ -86,6 +87,9 @@ def encode(table: RegressionTable, tau: Floats, models: list[LevelModel]) -> xr.
     }
     if codes is not None:
         parts["codes"] = ("cell label", codes)
+    for place, model in enumerate(models):
+        if (drawn := draw_priors(model, table.design)) is not None:
+            parts[f"prior_{place}"] = (f"prior_draw prior_{place}", drawn)
     for place, name in enumerate(settings["numbers"]):
         parts[f"numbers_{place}"] = (
             "cell",

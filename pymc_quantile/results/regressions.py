@@ -3,7 +3,6 @@
 from collections.abc import Callable, Hashable
 from typing import Any, Protocol
 
-import numpy as np
 import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
@@ -45,8 +44,8 @@ class RegressionResult(Protocol):
     def quantile_at(self, setting: dict[Hashable, Any], tau: float) -> tuple[Floats, dict[str, Any]]:
         """Every draw of the quantile with these columns set, averaged over the others, and its flags."""
 
-    def add_values(self, draws: int, random_seed: Seed) -> tuple[np.ndarray, np.ndarray]:
-        """The rows' values, and predictions of them as draws by rows."""
+    def add_values(self, draws: int, random_seed: Seed) -> dict[str, Floats]:
+        """For each of ArviZ's groups, the rows' values, or predictions of them as draws by rows."""
 
 
 _readers: list[Callable[[Result], RegressionResult | None]] = []

@@ -132,7 +132,8 @@ def add_predictive(
     ----------
     idata : InferenceData or DataTree
         What `fit` or `regress` returned, or the result of your own model after `attach`. It is changed in place.
-        An own model gets prior predictive values if ``idata.prior`` has draws of ``k``; a regression gets none.
+        An own model gets prior predictive values if ``idata.prior`` has draws of ``k``. A regression gets them
+        from ``idata.prior`` if that has all of its parameters, or else from the priors it was fitted with.
     groups : optional
         One group, a list, or a dict of values of the grouping columns. By default all, or 200 at random.
     tau : float, optional
@@ -151,6 +152,12 @@ def add_predictive(
     InferenceData or DataTree
         ``idata`` itself.
 
+    Warns
+    -----
+    UserWarning
+        If a regression's ``idata.prior`` does not suit it. Also if its priors are unknown or flat, so that it gets
+        no prior predictive values.
+
     See Also
     --------
     plot_predictive
@@ -167,13 +174,7 @@ def add_predictive(
     if (regression := regression_of(idata)) is not None:
         refuse_unused("Leave it out for a regression.", groups=groups, tau=tau)
         name = "y"
-        found = dict(
-            zip(
-                ("observed_data", "posterior_predictive"),
-                regression.add_values(draws, random_seed),
-                strict=True,
-            )
-        )
+        found = regression.add_values(draws, random_seed)
     else:
         rng = np.random.default_rng(random_seed)
         posterior = read_posterior(idata).select(groups)
