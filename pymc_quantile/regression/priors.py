@@ -134,6 +134,9 @@ def priors_for(design: Design, rows: CellRows, tau: float, given: dict[str, Tens
         own = columns_of(term, design)
         if made_by(dist, NormalRV):
             mean[own], width = _parameters(term, dist, len(own))
+            # Within a term of another family, it has to be laid over that term's prior.
+            if any(own[0] in columns_of(other, design) for other in others.keys() - scales.keys()):
+                others[term] = dist
         else:
             others[term] = dist
             width = (

@@ -97,3 +97,10 @@ def test_priors_that_are_not_known_give_a_warning_and_no_values(trial):
             pmq.add_predictive(idata)
         assert get_group(idata, "prior_predictive") is None
         assert get_group(idata, "posterior_predictive") is not None
+
+
+def test_a_normal_prior_on_one_coefficient_wins_over_its_terms_other_family():
+    priors = {"g[b]": pm.Normal.dist(-9, 0.01), "g": pm.Uniform.dist(5, 5.1)}
+    model = pmq.build_regression("y ~ g", patients().assign(g=list("abc") * 80), priors=priors)
+    for draws in (pymc_prior(model, 20)["g"][0], model["regression_prior_0"].data[:, 1:3]):
+        assert np.abs(draws - np.array([-9, 5.05])).max() < 0.06
