@@ -11,7 +11,7 @@ from pytensor.tensor.random.basic import HalfNormalRV, NormalRV
 from pymc_quantile.aliases import Distribution
 from pymc_quantile.core.compiled import Floats
 from pymc_quantile.data.reading.faults import listing
-from pymc_quantile.distributions.ancestry import made_by
+from pymc_quantile.distributions.ancestry import made_by, random_parents
 from pymc_quantile.regression.formula import Design
 from pymc_quantile.regression.linear import as_constant, balanced_products
 from pymc_quantile.regression.rows import CellRows, weighted_quantile
@@ -40,6 +40,11 @@ def _as_pymc(term: str, given: Distribution) -> TensorVariable:
     if family == "halfnorm" and given.support()[0] == 0:
         return pm.HalfNormal.dist(np.sqrt(given.moment(2)))
     if isinstance(given, TensorVariable) and given.owner is not None and given.name is None:
+        if random_parents(*given.owner.inputs):
+            raise ValueError(
+                f"The prior of `{term}` must have fixed parameters. For a scale that is learned, make it a group "
+                "term, `(1|g)`, or write your own model with `discretize`."
+            )
         return given
     raise TypeError(
         f"The prior of `{term}` must be a PyMC distribution such as `pm.Normal.dist(0, 1)`, or SciPy's `norm` or "

@@ -217,6 +217,11 @@ def test_priors_replace_the_defaults(prior):
     assert idata.posterior["1|centre_sigma"].max() < 0.006
 
 
+def test_a_prior_with_a_random_parameter_is_refused():
+    with pytest.raises(ValueError, match="`x` must have fixed parameters"):
+        regress("y ~ x", line(60)[0], priors={"x": pm.Normal.dist(0, pm.HalfNormal.dist(1))})
+
+
 @pytest.mark.long
 def test_other_priors_go_to_pymc():
     with warnings.catch_warnings(action="ignore"):
