@@ -32,12 +32,19 @@ def test_an_error_stops_the_other_threads_however_deeply_they_nest():
 
 
 def test_an_interrupt_does_not_wait_for_work_that_cannot_hear_it():
-    released = threading.Event()
+    released, finished = threading.Event(), threading.Event()
 
     def deaf():
         signal.raise_signal(signal.SIGINT)
-        released.wait()
+        released.wait(60)
+        finished.set()
 
-    with pytest.raises(KeyboardInterrupt):
-        interruptibly(deaf)
-    released.set()
+    # A shell starts its background jobs with the signal ignored.
+    inherited = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            interruptibly(deaf)
+        assert not finished.is_set()
+    finally:
+        signal.signal(signal.SIGINT, inherited)
+        released.set()

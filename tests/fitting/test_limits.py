@@ -67,6 +67,8 @@ def test_ctrl_c_ends_a_fit_and_its_threads():
     lines = run("""
         from pymc_quantile.fitting import kernel_sampling
         sample_level = kernel_sampling._sample_level
+        # A shell starts its background jobs with the signal ignored.
+        signal.signal(signal.SIGINT, signal.default_int_handler)
 
         def interrupted(blocks, task, run, report):
             once = threading.Lock()
