@@ -1,11 +1,13 @@
 """How kernels are compiled, and the array types that they take."""
 
 import gc
+import inspect
+import re
+import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from functools import cached_property, update_wrapper
+from functools import cache, cached_property, update_wrapper
 from hashlib import sha256
-from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
@@ -22,7 +24,15 @@ Positions = Ints | Mask | list[int] | slice
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
-_SOURCES = sha256(b"".join(map(Path.read_bytes, sorted(Path(__file__).parent.rglob("*.py"))))).digest()
+@cache
+def _sources(module: str) -> frozenset[str]:
+    """The text of a module, and of those in this package that it imports, however indirectly."""
+    text = inspect.getsource(sys.modules[module])
+    imports = re.findall(r"^from (pymc_quantile\S*) import (\w*)", text, re.MULTILINE)
+    modules = [
+        f"{parent}.{name}" if f"{parent}.{name}" in sys.modules else parent for parent, name in imports
+    ]
+    return frozenset({text}.union(*map(_sources, modules)))
 
 
 @contextmanager
@@ -67,8 +77,8 @@ class _Kernel:
         with suppress(RuntimeError):
             compiled.enable_caching()
             # numba watches only the kernel's own file, and would go on running old copies of those that it calls.
-            own = Path(self._function.__code__.co_filename).read_bytes()
-            compiled._cache._cache_file._source_stamp = sha256(_SOURCES + own).digest()
+            sources = "".join(sorted(_sources(self._function.__module__))).encode()
+            compiled._cache._cache_file._source_stamp = sha256(sources).digest()
         return compiled
 
     @cached_property

@@ -5,7 +5,6 @@ import pickle
 import shutil
 import subprocess
 import sys
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -15,7 +14,7 @@ from pymc_quantile import progress
 from pymc_quantile.core import compiled, special
 from pymc_quantile.core.likelihood import cells
 
-HEAD = "from compiled import kernel\n"
+HEAD = "from pymc_quantile.compiled import kernel\n"
 
 
 def run(folder, code):
@@ -25,25 +24,27 @@ def run(folder, code):
 @pytest.fixture
 def folder(tmp_path):
     """Two kernels beside a copy of the module, which spares each process the import of PyMC."""
-    source = Path(compiled.__file__).read_text(encoding="utf-8")
-    (tmp_path / "compiled.py").write_text(source.replace("pymc_quantile.", ""), encoding="utf-8")
-    shutil.copy(progress.__file__, tmp_path)
-    (tmp_path / "caller.py").write_text(
-        f"{HEAD}from callee import one\n@kernel\ndef twice(): return 2 * one()\n"
+    package = tmp_path / "pymc_quantile"
+    package.mkdir()
+    (package / "__init__.py").touch()
+    for module in (compiled, progress):
+        shutil.copy(module.__file__, package)
+    (package / "caller.py").write_text(
+        f"{HEAD}from pymc_quantile.callee import one\n@kernel\ndef twice(): return 2 * one()\n"
     )
-    (tmp_path / "callee.py").write_text(f"{HEAD}@kernel\ndef one(): return 1\n")
+    (package / "callee.py").write_text(f"{HEAD}@kernel\ndef one(): return 1\n")
     return tmp_path
 
 
 def test_a_kernel_is_compiled_again_when_one_that_it_calls_changes(folder):
-    code = "import caller; print(caller.twice(), len(caller.twice.for_python.stats.cache_hits))"
+    code = "from pymc_quantile import caller; print(caller.twice(), len(caller.twice.for_python.stats.cache_hits))"
     assert [run(folder, code).stdout for _ in range(2)] == ["2 0\n", "2 1\n"]
-    (folder / "callee.py").write_text(f"{HEAD}@kernel\ndef one(): return 5\n")
+    (folder / "pymc_quantile/callee.py").write_text(f"{HEAD}@kernel\ndef one(): return 5\n")
     assert run(folder, code).stdout == "10 0\n"
 
 
 def test_compiling_is_announced_once_and_only_when_it_happens(folder):
-    code = "import logging, caller; logging.basicConfig(level=logging.INFO); caller.twice(); caller.one()"
+    code = "import logging, pymc_quantile.caller as c; logging.basicConfig(level=logging.INFO); c.twice(); c.one()"
     assert [run(folder, code).stderr.count("Compiling") for _ in range(2)] == [1, 0]
 
 

@@ -13,7 +13,7 @@ from pymc_quantile.core.compiled import Floats, Ints, as_floats, as_ints, kernel
 
 
 class Rows(Protocol):
-    """Rows known to lie in the cells ``first..last``, each of ``weight`` values, such as `CensoredRows`."""
+    """Rows known to lie in the cells ``first..last``, each of ``count`` values, such as `CensoredRows`."""
 
     @property
     def group(self) -> Ints: ...

@@ -92,7 +92,7 @@ def test_huge_counts_beside_a_few_rows_that_cross_them():
 
 def test_heavy_noisy_rows_are_placed_as_light_ones_would_be():
     """40 equal readings on two points: the posterior of the first point's mass is a plain integral."""
-    rows = pmq.tabulate([0.3], weight=[40], support=[0, 1], noise=stats.norm(0, 2)).censored
+    rows = pmq.tabulate([0.3], count=[40], support=[0, 1], noise=stats.norm(0, 2)).censored
     [near, far] = stats.norm.pdf(0.3, [0, 1], 2)
 
     def mass(low):
