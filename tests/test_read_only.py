@@ -21,7 +21,7 @@ import json, numpy as np, pymc_quantile as pmq
 
 counts = np.array({COUNTS.tolist()})
 group, value = np.indices(counts.shape).reshape(2, -1)
-data = pmq.tabulate(value, group=group, weight=counts.ravel(), support=range(4))
+data = pmq.tabulate(value, group=group, count=counts.ravel(), support=range(4))
 idata = pmq.fit(
     data, alpha={ALPHA.tolist()}, prior={(LAMBDA / LAMBDA.sum()).tolist()}, concentration={LAMBDA.sum()},
     mixing="dirichlet", draws=2000, chains=2, cores=1, random_seed=1, progressbar=False,

@@ -89,9 +89,7 @@ def _histograms(n_rows):
         for group, quantile in enumerate(functions):
             shares = np.diff(ndtr(np.interp(edges, quantile(ndtr(scores)), scores)), prepend=0, append=1)
             columns = {"lower": np.append(0, edges), "upper": np.append(edges, np.inf)}
-            frames.append(
-                pd.DataFrame({**columns, "weight": rng.multinomial(n_rows, shares), "group": group})
-            )
+            frames.append(pd.DataFrame({**columns, "count": rng.multinomial(n_rows, shares), "group": group}))
         return pd.concat(frames).query("weight > 0")
 
     return observe
@@ -165,7 +163,7 @@ def usual(frame, n_groups, seed):
     rng, answers = np.random.default_rng(seed), []
     for group in range(n_groups):
         rows = frame[frame["group"] == group] if (frame["group"] == group).any() else frame
-        counts = np.asarray(rows.get("weight", np.ones(len(rows), int)))
+        counts = np.asarray(rows.get("count", np.ones(len(rows), int)))
         again = rng.multinomial(counts.sum(), counts / counts.sum(), _BOOTSTRAP)
         estimate, *others = _usual_estimates(rows, np.vstack([counts, again]))
         answers.append(estimate + np.outer([0, -1, 1], ndtri(0.95) * np.std(others, axis=0)))

@@ -1,7 +1,6 @@
 """Buckets, delayed entry, crossing intervals and heavy censoring, each against the same table with exact values."""
 
 import json
-import warnings
 from collections.abc import Iterator
 from functools import partial
 from typing import Any
@@ -45,9 +44,7 @@ def _crossing(exact: Table) -> Table:
 
 
 def _fit(table: Table) -> Any:
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "`weight` makes")  # they are counts here
-        return pmq.fit(**table, random_seed=1, progressbar=False)
+    return pmq.fit(**table, random_seed=1, progressbar=False)
 
 
 def _time(table: Table, repeats: int = 3) -> float:
@@ -60,7 +57,7 @@ def _counted_kinds() -> Iterator[Row]:
         _fit(table)
     for n_rows, weight in ((2_000, 1), (20_000, 1), (20_000, 100), (20_000, 100_000)):
         exact = _exact(n_rows)
-        weights = {"weight": np.full(n_rows, weight)}
+        weights = {"count": np.full(n_rows, weight)}
         base = _time(exact | weights)
         for name, make in (("8 buckets", _buckets), ("Delayed entry", _entry)):
             work = f"{name}, {n_rows * weight // N_GROUPS:,} values in each of {N_GROUPS} groups"

@@ -37,20 +37,20 @@ def check_switches(unit: Any, **switches: Any) -> None:
         raise TypeError(f"`unit` must be text such as 'days', got {unit!r:.60}.")
     for name, switch in switches.items():
         if not pd.api.types.is_scalar(switch) or switch not in (True, False):
-            hint = " Give the running totals as `weight=`." * (name == "cumulative")
+            hint = " Give the running totals as `count=`." * (name == "cumulative")
             raise TypeError(f"`{name}` must be True or False, got {switch!r:.60}.{hint}")
 
 
 def _check_together(given: set[str], cumulative: bool, is_noisy: bool) -> None:
     if cumulative:
-        if extra := sorted(given - {"upper", "weight"}) + ["noise"] * is_noisy:
+        if extra := sorted(given - {"upper", "count"}) + ["noise"] * is_noisy:
             raise TypeError(
                 "With `cumulative=True`, each row gives a bucket's bound as `upper=` and the number of values "
-                f"up to it as `weight=`. It does not go with `{extra[0]}`."
+                f"up to it as `count=`. It does not go with `{extra[0]}`."
             )
         if len(given) < 2:
             raise TypeError(
-                "`cumulative=True` needs the buckets' bounds as `upper=` and the totals as `weight=`."
+                "`cumulative=True` needs the buckets' bounds as `upper=` and the totals as `count=`."
             )
     elif len(given & {"lower", "upper"}) == 1 and "value" not in given:
         raise TypeError(
@@ -111,7 +111,7 @@ def check_survey(survey: Survey, index: pd.Index | None, drop_missing: bool) -> 
         raise ValueError(f"The table is empty once incomplete rows are dropped. {dropped}")
     if survey.total_weight > LARGEST_EXACT_INTEGER:
         raise ValueError(
-            f"`weight` adds up to {survey.total_weight:.3g}, more than can be counted exactly (2**53). It must "
+            f"`count` adds up to {survey.total_weight:.3g}, more than can be counted exactly (2**53). It must "
             "count observed values; sampling weights go to `survey_weight=`."
         )
     doubts = [_UNUSED[argument] for argument in sorted(survey.filled - survey.used)]

@@ -11,7 +11,6 @@ from pymc_quantile.data.lazy import LazyTable
 from pymc_quantile.data.opening import check_survey, check_switches, open_table
 from pymc_quantile.data.reading.rows import COLUMN_ARGUMENTS
 from pymc_quantile.data.support import unit_of
-from pymc_quantile.data.weighting import are_large_weights, warn_of_survey_weights
 
 
 class TableRows(NamedTuple):
@@ -48,8 +47,6 @@ def read_table(
         raise TypeError("This model needs the rows one by one, so a lazy table must be collected first.")
     survey = table.survey(with_histograms=False)
     check_survey(survey, table.index, drop_missing)
-    if are_large_weights(survey) and 2 * survey.n_exact > survey.n_counted and named["survey_weight"] is None:
-        warn_of_survey_weights(survey)
     unit, unit_size = unit_of(survey, unit)
     rows = table.rows.in_units_of(unit_size)
     return TableRows(

@@ -47,8 +47,6 @@ class Survey:
     n_counted: int = _merged_by(add)  # rows with a positive weight
     n_exact: int = _merged_by(add)
     total_weight: float = _merged_by(add)
-    least_weight: float = _merged_by(min)
-    largest_weight: float = _merged_by(max)
     largest_survey_weight: float = _merged_by(max)
     has_intervals: bool = _merged_by(or_)  # with two finite bounds
     has_negative: bool = _merged_by(or_)
@@ -86,8 +84,6 @@ def survey_rows(rows: Rows, with_histograms: bool) -> Survey:
         n_counted=int(np.count_nonzero(counted)),
         n_exact=int(np.count_nonzero(exact)),
         total_weight=float(rows.weight.sum(dtype=np.float64)),
-        least_weight=float(rows.weight.min(where=counted, initial=np.iinfo(np.int64).max)),
-        largest_weight=float(rows.weight.max(initial=0)),
         largest_survey_weight=0.0
         if rows.survey_weight is None
         else rows.survey_weight[counted].max(initial=0),

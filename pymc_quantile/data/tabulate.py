@@ -1,11 +1,13 @@
 """From a table to counts on a support."""
 
+import inspect
 from functools import partial
 from typing import Any, Literal
 
 from pymc_quantile.aliases import ColumnLike, Distribution, Table
 from pymc_quantile.core.compiled import Floats
 from pymc_quantile.data.grouping import grouping_table
+from pymc_quantile.data.keywords import refuse_unknown
 from pymc_quantile.data.memory import (
     DEFAULT_MEMORY_LIMIT,
     MemoryLimit,
@@ -28,7 +30,7 @@ from pymc_quantile.data.support import (
 )
 from pymc_quantile.data.survey import Survey
 from pymc_quantile.data.tabulation import Tabulation
-from pymc_quantile.data.weighting import at_effective_size, doubt_counts
+from pymc_quantile.data.weighting import at_effective_size
 from pymc_quantile.warning import warn_user
 
 # On fewer points than this, an answer is mostly rounding.
@@ -43,7 +45,7 @@ def tabulate(
     *,
     support: Any = None,
     groups: Any = None,
-    weight: ColumnLike = None,
+    count: ColumnLike = None,
     survey_weight: ColumnLike = None,
     right_censored: ColumnLike = None,
     left_censored: ColumnLike = None,
@@ -62,11 +64,12 @@ def tabulate(
     drop_missing: bool = False,
     unit: str | None = None,
     memory_limit: MemoryLimit = DEFAULT_MEMORY_LIMIT,
+    **unknown: Any,
 ) -> Tabulation:
     """Count a table's values on a support, by group.
 
-    Each of ``value``, ``group``, the weights, the flags, ``lower``, ``upper``, ``entry`` and ``limit`` is a column's
-    name, or an array with one entry for each row.
+    Each of ``value``, ``group``, ``count``, ``survey_weight``, the flags, ``lower``, ``upper``, ``entry`` and
+    ``limit`` is a column's name, or an array with one entry for each row.
 
     Parameters
     ----------
@@ -82,7 +85,7 @@ def tabulate(
         the points are chosen from the data, and an integer says about how many.
     groups : array, optional
         The labels in the order wanted, which may include groups with no rows. By default, the sorted labels.
-    weight : str or array, optional
+    count : str or array, optional
         How many observed values each row stands for.
     survey_weight : str or array, optional
         Sampling weights, of any scale. Each group gets its weighted distribution at Kish's effective size.
@@ -97,7 +100,7 @@ def tabulate(
     bounds : {"inclusive", "strict", "(]", "[)"}
         Whether a censored value may equal its bounds: both, neither, only the upper, or only the lower.
     cumulative : bool
-        The rows are a histogram's running totals: ``weight`` counts the group's values up to ``upper``, which
+        The rows are a histogram's running totals: ``count`` counts the group's values up to ``upper``, which
         may be infinite. There is no ``lower``.
     entry : str, array or number, optional
         Delayed entry: the row is in the table only because its value exceeds this.
@@ -121,6 +124,8 @@ def tabulate(
         plain numbers it is only a label.
     memory_limit : int, str or None
         The largest table of counts to make: bytes, text such as ``"8 GB"``, or None for no limit.
+    **unknown
+        Any other keyword is an error that says what to write.
 
     Returns
     -------
@@ -140,6 +145,7 @@ def tabulate(
     >>> list(data.coords)
     ['player', 'support']
     """
+    refuse_unknown("tabulate", unknown, TABLE_KEYWORDS, {})
     named = {
         "value": value,
         "lower": lower,
@@ -147,7 +153,7 @@ def tabulate(
         "right_censored": right_censored,
         "left_censored": left_censored,
         "event": event,
-        "weight": weight,
+        "count": count,
         "survey_weight": survey_weight,
         "entry": entry,
         "limit": limit,
@@ -215,13 +221,14 @@ def tabulate(
     )
     if counted.weight_sums is not None:
         return at_effective_size(data, counted.weight_sums)
-    if not cumulative and levels is None:
-        doubt_counts(data, survey)
     return data
 
 
+TABLE_KEYWORDS = frozenset(inspect.signature(tabulate).parameters) - {"unknown"}
+
+
 def _checked_likelihood(likelihood: Any, others: dict[str, Any], support: GivenPoints | int | None) -> Floats:
-    allowed = ("weight", "survey_weight", "entry")  # The last two get a refusal of their own.
+    allowed = ("count", "survey_weight", "entry")  # The last two get a refusal of their own.
     if extra := [name for name, given in others.items() if given is not None and name not in allowed]:
         raise TypeError(f"`likelihood` says all that is known of each row, so leave out `{extra[0]}`.")
     if not isinstance(support, GivenPoints):
@@ -257,5 +264,5 @@ def _check_room(n_groups: int, n_cells: int, n_tables: int, n_noisy: int, limit:
         8 * n_noisy * n_cells,
         limit,
         f"the likelihoods of {count_of(n_noisy, 'noisy reading')} on {n_cells:,} support points",
-        "Use a coarser support, or round the readings and give each distinct one once, with a `weight`.",
+        "Use a coarser support, or round the readings and give each distinct one once, with a `count`.",
     )

@@ -1,4 +1,4 @@
-"""Survey weights: each group's weighted distribution at its effective size, and counts that look like them."""
+"""Survey weights: each group's weighted distribution at its effective size."""
 
 from dataclasses import replace
 from typing import Any
@@ -8,15 +8,7 @@ from numpy.typing import NDArray
 
 from pymc_quantile.core.compiled import Floats, Ints
 from pymc_quantile.data.reading.rows import Rows
-from pymc_quantile.data.survey import Survey
 from pymc_quantile.data.tabulation import Tabulation
-from pymc_quantile.warning import warn_user
-
-# A table of counts has a few rare values, whereas every respondent stands for many people.
-_FEWEST_RESPONDENTS = 10
-_LEAST_WEIGHT = 10
-_LEAST_MEAN_WEIGHT = 100
-_WIDEST_WEIGHT_RATIO = 100
 
 
 def weight_sums(rows: Rows, group: Ints, n_groups: int) -> Floats | None:
@@ -48,37 +40,3 @@ def at_effective_size(data: Tabulation, sums: Floats) -> Tabulation:
         entered=None if data.entered is None else scaled(data.entered, scale[:, None]),
         n_surveyed=n_rows.round().astype(np.int64),
     )
-
-
-def are_large_weights(survey: Survey) -> bool:
-    """Whether every row stands for many."""
-    return (
-        survey.n_counted >= _FEWEST_RESPONDENTS
-        and survey.least_weight >= _LEAST_WEIGHT
-        and survey.total_weight >= _LEAST_MEAN_WEIGHT * survey.n_counted
-    )
-
-
-def _is_table_of_counts(data: Tabulation, survey: Survey) -> bool:
-    """Such a table gives each value once, and either leaves few out or has counts of all sizes."""
-    rows = data.censored
-    n_intervals = np.unique([rows.group, rows.first, rows.last], axis=1).shape[1]
-    if np.count_nonzero(data.counts) + n_intervals < 0.9 * survey.n_counted:
-        return False
-    occupied = np.flatnonzero(data.counts.any(axis=0))
-    is_dense = not len(occupied) or 2 * len(occupied) > int(np.ptp(occupied))
-    return is_dense or survey.largest_weight > _WIDEST_WEIGHT_RATIO * survey.least_weight
-
-
-def warn_of_survey_weights(survey: Survey) -> None:
-    warn_user(
-        f"`weight` makes {survey.n_counted:,} rows count as {survey.total_weight:,.0f} observed values. If these "
-        "are sampling weights, the intervals will be far too short: pass them as `survey_weight=` instead. If "
-        "they are counts, all is well."
-    )
-
-
-def doubt_counts(data: Tabulation, survey: Survey) -> None:
-    """Warn if `weight` looks like survey weights."""
-    if are_large_weights(survey) and not _is_table_of_counts(data, survey):
-        warn_of_survey_weights(survey)

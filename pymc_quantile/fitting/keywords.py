@@ -1,25 +1,19 @@
-"""The further keywords of `fit`, sorted by who must honour them, and what to say of one that nobody does."""
+"""The further keywords of `fit`, sorted by who must honour them."""
 
-import difflib
 import inspect
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 from pymc.sampling.mcmc import sample
 
-from pymc_quantile.fitting.spec import TABLE_KEYWORDS
+from pymc_quantile.data.keywords import refuse_unknown
+from pymc_quantile.data.tabulate import TABLE_KEYWORDS
 
 _OF_PM_SAMPLE = inspect.signature(sample).parameters
 # These set up processes, compilers, NUTS or its display, none of which the kernels have.
 _IDLE = {"blas_cores", "mp_ctx", "progressbar_theme", "compile_kwargs", "backend", "init", "n_init"}
 _IDLE |= {"jitter_max_retries", "keep_warning_stat", "nuts_sampler_kwargs"}
 _AS_BY_DEFAULT = {"idata_kwargs": {}, "nuts_sampler": "pymc"}
-_FROM_OTHER_LIBRARIES = {
-    **dict.fromkeys(("q", "quantile", "quantiles", "percentile"), "The level is `tau`, between 0 and 1."),
-    **dict.fromkeys(("seed", "random_state"), "Write `random_seed`."),
-    "data": "The table is `frame`.",
-    "weights": "Write `weight` for how often a row occurred, or `survey_weight` for sampling weights.",
-}
 _NOT_FOR_FIT = {
     **dict.fromkeys(("by", "groupby"), "The column of groups is `group`."),
     **dict.fromkeys(("formula", "link", "covariates"), "Use `regress` for that."),
@@ -32,18 +26,6 @@ _NOT_FOR_FIT = {
 def _needs_pm_sample(name: str, given: object) -> bool:
     defaults = _OF_PM_SAMPLE[name].default, _AS_BY_DEFAULT.get(name)
     return name not in _IDLE and not any(type(given) is type(usual) and given == usual for usual in defaults)
-
-
-def refuse_unknown(
-    function: str, names: Iterable[str], known: Iterable[str], remedies: Mapping[str, str]
-) -> None:
-    """``remedies`` are for keywords that ``function`` does not take, be they ``known`` or not."""
-    remedies = {**_FROM_OTHER_LIBRARIES, **remedies}
-    taken = set(known) - {"model", "kwargs", "options", *remedies}
-    if unknown := [name for name in names if name not in taken]:
-        close = difflib.get_close_matches(unknown[0], taken, 1)
-        guess = f"Did you mean `{close[0]}`?" if close else f"See `help(pmq.{function})`."
-        raise TypeError(f"`{function}` has no keyword `{unknown[0]}`. {remedies.get(unknown[0], guess)}")
 
 
 class Keywords(NamedTuple):

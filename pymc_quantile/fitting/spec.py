@@ -1,6 +1,5 @@
 """The default model as plain arrays, which `build_model` writes in PyMC and `fit` hands to the kernels."""
 
-import inspect
 from dataclasses import dataclass
 from typing import Any, Protocol
 
@@ -21,8 +20,6 @@ from pymc_quantile.priors.given import prior_on_support
 from pymc_quantile.priors.shapes.learning import learned_prior
 from pymc_quantile.priors.shapes.strays import warn_if_shapes_miss_groups
 from pymc_quantile.priors.statistics import TableStatistics
-
-TABLE_KEYWORDS = frozenset(inspect.signature(tabulate).parameters)
 
 
 class QuantilePrior(Protocol):

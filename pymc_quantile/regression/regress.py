@@ -16,7 +16,7 @@ from pymc_quantile.core.checks import check_whole
 from pymc_quantile.core.compiled import Floats
 from pymc_quantile.core.threads import available_cores, map_in_threads
 from pymc_quantile.data.memory import DEFAULT_MEMORY_LIMIT, MemoryLimit, check_memory
-from pymc_quantile.fitting.spec import TABLE_KEYWORDS
+from pymc_quantile.data.tabulate import TABLE_KEYWORDS
 from pymc_quantile.progress import may_show_bars, progress, silenced
 from pymc_quantile.regression.assembly import LevelDraws, assemble
 from pymc_quantile.regression.build import write_regression

@@ -10,9 +10,9 @@ from pymc_quantile.aliases import Distribution, Table
 from pymc_quantile.core.checks import check_levels
 from pymc_quantile.core.compiled import Floats
 from pymc_quantile.core.threads import single_threaded_blas
+from pymc_quantile.data.keywords import refuse_unknown
 from pymc_quantile.data.memory import MemoryLimit, check_memory
-from pymc_quantile.fitting.keywords import refuse_unknown
-from pymc_quantile.fitting.spec import TABLE_KEYWORDS
+from pymc_quantile.data.tabulate import TABLE_KEYWORDS
 from pymc_quantile.regression.model import first_model
 from pymc_quantile.regression.priors import priors_for, read_priors
 from pymc_quantile.regression.reading import read_regression_table

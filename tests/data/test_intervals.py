@@ -18,7 +18,7 @@ TOTALS = {
     "le": ["+Inf", "0.5", "0.1", "0.1", "+Inf", "0.5", "2.5"],
     "n": [9, 30, 10, 4, 37, 4, 35],
 }
-AS_TOTALS = {"group": "service", "upper": "le", "weight": "n", "cumulative": True}
+AS_TOTALS = {"group": "service", "upper": "le", "count": "n", "cumulative": True}
 
 
 def spans(data):
@@ -36,7 +36,7 @@ def spans(data):
 def test_buckets_become_disjoint_runs_of_cells_with_their_own_edges(widths, start, unit, bounds, size, seed):
     edges = unit * (start + np.cumsum([0, *widths]))
     counts = np.random.default_rng(seed).integers(1, 10, len(widths)) ** 7
-    data = tabulate(lower=edges[:-1], upper=edges[1:], weight=counts, bounds=bounds, support=size)
+    data = tabulate(lower=edges[:-1], upper=edges[1:], count=counts, bounds=bounds, support=size)
     rows = data.censored
     assert data.binned and not data.counts.any()
     assert (rows.first[1:] == rows.last[:-1] + 1).all()
@@ -97,7 +97,7 @@ def test_a_given_support_that_makes_intervals_exact_warns():
 def test_running_totals_are_the_buckets_between_their_bounds(form, monkeypatch):
     monkeypatch.setattr(batches, "BATCH_ROWS", 2)
     buckets = {"lower": [None, 0.1, 0.5, 2.5, None, 0.5], "upper": [0.1, 0.5, 2.5, None, 0.1, None]}
-    buckets |= {"weight": [10, 20, 5, 2, 4, 5], "group": pd.Series(list("aaaabb"), name="service")}
+    buckets |= {"count": [10, 20, 5, 2, 4, 5], "group": pd.Series(list("aaaabb"), name="service")}
     for support in (None, np.arange(40) / 10):
         data = tabulate(FORMS[form](TOTALS), **AS_TOTALS, support=support)
         assert_same(data, tabulate(**buckets, bounds="(]", support=support))
@@ -105,12 +105,12 @@ def test_running_totals_are_the_buckets_between_their_bounds(form, monkeypatch):
 
 
 def test_totals_of_values_below_each_bound():
-    data = tabulate(upper=[2, 5], weight=[1, 3], cumulative=True, bounds="[)", support=range(9))
+    data = tabulate(upper=[2, 5], count=[1, 3], cumulative=True, bounds="[)", support=range(9))
     assert censored_cells(data) == {(0, 0, 1): 1, (0, 2, 4): 2}
 
 
 def test_the_first_bucket_is_resolved_down_to_zero():
-    data = tabulate(upper=[0.005, 0.1, 10, np.inf], weight=[5, 50, 10**7, 10**7], cumulative=True)
+    data = tabulate(upper=[0.005, 0.1, 10, np.inf], count=[5, 50, 10**7, 10**7], cumulative=True)
     assert spans(data)[:, 0].tolist() == [0, 0.005] and data.censored.last[0] >= 5
 
 
@@ -118,7 +118,7 @@ def test_the_first_bucket_is_resolved_down_to_zero():
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"n": [9, 30, 10, 4, 37, 4, 29]}, r"total in `weight` falls in 1 row: row 6 \(29 after 30\)"),
+        ({"n": [9, 30, 10, 4, 37, 4, 29]}, r"total in `count` falls in 1 row: row 6 \(29 after 30\)"),
         ({"service": list("baabaaa")}, "same `upper` again in 1 row: row 5"),
         ({"n": [9, 30, 10, 4, 37, 4, 35.5]}, r"not a count in 1 row: row 6 .*Round an `increase`[^\n]*$"),
     ],
@@ -128,7 +128,7 @@ def test_bad_totals(form, change, message):
         tabulate(FORMS[form](TOTALS | change), **AS_TOTALS)
 
 
-@pytest.mark.parametrize("change", [{"lower": "le"}, {"weight": None}, {"entry": 0}, {"cumulative": "n"}])
+@pytest.mark.parametrize("change", [{"lower": "le"}, {"count": None}, {"entry": 0}, {"cumulative": "n"}])
 def test_totals_go_with_nothing_else(change):
     with pytest.raises(TypeError, match="cumulative"):
         tabulate(TOTALS, **AS_TOTALS | change)

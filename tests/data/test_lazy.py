@@ -18,7 +18,7 @@ from pymc_quantile.data.tabulate import tabulate
 from tests.data.forms import LAZY, assert_same, censored_cells
 
 N_ROWS, N_FILES = 150_000, 10
-OPTIONS = {"value": "x", "group": ["site", "shift"], "right_censored": "cut", "weight": "n"}
+OPTIONS = {"value": "x", "group": ["site", "shift"], "right_censored": "cut", "count": "n"}
 INTERVALS = {"lower": "x", "upper": "then", "entry": "came", "survey_weight": "w", "group": "site"}
 SCANS = {
     "dask": dd.read_parquet,
@@ -130,8 +130,8 @@ def test_a_dask_series():
 
 @pytest.mark.parametrize("form", LAZY)
 def test_arrays_cannot_stand_beside_a_lazy_table(form):
-    with pytest.raises(TypeError, match="With a lazy table, `weight` must name a column"):
-        tabulate(LAZY[form]({"x": [1, 2]}), "x", weight=[1, 1])
+    with pytest.raises(TypeError, match="With a lazy table, `count` must name a column"):
+        tabulate(LAZY[form]({"x": [1, 2]}), "x", count=[1, 1])
 
 
 def test_a_table_that_changes_between_passes_is_refused():

@@ -21,7 +21,7 @@ def test_three_ways_to_give_the_same_noise():
         {"value": READINGS, "noise": stats.norm(0, 0.5)},
         {"likelihood": expected},
     ):
-        data = tabulate(group=["b", "a", "b"], weight=[1, 2, 3], support=SUPPORT, **options)
+        data = tabulate(group=["b", "a", "b"], count=[1, 2, 3], support=SUPPORT, **options)
         np.testing.assert_allclose(data.censored.likelihood, expected)
         assert data.censored.group.tolist() == [1, 0, 1]
         assert data.n_censored.tolist() == data.n_rows.tolist() == [2, 4]

@@ -22,7 +22,7 @@ SAMPLES = {
 
 
 def points_of(values, weight=None):
-    arguments = {"value": values} if weight is None else {"value": values, "weight": weight}
+    arguments = {"value": values} if weight is None else {"value": values, "count": weight}
     return distinct_points(read_rows(gather(None, arguments, None), Conventions()), "exact")
 
 

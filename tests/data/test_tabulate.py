@@ -24,7 +24,7 @@ TABLE = {
 
 @pytest.mark.parametrize("form", FORMS)
 def test_every_form_of_table_gives_the_same_counts(form):
-    options = {"right_censored": "not_out", "weight": "n"}
+    options = {"right_censored": "not_out", "count": "n"}
     data = tabulate(FORMS[form](TABLE), "runs", "player", support=range(5), **options)
     assert data.counts.tolist() == [[2, 0, 0, 1, 0], [0, 0, 0, 0, 0], [0, 0, 1, 0, 0]]
     assert censored_cells(data) == {(2, 2, 4): 3}
@@ -44,7 +44,7 @@ def test_every_form_of_table_gives_the_same_counts(form):
 )
 def test_plain_arrays(as_array):
     arrays = {name: as_array(entries) for name, entries in TABLE.items()}
-    options = {"group": arrays["player"], "right_censored": arrays["not_out"], "weight": arrays["n"]}
+    options = {"group": arrays["player"], "right_censored": arrays["not_out"], "count": arrays["n"]}
     for data in (
         tabulate(arrays["runs"], support=range(5), **options),
         tabulate(value=arrays["runs"], support=as_array([0, 1, 2, 3, 4]), **options),
@@ -95,7 +95,7 @@ def test_each_value_is_counted_at_its_nearest_point(rows):
     for label, value, weight in rows:
         expected["abc".index(label), np.abs(support - value).round(9).argmin()] += weight
     table = pd.DataFrame(rows, columns=["g", "x", "n"])
-    data = tabulate(table, "x", "g", weight="n", support=support, groups=list("abc"))
+    data = tabulate(table, "x", "g", count="n", support=support, groups=list("abc"))
     np.testing.assert_array_equal(data.counts, expected)
 
 
@@ -137,7 +137,7 @@ def test_the_input_is_left_alone():
     frame = pd.DataFrame({"x": [-0.0, np.nan, 2.0], "flag": [1, 0, 0], "n": [1, 1, 1]})
     before = frame.copy()
     with pytest.warns(UserWarning, match="Dropped"):
-        tabulate(frame, "x", left_censored="flag", weight="n", drop_missing=True)
+        tabulate(frame, "x", left_censored="flag", count="n", drop_missing=True)
     pd.testing.assert_frame_equal(frame, before)
 
 

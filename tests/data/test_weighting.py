@@ -1,8 +1,9 @@
-import warnings
+from functools import partial
 
 import numpy as np
 import pytest
 
+import pymc_quantile as pmq
 from pymc_quantile import tabulate
 from pymc_quantile.data.row_table import read_table
 from tests.data.forms import FORMS, censored_cells
@@ -28,10 +29,10 @@ def test_each_group_has_its_weighted_distribution_at_its_effective_size(form, sc
 
 def test_counts_repeat_respondents_and_weights_leave_the_support_alone():
     values, repeats = RNG.normal(size=26), RNG.integers(1, 4, 26)
-    data = tabulate(values, weight=repeats, survey_weight=PEOPLE)
+    data = tabulate(values, count=repeats, survey_weight=PEOPLE)
     repeated = tabulate(np.repeat(values, repeats), survey_weight=np.repeat(PEOPLE, repeats))
     np.testing.assert_allclose(data.counts, repeated.counts)
-    np.testing.assert_array_equal(data.support, tabulate(values, weight=repeats).support)
+    np.testing.assert_array_equal(data.support, tabulate(values, count=repeats).support)
 
 
 @pytest.mark.parametrize(
@@ -42,7 +43,7 @@ def test_counts_repeat_respondents_and_weights_leave_the_support_alone():
         ({"survey_weight": [1, None]}, "missing in 1 row: row 1"),
         ({"survey_weight": [0, 0]}, "positive weight"),
         ({"survey_weight": [1, 2], "noise": lambda reading, true: reading + true}, "cannot be combined"),
-        ({"weight": [1.5, 2]}, "go to `survey_weight=`"),
+        ({"count": [1.5, 2]}, "go to `survey_weight=`"),
     ],
 )
 def test_bad_weights(options, message):
@@ -51,32 +52,18 @@ def test_bad_weights(options, message):
 
 
 @pytest.mark.parametrize(
-    "rows",
+    "call",
     [
-        {"value": RNG.integers(20, 70, 26)},
-        {"value": RNG.lognormal(size=26)},
-        {"value": RNG.integers(1, 6, 26), "group": np.arange(26) % 2},
-        {"lower": np.arange(26) % 4 * 10, "upper": np.arange(26) % 4 * 10 + 10},
+        tabulate,
+        pmq.fit,
+        pmq.build_model,
+        partial(pmq.regress, "y ~ 1"),
+        partial(pmq.build_regression, "y ~ 1"),
     ],
 )
-def test_counts_that_look_like_survey_weights_warn(rows):
-    with pytest.warns(UserWarning, match="26 rows count as .* `survey_weight=`"):
-        tabulate(**rows, weight=PEOPLE)
-
-
-@pytest.mark.parametrize(
-    "table",
-    [
-        {"value": np.arange(26), "weight": PEOPLE},
-        {"value": np.arange(26) % 13, "group": np.arange(26) // 13, "weight": PEOPLE},
-        {"lower": np.arange(26), "upper": np.arange(26) + 1, "weight": PEOPLE},
-        {"value": np.arange(26) ** 2, "weight": 20 * 2 ** np.arange(26)},
-        {"value": np.arange(26) % 5, "weight": np.arange(26) ** 3},
-    ],
-)
-def test_tables_of_counts_do_not_warn(table):
-    with warnings.catch_warnings(action="error"):
-        tabulate(**table)
+def test_a_plain_weight_is_refused_with_both_meanings(call):
+    with pytest.raises(TypeError, match=r"no keyword `weight`.*`count=`.*`survey_weight=`"):
+        call({"y": [1, 2, 3], "n": [10, 20, 30]}, weight="n")
 
 
 def test_rows_can_be_read_without_being_counted():

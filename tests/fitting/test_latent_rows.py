@@ -123,7 +123,7 @@ def test_imputed_values_wait_until_they_are_read(monkeypatch):
     draw = imputation.draw_values
     monkeypatch.setattr(imputation, "draw_values", lambda *given: calls.append(1) or draw(*given))
     frame = {"a": [10, 20, 40], "b": [30, 50, 60], "n": [2, 1, 3]}
-    data = pmq.tabulate(frame, lower="a", upper="b", weight="n", support=range(10, 70, 10))
+    data = pmq.tabulate(frame, lower="a", upper="b", count="n", support=range(10, 70, 10))
     idata = fit(data, tau=[0.3, 0.7], draws=100)
     pmq.group_posterior(idata)
     copy = pickle.loads(pickle.dumps(idata))
@@ -169,7 +169,7 @@ def test_chains_that_disagree_are_noticed_without_their_draws(monkeypatch):
     # Without the moves that sum the rows out, so many rows hold each chain where it began.
     monkeypatch.setattr(chains, "_MOST_MOVES", 0)
     data = pmq.tabulate(
-        {"a": [0, 2], "b": [4, 5], "n": [1e9, 1]}, lower="a", upper="b", weight="n", support=range(6)
+        {"a": [0, 2], "b": [4, 5], "n": [1e9, 1]}, lower="a", upper="b", count="n", support=range(6)
     )
     with pytest.warns(UserWarning, match="The chains disagree"):
         fit(data, False, keep_draws=False, draws=100, chains=8)

@@ -27,7 +27,7 @@ def median(*given, **options):
         return f"refused: {error}"
     return float(idata.posterior["beta"].median())
 
-CROSSING = {"frame": {"a": [0, 2, 3], "b": [4, 6, 9], "n": [3e7] * 3}, "lower": "a", "upper": "b", "weight": "n"}
+CROSSING = {"frame": {"a": [0, 2, 3], "b": [4, 6, 9], "n": [3e7] * 3}, "lower": "a", "upper": "b", "count": "n"}
 """
 on_linux = pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
 
@@ -47,7 +47,7 @@ def test_huge_requests_get_an_answer_or_our_refusal_under_a_cap():
         print(median(**CROSSING, memory_limit="200 MB"))
         print(median(**CROSSING, memory_limit="200 MB", impute=True))
         print(median(**CROSSING, memory_limit="200 MB", callback=print))
-        print(median(np.arange(1.0, 51), right_censored=np.arange(50) % 5 > 0, weight=np.full(50, 1e9)))
+        print(median(np.arange(1.0, 51), right_censored=np.arange(50) % 5 > 0, count=np.full(50, 1e9)))
         many = {"group": np.arange(2 * 10**6) // 2, "frame": np.random.default_rng(0).normal(size=2 * 10**6)}
         print(median(**many, memory_limit=None))
         print(median(**many, memory_limit=None, support=40))

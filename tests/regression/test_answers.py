@@ -119,7 +119,7 @@ def histograms(medians):
     tables = [
         pd.DataFrame({"x": x, "from": edges[:-1], "to": edges[1:], "n": n}) for x, n in enumerate(counts)
     ]
-    return pmq.regress("~ x", pd.concat(tables), lower="from", upper="to", weight="n", random_seed=1)
+    return pmq.regress("~ x", pd.concat(tables), lower="from", upper="to", count="n", random_seed=1)
 
 
 @pytest.mark.parametrize("start", [0.0, 0.3])

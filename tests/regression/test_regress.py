@@ -143,7 +143,7 @@ def _surveyed(frame, rng):
 
 
 def _counted(frame, rng):
-    return frame.assign(y=frame["y"].round(1)).value_counts().reset_index(), {"weight": "count"}
+    return frame.assign(y=frame["y"].round(1)).value_counts().reset_index(), {"count": "count"}
 
 
 @pytest.mark.parametrize("cells", ["rows", "large"])
@@ -190,7 +190,7 @@ def test_a_quantile_among_tied_values_or_in_a_bucket_keeps_its_width():
     assert 3.3 < row.lower < 4 < row.upper < 4.8
     buckets = {"low": [0, 10, 20], "high": [10, 20, 40], "n": [3_000_000, 5_000_000, 2_000_000]}
     [row] = pmq.coefficients(
-        regress("~ 1", buckets, lower="low", upper="high", weight="n", bounds="(]")
+        regress("~ 1", buckets, lower="low", upper="high", count="n", bounds="(]")
     ).itertuples()
     assert 9 < row.lower < 11.5 and 18.5 < row.upper < 21
 

@@ -181,7 +181,7 @@ def test_survey_weights_give_the_weighted_quantile_and_the_real_rows():
 def test_a_histogram_gives_the_bucket_however_many_rows_it_has(tau, bucket):
     edges, counts = [0, 10, 25, 50, 100, 250, 500], np.array([9, 41, 62, 48, 33, 7]) * 10**5
     data = tabulate(
-        {"a": edges[:-1], "b": edges[1:], "n": counts}, lower="a", upper="b", weight="n", bounds="(]"
+        {"a": edges[:-1], "b": edges[1:], "n": counts}, lower="a", upper="b", count="n", bounds="(]"
     )
     row = summary(fit(data, tau=tau, draws=100, random_seed=1)).iloc[0]
     assert (row["at_least"], row["at_most"]) == pytest.approx(bucket) and row["in_bucket"]

@@ -228,7 +228,7 @@ def read_weights(
     """Counts, or for `survey_weight` floats, and where none is given."""
     numbers = read_numbers(column, faults, notation)
     weights = numbers.values
-    is_count = column.argument == "weight"
+    is_count = column.argument == "count"
     empty = np.isnan(weights) & ~numbers.refused
     valid = (weights >= 0) & (weights < np.inf) & (not numbers.is_duration)
     if is_count:

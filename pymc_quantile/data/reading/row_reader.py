@@ -239,7 +239,7 @@ def read_rows(columns: Columns, conventions: Conventions) -> Rows:
     reader = _Reader(columns, conventions)
     lower, upper = reader.interval()
     entry = reader.entry(lower, upper)
-    weight = reader.weights("weight", _NOT_A_TOTAL if conventions.cumulative else _NOT_A_COUNT)
+    weight = reader.weights("count", _NOT_A_TOTAL if conventions.cumulative else _NOT_A_COUNT)
     if weight is None:
         weight = np.broadcast_to(np.int64(1), columns.n_rows)
     survey_weight = reader.weights("survey_weight", "Correct them; a row outside the sample has weight 0.")

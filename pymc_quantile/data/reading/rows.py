@@ -16,7 +16,7 @@ from pymc_quantile.data.reading.text import Notation
 # Whether the lower and the upper bound are themselves excluded.
 STRICT_ENDS = {"inclusive": (False, False), "strict": (True, True), "(]": (True, False), "[)": (False, True)}
 AMOUNTS = ("value", "lower", "upper", "limit", "entry")
-COLUMN_ARGUMENTS = (*AMOUNTS, "right_censored", "left_censored", "event", "weight", "survey_weight")
+COLUMN_ARGUMENTS = (*AMOUNTS, "right_censored", "left_censored", "event", "count", "survey_weight")
 AT_ZERO = "no value is negative, yet one is left-censored at zero"
 
 

@@ -29,7 +29,7 @@ def as_buckets(totals: Rows) -> Rows:
         )
         totals.faults.add(
             (totals.weight < earlier) & ~repeated.any(),
-            "the running total in `weight` falls",
+            "the running total in `count` falls",
             "A total counts all values up to its bound, so it cannot fall. If each count is for one bucket "
             "alone, give `lower=` too and leave out `cumulative=True`.",
             lambda row: f"{show(totals.weight[row])} after {show(earlier[row])}",

@@ -16,7 +16,7 @@ GAPS = {
     "flag": [False, False, False, False, None, False, True, False],
     "n": [1, 1, 1, 1, 1, 1, 2, None],
 }
-GAP_OPTIONS = {"right_censored": "flag", "weight": "n", "support": range(5)}
+GAP_OPTIONS = {"right_censored": "flag", "count": "n", "support": range(5)}
 
 
 @pytest.mark.parametrize("form", [form for form in FORMS if form != "pandas odd index"])
@@ -28,7 +28,7 @@ def test_missing_entries_are_named(form):
         "The value in column 'x' (`value`) is missing in 1 row: row 2.",
         "The value in column 'x' (`value`) is infinite in 1 row: row 3.",
         "The flag in column 'flag' (`right_censored`) is missing in 1 row: row 4.",
-        "The weight in column 'n' (`weight`) is missing in 1 row: row 7.",
+        "The weight in column 'n' (`count`) is missing in 1 row: row 7.",
     ]
 
 
@@ -111,8 +111,8 @@ def test_integers_that_floats_cannot_hold(values):
 
 @pytest.mark.parametrize("form", IN_MEMORY)
 def test_mismatched_lengths(form):
-    with pytest.raises(ValueError, match=r"`weight` has 2 rows, but .* has 3"):
-        tabulate(IN_MEMORY[form](TABLE), "delay", weight=[1, 1])
+    with pytest.raises(ValueError, match=r"`count` has 2 rows, but .* has 3"):
+        tabulate(IN_MEMORY[form](TABLE), "delay", count=[1, 1])
 
 
 def test_a_reordered_series_is_not_paired_by_position():
@@ -137,11 +137,11 @@ def test_a_reordered_series_is_not_paired_by_position():
         ({"support": 2.5}, "`support` must be"),
         ({"support": "auto"}, "`support` must be"),
         ({"support": {1, 2, 3}}, "`support` must be"),
-        ({"weight": [1, -1, 1]}, r"`weight` is not a count in 1 row: row 1 \(-1\)"),
-        ({"weight": [1, 0.5, np.inf]}, r"`weight` is not a count in 2 rows: rows 1 \(0.5\), 2 \(inf\)"),
-        ({"weight": [2**52] * 3}, "`weight` adds up"),
-        ({"weight": [0, 0, 0]}, "positive weight"),
-        ({"weight": 2.0}, "`weight` must be a column's name or"),
+        ({"count": [1, -1, 1]}, r"`count` is not a count in 1 row: row 1 \(-1\)"),
+        ({"count": [1, 0.5, np.inf]}, r"`count` is not a count in 2 rows: rows 1 \(0.5\), 2 \(inf\)"),
+        ({"count": [2**52] * 3}, "`count` adds up"),
+        ({"count": [0, 0, 0]}, "positive weight"),
+        ({"count": 2.0}, "`count` must be a column's name or"),
         ({"right_censored": True}, "`right_censored` must be a column's name or"),
         ({"group": ["a", "b", "c", "d"]}, "`group` has 4 rows"),
         ({"group": np.ones((3, 2))}, r"`group` .* shape \(3, 2\)"),

@@ -67,7 +67,7 @@ def test_values_flags_and_bounds_mix(form):
         "hi": [None, None, None, 6.0, None, 9.0, 7.0, 8.5],
         "n": [1, 2, 3, 4, 5, 6, 7, 8],
     }
-    names = {"right_censored": "right", "left_censored": "left", "lower": "lo", "upper": "hi", "weight": "n"}
+    names = {"right_censored": "right", "left_censored": "left", "lower": "lo", "upper": "hi", "count": "n"}
     data = tabulate(FORMS[form](table), "x", support=SUPPORT, **names)
     assert data.counts.tolist() == [[0, 1, 0, 0, 0, 0, 0, 7, 8, 0, 0, 0, 0]]
     assert censored_cells(data) == {(0, 2, 12): 2, (0, 0, 3): 3, (0, 4, 6): 4, (0, 5, 12): 5, (0, 0, 9): 6}

@@ -58,7 +58,7 @@ def test_a_unit_for_plain_numbers_is_a_label():
         ({"value": STAYS, "unit": "months"}, "`unit` for durations must be one of"),
         ({"lower": DAYS, "upper": STAYS}, "durations in `upper` but plain numbers in `lower`"),
         ({"value": [STAYS[0], 5.0]}, "row 1"),
-        ({"value": DAYS, "weight": STAYS}, "`weight` is not a count"),
+        ({"value": DAYS, "count": STAYS}, "`count` is not a count"),
     ],
 )
 def test_durations_and_numbers_do_not_mix_in_silence(options, message):

@@ -41,7 +41,7 @@ def test_on_bins_of_one_cell_the_likelihood_is_that_of_the_rows():
         "lower": [1, 2, 1, 3],
         "upper": [1, 3, np.inf, 3],
         "entry": [-1, 1.5, 0.5, 2.5],
-        "weight": [2, 1, 1, 3],
+        "count": [2, 1, 1, 3],
     }
     data, shape = pmq.tabulate(**rows, support=range(5)), np.array([0.1, 0.2, 0.3, 0.25, 0.15])
     expected = 2 * np.log(0.2) + np.log(0.55 / 0.7) + np.log(0.9 / 0.9) + 3 * np.log(0.25 / 0.4)

@@ -161,7 +161,7 @@ def test_groups_of_billions_of_rows_differ_as_much_as_those_of_millions():
     value, group = normal_groups(np.linspace(-1, 1, 10), np.ones(10), 101)
     frame = {"value": value, "group": group}
     millions, billions = (
-        pmq.tabulate(frame | {"n": np.full(1010, n)}, "value", "group", weight="n", support=np.unique(value))
+        pmq.tabulate(frame | {"n": np.full(1010, n)}, "value", "group", count="n", support=np.unique(value))
         for n in (10**4, 10**8)
     )
     np.testing.assert_allclose(
