@@ -9,8 +9,8 @@ from pymc_quantile.distributions.marginal_likelihood import MarginalQuantileLike
 from pymc_quantile.distributions.quantile_dirichlet import QuantileDirichlet
 from pymc_quantile.distributions.quantile_likelihood import QuantileLikelihood
 from pymc_quantile.distributions.truncated_dirichlet import TruncatedDirichlet
-from pymc_quantile.fitting.build import build_model
-from pymc_quantile.fitting.fit import fit
+from pymc_quantile.grouped.build import build_model
+from pymc_quantile.grouped.fit import fit
 from pymc_quantile.idata.attachment import attach, recover_quantiles
 from pymc_quantile.idata.leave_one_out import add_log_likelihood
 from pymc_quantile.priors.defaults import default_alpha

@@ -16,7 +16,7 @@ LAYERS = [
     "idata",
     "results",
     "unpooled",
-    "fitting",
+    "grouped",
     "regression",
 ]
 MODULES = {

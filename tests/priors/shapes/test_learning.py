@@ -17,7 +17,7 @@ from benchmarks.calibration.families import Censoring, simulate
 from benchmarks.calibration.study import our_answers
 from pymc_quantile.core.theta_prior import ThetaPrior
 from pymc_quantile.data.counting import group_counts
-from pymc_quantile.fitting.spec import specify
+from pymc_quantile.grouped.spec import specify
 from pymc_quantile.idata.record import read_record
 from pymc_quantile.priors.shapes.binned_rows import bin_rows, even_bins, telling_groups
 from pymc_quantile.priors.shapes.family import Members, ShapeFamily

@@ -21,12 +21,12 @@ from pymc_quantile.data.memory import (
     check_memory,
     refusing_failed_allocations,
 )
-from pymc_quantile.fitting.build import write_model
-from pymc_quantile.fitting.kernel_sampling import sample_in_kernels
-from pymc_quantile.fitting.keywords import Keywords
-from pymc_quantile.fitting.known_differences import warn_if_a_column_matters
-from pymc_quantile.fitting.planning import SMALLER_TABLES, Run, check_tables, plan_kernel_run, plan_pymc_run
-from pymc_quantile.fitting.spec import as_tabulation, specify
+from pymc_quantile.grouped.build import write_model
+from pymc_quantile.grouped.kernel_sampling import sample_in_kernels
+from pymc_quantile.grouped.keywords import Keywords
+from pymc_quantile.grouped.known_differences import warn_if_a_column_matters
+from pymc_quantile.grouped.planning import SMALLER_TABLES, Run, check_tables, plan_kernel_run, plan_pymc_run
+from pymc_quantile.grouped.spec import as_tabulation, specify
 from pymc_quantile.idata.imputation import add_imputed, imputed_bytes, imputed_rows
 from pymc_quantile.idata.leave_one_out import SAMPLED_ROWS, SEVERAL_LEVELS, add_log_likelihood
 from pymc_quantile.progress import may_show_bars, silenced

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import pymc_quantile as pmq
-from pymc_quantile.fitting.known_differences import warn_if_a_column_matters
+from pymc_quantile.grouped.known_differences import warn_if_a_column_matters
 
 
 def trial(ratio, size=8, seed=0):

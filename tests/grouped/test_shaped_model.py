@@ -9,10 +9,10 @@ import pytest
 
 import pymc_quantile as pmq
 from pymc_quantile.data.counting import group_counts
-from pymc_quantile.fitting.build import write_model
-from pymc_quantile.fitting.kernel_sampling import sample_in_kernels
-from pymc_quantile.fitting.planning import Run
-from pymc_quantile.fitting.spec import ModelSpec
+from pymc_quantile.grouped.build import write_model
+from pymc_quantile.grouped.kernel_sampling import sample_in_kernels
+from pymc_quantile.grouped.planning import Run
+from pymc_quantile.grouped.spec import ModelSpec
 from pymc_quantile.idata.record import read_record
 from pymc_quantile.priors.mixing import MixingPrior
 from tests import enumeration

@@ -16,9 +16,9 @@ from pymc_quantile.core.latent.posterior import prepare
 from pymc_quantile.core.theta_prior import ThetaPrior
 from pymc_quantile.core.threads import interruptibly, map_in_threads
 from pymc_quantile.data.tabulation import CensoredRows
-from pymc_quantile.fitting.assembly import Assembly
-from pymc_quantile.fitting.planning import CELLS_AT_ONCE, Run
-from pymc_quantile.fitting.spec import ModelSpec, QuantilePrior
+from pymc_quantile.grouped.assembly import Assembly
+from pymc_quantile.grouped.planning import CELLS_AT_ONCE, Run
+from pymc_quantile.grouped.spec import ModelSpec, QuantilePrior
 from pymc_quantile.progress import progress
 
 _CELLS_PER_BLOCK = 400_000

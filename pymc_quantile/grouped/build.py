@@ -17,8 +17,8 @@ from pymc_quantile.data.memory import (
     refusing_failed_allocations,
 )
 from pymc_quantile.distributions.quantile_likelihood import QuantileLikelihood
-from pymc_quantile.fitting.planning import SMALLER_TABLES, check_model
-from pymc_quantile.fitting.spec import ModelSpec, as_tabulation, specify
+from pymc_quantile.grouped.planning import SMALLER_TABLES, check_model
+from pymc_quantile.grouped.spec import ModelSpec, as_tabulation, specify
 from pymc_quantile.idata.record import add_record_to_model
 
 

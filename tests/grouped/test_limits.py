@@ -65,7 +65,7 @@ def test_huge_requests_get_an_answer_or_our_refusal_under_a_cap():
 def test_ctrl_c_ends_a_fit_and_its_threads():
     """Each fit would take hours, so one which did not stop would meet the time-out."""
     lines = run("""
-        from pymc_quantile.fitting import kernel_sampling
+        from pymc_quantile.grouped import kernel_sampling
         sample_level = kernel_sampling._sample_level
         # A shell starts its background jobs with the signal ignored.
         signal.signal(signal.SIGINT, signal.default_int_handler)

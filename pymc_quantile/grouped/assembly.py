@@ -8,8 +8,8 @@ import xarray as xr
 from pymc_quantile.compat import Result, set_group
 from pymc_quantile.core.chains import HierarchyDraws
 from pymc_quantile.core.compiled import Floats
-from pymc_quantile.fitting.planning import Run
-from pymc_quantile.fitting.spec import ModelSpec
+from pymc_quantile.grouped.planning import Run
+from pymc_quantile.grouped.spec import ModelSpec
 from pymc_quantile.idata.record import build_result, write_record
 
 
