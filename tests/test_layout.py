@@ -10,6 +10,7 @@ PACKAGE = Path(__file__).parents[1] / "pymc_quantile"
 LAYERS = [
     "core",
     "data",
+    "formulas",
     "distributions",
     "steps",
     "priors",

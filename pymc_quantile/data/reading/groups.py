@@ -95,7 +95,7 @@ def _texts_by_column(keys: Sequence[Hashable]) -> list[list[str]]:
     return [list(texts) for texts in columns.values()]
 
 
-def _doubts(texts: Sequence[str]) -> Iterator[str]:
+def label_doubts(texts: Sequence[str]) -> Iterator[str]:
     """Signs that text labels were not meant as they stand."""
     looks = [_look(text) for text in texts]
     n_alike = Counter(looks)
@@ -123,7 +123,7 @@ def arrange_groups(found: Collection[Hashable], groups: Any) -> Groups:
     position = {key: place for place, key in enumerate(keys)}
     if groups is None:
         for texts in _texts_by_column(keys):
-            for doubt in _doubts(texts):
+            for doubt in label_doubts(texts):
                 warn_user(doubt)
     elif unlisted := [key for key in present if key not in position]:
         # An earlier result's labels, or dates typed as text, name the same groups.

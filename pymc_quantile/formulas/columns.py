@@ -1,0 +1,217 @@
+"""The columns that a formula names, from the fitted table or from new rows."""
+
+import re
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pymc_quantile.aliases import Table
+from pymc_quantile.core.compiled import Ints
+from pymc_quantile.data.reading.batches import as_lazy
+from pymc_quantile.data.reading.columns import Column, MissingColumnError, check_name, gather, table_columns
+from pymc_quantile.data.reading.faults import Faults, listing, show
+from pymc_quantile.data.reading.groups import label_doubts
+from pymc_quantile.data.reading.labels import as_key, as_text, in_order, read_keys
+from pymc_quantile.data.reading.text import MISSING_TEXT, Mark, Notation
+from pymc_quantile.formulas.design import Design
+from pymc_quantile.formulas.expressions import FACTORS, columns_in, has_labels, ranked_columns
+from pymc_quantile.formulas.formula import Formula
+from pymc_quantile.warning import warn_user
+
+# Text with up to this many whole numbers may well be labels, such as the months or the points of a scale.
+_MOST_NUMBERED_LABELS = 12
+_NUMERAL = re.compile(r"[+-]?\d+([.,' ]\d{3})*([.,]\d+)?")
+
+
+def _typed(column: Column, is_covariate: bool) -> pd.Series:
+    """Numbers, booleans and a covariate's times as they are, and labels as an ordered categorical."""
+    entries = column.entries.reset_index(drop=True)
+    own = column.own_type
+    is_labels = isinstance(own, pd.CategoricalDtype)
+    if entries.dtype.kind in "iufb" and not is_labels:
+        plain = {"b": bool, "f": np.float64}.get(entries.dtype.kind, np.int64)
+        return pd.Series(
+            entries.to_numpy(np.float64, na_value=np.nan) if entries.hasnans else entries.to_numpy(plain)
+        )
+    codes, keys = read_keys(column)
+    kinds = [int | float, pd.Timestamp, pd.Timedelta] if is_covariate else [int | float]
+    if not is_labels and keys and any(all(isinstance(key, kind | None) for key in keys) for kind in kinds):
+        values = pd.Series([*keys, None] if (codes < 0).any() else keys)
+        return (values.astype(float) if values.dtype == object else values).take(codes).reset_index(drop=True)
+    distinct = in_order({key for key in keys if key is not None})
+    if isinstance(own, pd.CategoricalDtype):
+        places = {key: place for place, key in enumerate(own.categories)}
+        distinct.sort(key=lambda key: places.get(key, len(places)))
+    position = {key: place for place, key in enumerate(distinct)}
+    codes = np.array([*(position.get(key, -1) for key in keys), -1])[codes]
+    return pd.Series(pd.Categorical.from_codes(codes, pd.Index(distinct, tupleize_cols=False), ordered=True))
+
+
+def _numbers_in_text(name: str, labels: pd.Series, notation: Notation, faults: Faults) -> pd.Series:
+    """A covariate that is mostly numbers is read as numbers, so that one dirty entry cannot make it a factor."""
+    entries = labels.cat.categories.tolist()
+    texts = [
+        entry if isinstance(entry, str) else str(entry).replace(".", notation.decimal) for entry in entries
+    ]
+    numbers = np.array(
+        [float(text) if mark == Mark.NONE else np.nan for text, mark in map(notation.read, texts)]
+    )
+    is_number = ~np.isnan(numbers)
+    # Numbers in another notation, such as "1,5", are an error that names it.
+    is_numeral = is_number | [bool(_NUMERAL.fullmatch(text.strip())) for text in texts]
+    if is_numeral.mean() <= 0.5:
+        return labels
+    is_missing = np.array([text.strip().lower() in MISSING_TEXT for text in texts])
+    is_whole = all(
+        isinstance(entry, str) and entry.strip().isdigit() for entry in np.array(entries, object)[is_number]
+    )
+    is_word = ~is_missing & [any(map(str.isalnum, text)) and not text.startswith("#") for text in texts]
+    if is_whole and is_word.all() and is_numeral.sum() <= _MOST_NUMBERED_LABELS:
+        return labels
+    if is_whole and is_number.all():
+        warn_user(
+            f"Column {name!r} holds whole numbers as text, so it is a factor of {len(entries):,} categories. For a "
+            f"slope, convert it with `pd.to_numeric`. If the factor is meant, write `C({name})`."
+        )
+        return labels
+    codes = labels.cat.codes.to_numpy()
+    if (is_dirty := ~is_number & ~is_missing).any():
+        example = texts[is_dirty.argmax()]
+        remedy = f"{notation.advice(example, is_value=False)} If these are categories, write `C({name})`."
+        problem = f"column {name!r} is mostly numbers, but holds other text"
+        faults.add(np.append(is_dirty, False)[codes], problem, remedy, lambda row: show(labels.iloc[row]))
+    return pd.Series(np.append(np.where(is_dirty, 0.0, numbers), np.nan)[codes])
+
+
+def _gathered(
+    frame: Table, formula: Formula, argument: str
+) -> tuple[dict[str, Column], int, pd.Index | None]:
+    names = table_columns(frame)
+    if names is None or as_lazy(frame) is not None:
+        raise TypeError(
+            f"`{argument}` must be a table in memory with the formula's columns, got a {type(frame).__name__}."
+        )
+    if argument == "new_data" and (absent := set(formula.columns) - {*formula.covariates, *names}):
+        raise MissingColumnError(
+            f"`new_data` has no column {min(absent)!r}. Give each row its group; for a new group, use any label "
+            "that was not fitted."
+        )
+    if "." in formula.columns and "." not in names:
+        others = [
+            f"`{name}`" if not str(name).isidentifier() else name
+            for name in names
+            if name != formula.response
+        ]
+        raise ValueError(
+            f"Formulas have no `.` for all other columns. Write them out: {' + '.join(others[:50])}"
+        )
+    for name in formula.columns:
+        check_name(name, names, "formula" if argument == "frame" else argument)
+    found = gather(frame, {"value": names[0] if names else None}, formula.columns or None)
+    return dict(zip(formula.columns, found.groups, strict=True)), found.n_rows, found.index
+
+
+def _note_gaps(columns: pd.DataFrame, faults: Faults) -> None:
+    for name, column in columns.items():
+        faults.add_missing(column.isna().to_numpy(), f"column {name!r} of the formula is missing")
+        if column.dtype.kind == "f":
+            faults.add(np.isinf(column.to_numpy()), f"column {name!r} is infinite", "Correct those rows.")
+
+
+def read_columns(
+    frame: Table, formula: Formula, notation: Notation
+) -> tuple[pd.DataFrame, Faults, pd.Index | None]:
+    """The formula's columns in the table to fit, the rows that lack one of them, and the rows' labels."""
+    found, n_rows, index = _gathered(frame, formula, "frame")
+    columns = pd.DataFrame(index=range(n_rows))
+    faults = Faults(n_rows)
+    factors = [node for part in formula.parts for node in part.walk() if node.calls(*FACTORS)]
+    may_be_numbers = set(formula.covariates) - set(columns_in(*factors))
+    for name, given in found.items():
+        column = _typed(given, name in formula.covariates)
+        if has_labels(column) and column.notna().any() and name in may_be_numbers:
+            is_categorical = isinstance(given.own_type, pd.CategoricalDtype)
+            column = column if is_categorical else _numbers_in_text(name, column, notation, faults)
+        if has_labels(column):
+            if name in ranked_columns(*formula.parts) and not getattr(given.own_type, "ordered", False):
+                raise TypeError(
+                    f"The formula compares column {name!r} by order, but its labels have none: "
+                    f"{listing(list(map(show, column.cat.categories)))}. Convert it with "
+                    "`pd.Categorical(..., categories=[...], ordered=True)`, or with `pd.to_datetime`."
+                )
+            for doubt in label_doubts([label for label in column.cat.categories if isinstance(label, str)]):
+                warn_user(f"In column {name!r}: {doubt}")
+        columns[name] = column
+    _note_gaps(columns, faults)
+    return columns, faults, index
+
+
+def as_fitted_labels(column: pd.Series, fitted: pd.Series) -> pd.Series:
+    """A label that reads as a fitted one, as "7" does as 7 or 7.0, is that one and not a new group."""
+    known = set(fitted.unique().tolist())
+    by_text = {text.strip(): label for label in known for text in (as_text(label), as_text(as_key(label)))}
+    texts = {label: as_text(as_key(label)).strip() for label in set(column.unique().tolist()) - known}
+    meant = {label: by_text[text] for label, text in texts.items() if text in by_text}
+    return column.astype(object).map(lambda label: meant.get(label, label)) if meant else column
+
+
+def _as_rows(new_data: Table) -> Table:
+    """One row of a data frame, or a dict in which some entries are single values, as a table."""
+    if isinstance(new_data, pd.Series):
+        new_data = new_data.to_dict()
+    if not isinstance(new_data, Mapping):
+        return new_data
+    single = [name for name, entry in new_data.items() if not pd.api.types.is_list_like(entry)]
+    n_rows = max((len(entry) for name, entry in new_data.items() if name not in single), default=1)
+    return {**new_data, **{name: pd.Series(new_data[name], range(n_rows)).tolist() for name in single}}
+
+
+def _like_fitted(name: str, column: pd.Series, fitted: pd.Series, is_covariate: bool) -> pd.Series:
+    column = column.astype(object).infer_objects() if has_labels(column) else column
+    if has_labels(fitted) or not is_covariate:
+        column = as_fitted_labels(column, fitted)
+        return column.astype(object) if has_labels(fitted) else column
+    kind = fitted.dtype.kind
+    try:
+        if (column.dtype.kind in "mM") != (kind in "mM") and column.dtype.kind != "O":
+            raise TypeError
+        if kind != "M":
+            return pd.to_timedelta(column) if kind == "m" else pd.to_numeric(column)
+        dates: Any = pd.to_datetime(column, format="ISO8601").dt
+        return dates.tz_localize(fitted.dt.tz) if dates.tz is None else dates.tz_convert(fitted.dt.tz)
+    except (TypeError, ValueError):
+        what = {"M": "dates, such as '2024-01-31'", "m": "durations"}.get(kind, "numbers")
+        raise TypeError(
+            f"Column {name!r} was fitted as {what}, but now holds {show(column.iloc[0])}."
+        ) from None
+
+
+def read_new_rows(new_data: Table, design: Design) -> tuple[pd.DataFrame, pd.Index]:
+    """New rows' columns, in the form that `Design.at` takes, and the rows' labels."""
+    formula = design.formula
+    found, n_rows, index = _gathered(_as_rows(new_data), formula, "new_data")
+    if not n_rows:
+        raise ValueError("`new_data` has no rows.")
+    columns = pd.DataFrame(index=range(n_rows))
+    index = columns.index if index is None else index
+    for name, given in found.items():
+        column = _typed(given, name in formula.covariates)
+        if column.isna().any():
+            raise ValueError(
+                f"`new_data` lacks {name!r} in row {show(index[column.isna().argmax()])}. "
+                "Fill it in; for a new group, use any label that was not fitted."
+            )
+        columns[name] = _like_fitted(name, column, design.patterns[name], name in formula.covariates)
+    faults = Faults(n_rows)
+    _note_gaps(columns, faults)
+    faults.check(index)
+    return columns, index
+
+
+def pattern_codes(columns: pd.DataFrame) -> Ints:
+    """Each row's position among the distinct rows, in order; −1 if it lacks an entry."""
+    if not columns.shape[1]:
+        return np.zeros(len(columns), np.int64)
+    return columns.groupby(list(columns), observed=True).ngroup().fillna(-1).to_numpy(np.int64)
