@@ -26,9 +26,3 @@ def with_and_without_shapes(request):
     """Runs a test of a small table as it is, and again with the shapes that a larger one would get."""
     with retuned(**{"fewest_further_rows": 0} if request.param == "shapes" else {}):
         yield
-
-
-@pytest.fixture
-def many_values(monkeypatch):
-    """`QuantileLikelihood` then treats a few intervals as it does a large histogram."""
-    monkeypatch.setattr("pymc_quantile.distributions.quantile_likelihood._MOST_VALUES_UNASKED", 0)

@@ -48,11 +48,6 @@ def test_a_silenced_fit_shows_nothing(shown, options):
     assert shown(lambda: small_fit(**options), Terminal()) == ""
 
 
-def test_pymcs_own_bar_stays_out_of_a_pipe(capsys):
-    small_fit(callback=lambda **_: None, tune=5, chains=1)
-    assert capsys.readouterr().out == ""
-
-
 def test_short_work_shows_no_bar_and_passes_every_item_once(monkeypatch):
     monkeypatch.setattr(sys, "stderr", terminal := Terminal())
     assert list(progress.with_progress(range(5), 5, "Counting")) == list(range(5))

@@ -62,13 +62,14 @@ def sample_hierarchy(
     chains: int = 1,
     cores: int = 1,
     keep_k: bool = True,
+    thin: int = 1,
     latent: LatentLevel | None = None,
     report: Callable[[int], None] | None = None,
 ) -> HierarchyDraws:
     """Sample weights ~ Dirichlet(concentration), k ~ Categorical(weights @ basis) given the likelihood table.
 
     The rows of the ``latent`` groups are not read. ``report`` is told of each batch of finished draws. The result
-    does not depend on ``cores``.
+    does not depend on ``cores``. One step in every ``thin`` is kept.
     """
     concentration = as_floats(concentration)
     tables = scale_tables(as_floats(log_table), basis)
@@ -81,6 +82,8 @@ def sample_hierarchy(
     # Overlapping components mix at once, whereas bunches on single cells drift slowly.
     sweeps = 6 if basis is None else 1
     batch = max(1, _UPDATES_PER_BATCH // (sweeps * n_groups)) if latent is None else 5
+    if thin > 1:
+        batch = 1
     tallies = []
 
     def start_chain(stream: Generator) -> Callable[[Ints, Floats, NDArray[np.uint32]], None]:
@@ -102,8 +105,10 @@ def sample_hierarchy(
                 stop_if_abandoned()
                 size = min(batch, -start if start < 0 else draws - start)
                 if start < 0:
-                    fill(k[chain, :0], np.empty((size, n_components)), visits[:0])
+                    fill(k[chain, :0], np.empty((size * thin, n_components)), visits[:0])
                 else:
+                    if thin > 1:
+                        fill(k[chain, :0], np.empty((thin - 1, n_components)), visits[:0])
                     fill(k[chain, start : start + size], weights[chain, start : start + size], visits)
                 if report:
                     report(size)

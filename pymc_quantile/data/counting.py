@@ -29,15 +29,6 @@ def sampled_groups(data: Tabulation) -> Mask:
     return Intervals.of(group, first, last, np.ones(len(group)), n_cells).crossing(n_groups)
 
 
-def two_sided_rows(data: Tabulation) -> Mask:
-    """The censored rows of the groups that are not censored on one side alone."""
-    rows = data.censored
-    n_groups, n_cells = data.counts.shape
-    ends_early = np.bincount(rows.group, rows.last < n_cells - 1, n_groups) > 0
-    starts_late = np.bincount(rows.group, rows.first > 0, n_groups) > 0
-    return (ends_early & starts_late)[rows.group]
-
-
 def _refuse_to_sample(data: Tabulation, is_sampled: Mask, impute: bool) -> None:
     """Sampled rows are whole values, each free to lie anywhere in its bounds."""
     rows = data.censored
@@ -82,18 +73,16 @@ def _check_entries(data: Tabulation, counts: GroupCounts) -> None:
         )
 
 
-def group_counts(data: Tabulation, impute: bool | Mask = False) -> tuple[GroupCounts, CensoredRows]:
+def group_counts(data: Tabulation, impute: bool = False) -> tuple[GroupCounts, CensoredRows]:
     """The counts, and the rows of `sampled_groups` in the order of their groups.
 
-    ``impute`` samples all censored rows, or those marked. Any that could integrate out stay in the counts too.
+    ``impute`` samples all censored rows. Any that could integrate out stay in the counts too.
     """
     rows = data.censored
     is_sampled = sampled_groups(data)
     is_latent = is_sampled[rows.group] | impute
     if is_latent.any():
-        _refuse_to_sample(
-            data, np.bincount(rows.group[is_latent], minlength=len(is_sampled)) > 0, impute is True
-        )
+        _refuse_to_sample(data, np.bincount(rows.group[is_latent], minlength=len(is_sampled)) > 0, impute)
     is_counted = ~is_sampled[rows.group]
     reaches_top, reaches_bottom = rows.last == len(data.support) - 1, rows.first == 0
     # A row that spans the support goes with the other rows of its group.

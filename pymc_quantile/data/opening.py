@@ -28,7 +28,7 @@ _UNUSED = {
     "If values were cut off at it, flag those rows with `right_censored=`. If the rows are intervals, leave "
     "out `value`.",
     "limit": "`limit` has no effect: no row is a non-detect without a bound of its own. If zeros or small values "
-    "stand for non-detects, set them to 0 and flag them with `left_censored=`.",
+    "stand for non-detects, set them to 0 and flag them with `left_censored=`. Otherwise leave `limit` out.",
 }
 
 
@@ -66,7 +66,7 @@ def open_table(
     named: dict[str, ColumnLike],
     group: ColumnLike,
     *,
-    bounds: str = "inclusive",
+    bounds: str | None = None,
     parse_text: bool = False,
     cumulative: bool = False,
     decimal: str = ".",
@@ -76,7 +76,7 @@ def open_table(
 ) -> InMemoryTable | LazyTable:
     """Find the columns that ``named`` gives for each argument, or None for one that is left out."""
     arguments = {argument: given for argument, given in named.items() if given is not None}
-    if not isinstance(bounds, str) or bounds not in STRICT_ENDS:
+    if bounds is not None and (not isinstance(bounds, str) or bounds not in STRICT_ENDS):
         raise ValueError(f"`bounds` must be one of {', '.join(map(repr, STRICT_ENDS))}; got {bounds!r:.60}.")
     notation = Notation(decimal, thousands)
     notation.check()
@@ -103,7 +103,7 @@ def open_table(
 
 
 def check_survey(survey: Survey, index: pd.Index | None, drop_missing: bool) -> None:
-    """Raise the rows' faults, and warn of what is dropped or looks mistaken."""
+    """Raise the rows' faults, refuse what is ambiguous, and warn of what is dropped."""
     dropped = survey.faults.check(index, drop_missing)
     if survey.faults.n_rows == 0:
         raise ValueError("The table is empty: it has no rows. Check how it was read or filtered.")
@@ -114,10 +114,10 @@ def check_survey(survey: Survey, index: pd.Index | None, drop_missing: bool) -> 
             f"`count` adds up to {survey.total_weight:.3g}, more than can be counted exactly (2**53). It must "
             "count observed values; sampling weights go to `survey_weight=`."
         )
-    doubts = [_UNUSED[argument] for argument in sorted(survey.filled - survey.used)]
+    doubts = [_UNUSED[argument] for argument in sorted(survey.ignored - survey.used)]
     if not survey.has_negative:
         doubts += survey.faults.doubts(index, AT_ZERO)
+    if doubts:
+        raise ValueError("\n".join(doubts))
     if dropped:
-        doubts.append(f"Dropped {survey.n_dropped:,} of {survey.faults.n_rows:,} rows. {dropped}")
-    for doubt in doubts:
-        warn_user(doubt)
+        warn_user(f"Dropped {survey.n_dropped:,} of {survey.faults.n_rows:,} rows. {dropped}")

@@ -12,7 +12,8 @@ from pymc_quantile.data.support import Support
 
 # A number within this share of the spacing from a point is on it: 0.1 * 3 is not the float 0.3.
 _ROUNDING = 1e-9
-COLLAPSED = "the bounds hold just one point of the `support` given, and so count as an exact value,"
+COLLAPSED = "the bounds hold just one point of the `support` given, which is too coarse,"
+BETWEEN_POINTS = "a bound lies between the points of the `support` given"
 
 
 class Placed(NamedTuple):
@@ -79,13 +80,18 @@ def place(rows: Rows, support: Support) -> Placed:
                 "it chosen.",
                 rows.describe,
             )
+            is_closed = censored & ~empty & np.isfinite(rows.lower) & np.isfinite(rows.upper)
             faults.add_doubt(
-                censored & (first == last) & np.isfinite(rows.lower) & np.isfinite(rows.upper),
+                is_closed & (first == last),
                 COLLAPSED,
-                "Unless values can only lie on those points, the answers will be too sure. Leave `support` out, "
-                "or give it more points within those bounds.",
+                "Leave `support` out, or give it more points within those bounds. If values can only lie on "
+                "those points, give them as `value`.",
                 rows.describe,
             )
+            bounds = np.clip([rows.lower, rows.upper], points[0], points[-1])
+            nearest = np.searchsorted(halfway, bounds)
+            is_between = ((bounds < floor[nearest]) | (bounds > ceiling[nearest])).any(axis=0)
+            faults.add_doubt(is_closed & is_between, BETWEEN_POINTS, "")
         first[empty] = last[empty] = np.searchsorted(halfway, rows.lower[empty] / 2 + rows.upper[empty] / 2)
         moved = moved or bool(empty.any())
     if rows.entry is None:

@@ -41,7 +41,7 @@ class Survey:
     keys: frozenset[Hashable] = _merged_by(or_)
     group_types: list[OwnType] = _merged_by(_common_types)
     levels: Levels | None = _merged_by(common_levels)
-    filled: frozenset[str] = _merged_by(or_)  # as in `Rows`
+    ignored: frozenset[str] = _merged_by(or_)  # as in `Rows`
     used: frozenset[str] = _merged_by(or_)
     n_dropped: int = _merged_by(add)
     n_counted: int = _merged_by(add)  # rows with a positive weight
@@ -78,7 +78,7 @@ def survey_rows(rows: Rows, with_histograms: bool) -> Survey:
         keys=frozenset(rows.keys),
         group_types=rows.group_types,
         levels=rows.levels,
-        filled=rows.filled,
+        ignored=rows.ignored,
         used=rows.used,
         n_dropped=int(np.count_nonzero(rows.group < 0)),
         n_counted=int(np.count_nonzero(counted)),

@@ -17,7 +17,7 @@ from pymc_quantile.data.memory import (
 )
 from pymc_quantile.data.noise import check_noise, read_matrix
 from pymc_quantile.data.opening import check_survey, check_switches, open_table
-from pymc_quantile.data.placing import COLLAPSED
+from pymc_quantile.data.placing import BETWEEN_POINTS, COLLAPSED
 from pymc_quantile.data.reading.entries import Levels
 from pymc_quantile.data.reading.faults import count_of
 from pymc_quantile.data.reading.groups import arrange_groups, dimension_name, only_group
@@ -31,7 +31,6 @@ from pymc_quantile.data.support import (
 from pymc_quantile.data.survey import Survey
 from pymc_quantile.data.tabulation import Tabulation
 from pymc_quantile.data.weighting import at_effective_size
-from pymc_quantile.warning import warn_user
 
 # On fewer points than this, an answer is mostly rounding.
 _COARSEST_SUPPORT = 20
@@ -52,7 +51,7 @@ def tabulate(
     event: ColumnLike = None,
     lower: ColumnLike = None,
     upper: ColumnLike = None,
-    bounds: Literal["inclusive", "strict", "(]", "[)"] = "inclusive",
+    bounds: Literal["inclusive", "strict", "(]", "[)"] | None = None,
     cumulative: bool = False,
     entry: ColumnLike = None,
     limit: ColumnLike = None,
@@ -84,7 +83,8 @@ def tabulate(
         Increasing points. A value between two goes to the nearer; one beyond the ends is an error. By default
         the points are chosen from the data, and an integer says about how many.
     groups : array, optional
-        The labels in the order wanted, which may include groups with no rows. By default, the sorted labels.
+        The labels in the order wanted, which may include groups with no rows. By default they are sorted, or
+        in a categorical's own order.
     count : str or array, optional
         How many observed values each row stands for.
     survey_weight : str or array, optional
@@ -93,20 +93,21 @@ def tabulate(
     right_censored, left_censored : str or array, optional
         True where the true value is at least, or at most, ``value``. Flags are booleans, 1/0 or yes/no.
     event : str or array, optional
-        True where the value was observed, and false where it is right-censored.
+        True where the value was observed, and false where the true value is greater, as for Kaplan-Meier.
     lower, upper : str or array, optional
         Bounds that stand in for ``value``. Equal bounds are an exact value; an empty or infinite one is open.
         The true value may be at any support point within the bounds.
-    bounds : {"inclusive", "strict", "(]", "[)"}
-        Whether a censored value may equal its bounds: both, neither, only the upper, or only the lower.
+    bounds : {"inclusive", "strict", "(]", "[)"}, optional
+        Whether a censored value may equal its bounds: both, neither, only the upper, or only the lower. By
+        default it may, unless the bound comes from ``event`` or ``limit``.
     cumulative : bool
         The rows are a histogram's running totals: ``count`` counts the group's values up to ``upper``, which
-        may be infinite. There is no ``lower``.
+        is infinite in each group's last row. There is no ``lower``.
     entry : str, array or number, optional
         Delayed entry: the row is in the table only because its value exceeds this.
     limit : str, array or number, optional
         The detection limit of non-detects that give none: words such as ``"ND"`` or ``"<LOD"``, and blanks
-        and zeros that ``left_censored`` flags.
+        and zeros that ``left_censored`` flags. They lie below it.
     noise : callable or frozen SciPy distribution, optional
         Says that ``value`` holds noisy readings. Either their density ``f(reading, true_value)``, which must
         broadcast, or the distribution of the reading minus the true value.
@@ -180,7 +181,9 @@ def tabulate(
 
     survey = table.survey(with_histograms=not isinstance(wanted, GivenPoints))
     check_survey(survey, table.index, drop_missing)
-    arranged = arrange_groups(survey.keys, groups) if table.group_names else only_group(groups)
+    arranged = (
+        arrange_groups(survey.keys, groups, survey.group_types) if table.group_names else only_group(groups)
+    )
     n_groups = len(arranged.labels)
     n_noisy = 0 if noise is None else survey.faults.n_rows
     check_room = partial(
@@ -200,16 +203,19 @@ def tabulate(
     counted = table.count(arranged, points, survey)
     counted.faults.check(table.index)
     # Exact values that all lie on the points, and are no fewer, show that there are no values in between.
-    if levels is None and (counted.moved or survey.n_exact < counted.faults.n_with(COLLAPSED)):
-        for doubt in counted.faults.doubts(table.index, COLLAPSED):
-            warn_user(doubt)
+    binned = points.binned or counted.moved
+    if levels is None:
+        too_coarse = counted.faults.doubts(table.index, COLLAPSED)
+        if too_coarse and (counted.moved or survey.n_exact < counted.faults.n_with(COLLAPSED)):
+            raise ValueError(too_coarse[0])
+        binned |= survey.n_exact < counted.faults.n_with(BETWEEN_POINTS)
     data = Tabulation(
         support=points.points,
         counts=counted.counts,
         groups=arranged.labels,
         group_dim=dimension_name(table.group_names),
         censored=counted.censored,
-        binned=points.binned or counted.moved,
+        binned=binned,
         unit=points.unit,
         value_name=table.value_name if isinstance(table.value_name, str) else "value",
         n_dropped=survey.n_dropped,

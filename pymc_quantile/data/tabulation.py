@@ -217,11 +217,6 @@ class Tabulation:
         is_right = whole_group(rows.last == n_cells - 1)
         return is_right, whole_group(rows.first == 0) & ~is_right
 
-    @property
-    def has_latent_rows(self) -> bool:
-        """Whether some group has intervals, noisy readings or censoring on both sides."""
-        return not np.logical_or(*self._sides()).all()
-
     def censoring(self, impute: bool = False) -> Censoring:
         """One-sided censoring as counts, and other censored rows one by one; with ``impute``, all of them.
 

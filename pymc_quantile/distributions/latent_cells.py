@@ -17,7 +17,7 @@ from pymc_quantile.distributions.array_op import ArrayOp
 from pymc_quantile.distributions.densities import at_cell, log_of
 from pymc_quantile.distributions.random_variable import KernelRV, generator_from
 
-WITHOUT_A_MODEL = "call `fit`, which works by counts, without `impute=True` or keywords that need `pm.sample`"
+WITHOUT_A_MODEL = "call `fit`, which works by counts, without `impute=True`"
 
 
 def _latent_cell_draws(
@@ -60,9 +60,14 @@ class LatentCells(Discrete):
 
 
 def add_latent_cells(
-    name: str, data: Tabulation, rows: CensoredRows, copies: tuple[int, ...], dims: Sequence[str | None]
+    name: str,
+    data: Tabulation,
+    rows: CensoredRows,
+    copies: tuple[int, ...],
+    dims: Sequence[str | None],
+    impute: bool,
 ) -> TensorVariable:
-    """Add U and the imputed values to the model, and return the counts of U by group and cell."""
+    """Add U to the model, with ``impute`` in the data's units too, and return the counts of U by group and cell."""
     model = pm.modelcontext(None)
     n_groups, n_cells = data.counts.shape
     n_values = rows.weight.sum()
@@ -76,7 +81,8 @@ def add_latent_cells(
     cells = LatentCells(
         f"{name}_cell", [rows.cell_weights(n_cells), row], shape=row.shape, dims=(*dims, row_dim)
     )
-    pm.Deterministic(f"{name}_imputed", pt.take(data.support, cells), dims=(*dims, row_dim))
+    if impute:
+        pm.Deterministic(f"{name}_imputed", pt.take(data.support, cells), dims=(*dims, row_dim))
     counts = pt.zeros(int(np.prod(copies)) * n_groups * n_cells, "int64")
     position = (row * n_cells + pt.clip(cells, 0, n_cells - 1)).ravel()
     return pt.inc_subtensor(counts[position], 1).reshape((*copies, n_groups, n_cells))

@@ -11,9 +11,9 @@ from pymc.distributions.distribution import Discrete
 from pytensor.tensor import TensorVariable
 
 from pymc_quantile.aliases import TensorLike
-from pymc_quantile.core.compiled import Floats, Ints, Mask
+from pymc_quantile.core.compiled import Floats, Ints
 from pymc_quantile.core.theta_prior import ThetaPrior
-from pymc_quantile.data.counting import group_counts, two_sided_rows
+from pymc_quantile.data.counting import group_counts
 from pymc_quantile.data.tabulation import Tabulation
 from pymc_quantile.distributions import observations, shared_parameters
 from pymc_quantile.distributions.ancestry import behind_quantile
@@ -24,15 +24,6 @@ from pymc_quantile.distributions.parameters import as_index, as_tau, current_sha
 from pymc_quantile.distributions.pinned_prior import pinned_tilts
 from pymc_quantile.distributions.random_variable import KernelRV, generator_from
 from pymc_quantile.distributions.short_groups import warn_if_groups_are_short
-
-# A model's other terms may read the values behind intervals, so up to this many are variables of it.
-_MOST_VALUES_UNASKED = 50_000
-
-
-def _rows_that_get_values(data: Tabulation) -> Mask:
-    rows = two_sided_rows(data)
-    is_plain = data.entered is None and "f" not in (data.counts.dtype.kind, data.censored.weight.dtype.kind)
-    return rows & (is_plain and data.censored.weight[rows].sum() <= _MOST_VALUES_UNASKED)
 
 
 def _quantile_counts(template: Floats, uniforms: Floats, k: Ints, *parameters: NDArray[Any]) -> NDArray[Any]:
@@ -60,11 +51,10 @@ class QuantileLikelihood(Discrete):
 
         \Pr(\text{values in order} \mid k) = \frac{B(\alpha + n)}{B(\alpha)} \frac{c_k(\alpha + n)}{c_k(\alpha)}
 
-    There is one logp for each group, with no multinomial coefficient. Values censored on one side and delayed entry
-    are integrated out too. Intervals and noisy readings are sampled: the model gains ``<name>_cell`` and, in the
-    data's units, ``<name>_imputed``, with an entry for each value that a row's weight counts. Intervals that do not
-    cross are integrated out if they hold over 50,000 values, or come with entry or survey weights. A predictive draw
-    is the counts of ``n`` uncensored values from a fresh θ.
+    There is one logp for each group, with no multinomial coefficient. Censored values and delayed entry are
+    integrated out too. Only noisy readings and intervals that cross are sampled: the model then gains
+    ``<name>_cell``, with the position of each value that a row's count stands for. A predictive draw is the counts
+    of ``n`` uncensored values from a fresh θ.
 
     Parameters
     ----------
@@ -79,7 +69,8 @@ class QuantileLikelihood(Discrete):
     observed : Tabulation or tensor_like of int, optional
         The result of `tabulate`, or counts of exact values, groups by support, which may be ``pm.Data``.
     impute : bool, default False
-        Sample the other censored values as well. The posterior of ``k`` is the same.
+        Sample every censored value, as ``<name>_imputed`` in the data's units, for other terms to use. The
+        posterior of ``k`` is the same.
     right_censored, left_censored : tensor_like of int, optional
         With plain counts: how many values lie at or above, or at or below, each support point.
     n : tensor_like of int, optional
@@ -114,7 +105,7 @@ class QuantileLikelihood(Discrete):
     ) -> TensorVariable:
         arguments = {"alpha": alpha, "observed": observed, **kwargs}
         if isinstance(observed, Tabulation):
-            counts, latent = group_counts(observed, True if impute else _rows_that_get_values(observed))
+            counts, latent = group_counts(observed, impute)
             copies: Any = current_shape(as_index(k, None))[:-1]
             arguments = observations.tabulated_arguments(
                 modelcontext(None), observed, counts, copies, arguments
@@ -130,7 +121,7 @@ class QuantileLikelihood(Discrete):
         )
         if isinstance(observed, Tabulation) and len(latent):
             dims = (arguments["dims"] or (None,) * len(copies))[: len(copies)]
-            arguments["_counts"]["imputed"] = add_latent_cells(name, observed, latent, copies, dims)
+            arguments["_counts"]["imputed"] = add_latent_cells(name, observed, latent, copies, dims, impute)
             if isinstance(alpha, ThetaPrior):
                 arguments["_counts"]["tilts"] = pinned_tilts(alpha, observed)
         term = super().__new__(cls, name, k=k, tau=tau, **arguments)

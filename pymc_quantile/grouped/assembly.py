@@ -8,7 +8,7 @@ import xarray as xr
 from pymc_quantile.compat import Result, set_group
 from pymc_quantile.core.chains import HierarchyDraws
 from pymc_quantile.core.compiled import Floats
-from pymc_quantile.grouped.planning import Run
+from pymc_quantile.core.runs import Run
 from pymc_quantile.grouped.spec import ModelSpec
 from pymc_quantile.idata.record import build_result, write_record
 
@@ -47,8 +47,6 @@ class Assembly:
         variables = {"beta": self.beta, "k": self.k, "pi": self.pi, "weights": self.weights}
         groups, elapsed = (*spec.level_dims, data.group_dim), time.monotonic() - self.start
         attrs = {"inference_library": "pymc_quantile", "sampling_time": elapsed, "tuning_steps": run.tune}
-        if not run.keep_k and self.r_hats.max() > 1:
-            attrs["latent_r_hat"] = self.r_hats.max()
         idata = build_result(
             {
                 name: self._laid_out(draws)

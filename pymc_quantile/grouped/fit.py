@@ -2,11 +2,9 @@
 
 import inspect
 import logging
-import warnings
 from typing import Any, Literal
 
 import numpy as np
-import pymc as pm
 from numpy.typing import ArrayLike
 
 from pymc_quantile.aliases import Client, ColumnLike, Distribution, Seed, Table
@@ -18,54 +16,20 @@ from pymc_quantile.data.counting import group_counts
 from pymc_quantile.data.memory import (
     DEFAULT_MEMORY_LIMIT,
     MemoryLimit,
-    check_memory,
     refusing_failed_allocations,
 )
-from pymc_quantile.grouped.build import write_model
 from pymc_quantile.grouped.kernel_sampling import sample_in_kernels
 from pymc_quantile.grouped.keywords import Keywords
 from pymc_quantile.grouped.known_differences import warn_if_a_column_matters
-from pymc_quantile.grouped.planning import SMALLER_TABLES, Run, check_tables, plan_kernel_run, plan_pymc_run
+from pymc_quantile.grouped.planning import SMALLER_TABLES, check_tables, plan_run
 from pymc_quantile.grouped.spec import as_tabulation, specify
-from pymc_quantile.idata.imputation import add_imputed, imputed_bytes, imputed_rows
+from pymc_quantile.idata.imputation import add_imputed, check_imputation
 from pymc_quantile.idata.leave_one_out import SAMPLED_ROWS, SEVERAL_LEVELS, add_log_likelihood
-from pymc_quantile.progress import may_show_bars, silenced
-from pymc_quantile.results.convergence import warn_if_chains_disagree
+from pymc_quantile.progress import silenced
+from pymc_quantile.results.convergence import warn_of_r_hat
 from pymc_quantile.results.coupling import join_levels
 
 _log = logging.getLogger("pymc")
-
-
-def _check_choices(for_pymc: list[str], client: Client, keep_draws: bool | None, impute: bool) -> None:
-    if for_pymc and (client is not None or keep_draws is False):
-        raise ValueError(
-            f"`{for_pymc[0]}` needs `pm.sample`, which can use neither `client` nor `keep_draws=False`. "
-            "Leave out one or the other."
-        )
-    if impute and keep_draws is False:
-        raise ValueError(
-            "`impute=True` asks for draws, and `keep_draws=False` for none. Leave one of them out."
-        )
-
-
-def _sample_with_pymc(
-    model: pm.Model, run: Run, keywords: Keywords, random_seed: Seed, progressbar: bool
-) -> Result:
-    with warnings.catch_warnings():
-        # The model's one small product has no use for BLAS.
-        warnings.filterwarnings("ignore", "PyTensor could not link to a BLAS")
-        return pm.sample(
-            run.draws,
-            tune=run.tune,
-            chains=run.chains,
-            cores=run.cores,
-            model=model,
-            random_seed=random_seed,
-            progressbar=may_show_bars() and progressbar,
-            quiet=keywords.quiet,
-            compute_convergence_checks=False,
-            **keywords.sampler,
-        )
 
 
 def fit(
@@ -116,11 +80,11 @@ def fit(
     concentration : float, optional
         How many groups' worth of weight the prior on π has.
     impute : bool, default False
-        Draw every censored value, as ``y_imputed``. The posterior of the quantiles is the same. Without this, only
-        groups with intervals or noisy readings get such draws, when you first read them, and only up to 500 MB.
+        Draw every censored value, as ``y_imputed``. The posterior of the quantiles is the same.
     draws, tune, chains, cores, random_seed, progressbar
         As for ``pm.sample``. By default 4 chains make 1,000 draws each, or as few as 250 when groups times
-        levels passes 3,000, and 500 with 20,000 crossing intervals or noisy readings. ``cores`` are threads.
+        levels passes 3,000, and 500 with 20,000 crossing intervals or noisy readings. If ``draws`` is not
+        given and the chains disagree, they run 4 and then 16 times as long, and are thinned. ``cores`` are threads.
         Bars show on a terminal or in a notebook, and never with ``progressbar=False``.
     keep_draws : bool, optional
         Whether to keep every draw of every group, and not just π and each group's posterior over the support.
@@ -130,7 +94,8 @@ def fit(
     memory_limit : int or str, default "4 GB"
         A larger request is refused at once.
     **options
-        The keywords of `tabulate`, such as ``right_censored`` or ``support``, and of ``pm.sample``.
+        The keywords of `tabulate`, such as ``right_censored`` or ``support``. Of those of ``pm.sample``,
+        ``quiet``, ``compute_convergence_checks`` and ``idata_kwargs={"log_likelihood": True}`` apply.
 
     Returns
     -------
@@ -150,10 +115,12 @@ def fit(
     (4, 1000, 94)
     """
     keywords = Keywords.of(options, inspect.signature(fit).parameters)
-    for_pymc = keywords.needing_pm_sample
     levels = check_levels(tau)
     sizes = {"draws": draws, "tune": tune, "chains": chains, "cores": cores}
-    _check_choices(for_pymc, client, keep_draws, impute)
+    if impute and keep_draws is False:
+        raise ValueError(
+            "`impute=True` asks for draws, and `keep_draws=False` for none. Leave one of them out."
+        )
     if keywords.log_likelihood and levels.ndim:
         raise ValueError(SEVERAL_LEVELS)
 
@@ -161,38 +128,27 @@ def fit(
         data = as_tabulation(frame, value, group, memory_limit, keywords.table)
         check_tables(data, levels.size, memory_limit)
         counts, latent = group_counts(data)
-        imputed = imputed_rows(data, impute)
         if keywords.log_likelihood and len(latent):
             raise NotImplementedError(SAMPLED_ROWS)
-        if for_pymc:
-            run = plan_pymc_run(data, levels.size, sizes, impute, memory_limit)
-        else:
-            keep_draws = True if impute else keep_draws
-            run = plan_kernel_run(
-                data, latent, levels.size, mixing == "smooth", sizes, keep_draws, memory_limit
-            )
-            if impute:
-                needed = imputed_bytes(data, imputed, run.chains * run.draws * levels.size)
-                check_memory(1.5 * needed, memory_limit, "the imputed values", "leave out `impute=True`")
+        run = plan_run(
+            data, latent, levels.size, mixing == "smooth", sizes, impute or keep_draws, memory_limit
+        )
+        if impute:
+            check_imputation(data, run.chains * run.draws * levels.size, memory_limit)
         if not run.keep_k and keep_draws is None and not keywords.quiet:
             _log.info("Keeping each group's posterior and not its draws, to save memory. See `keep_draws`.")
 
         rng = np.random.default_rng(random_seed)
         with single_threaded_blas():
             spec = specify(data, levels, alpha, prior, mixing, concentration)
-        if for_pymc:
-            idata = _sample_with_pymc(write_model(spec, impute), run, keywords, random_seed, progressbar)
-            if not keywords.sampler.get("return_inferencedata", True):
-                return idata
-        else:
-            with single_threaded_blas():
-                idata = sample_in_kernels(spec, counts, latent, run, rng, client)
-
+            assembly = sample_in_kernels(spec, counts, latent, run, rng, client)
+        idata = assembly.result()
         if keywords.check_convergence:
-            warn_if_chains_disagree(idata)
+            worst = assembly.r_hats.argmax()
+            warn_of_r_hat(assembly.r_hats[worst], levels[worst] if levels.ndim else None)
         join_levels(idata, np.random.default_rng(random_seed), run.cores)
-        names = [f"y_{level}" for level in range(levels.size)] if levels.ndim else ["y"]
-        add_imputed(idata, names, "k", data, spec.theta_prior, levels, impute, rng, memory_limit)
+        if impute:
+            add_imputed(idata, data, spec.theta_prior, levels, rng)
         warn_if_a_column_matters(data, levels)
         if keywords.log_likelihood:
             add_log_likelihood(idata, memory_limit=memory_limit)

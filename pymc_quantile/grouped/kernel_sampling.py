@@ -7,19 +7,20 @@ import numpy as np
 from numpy.random import Generator
 
 from pymc_quantile.aliases import Client
-from pymc_quantile.compat import Result
 from pymc_quantile.core.chains import HierarchyDraws
 from pymc_quantile.core.compiled import Floats
 from pymc_quantile.core.group_counts import GroupCounts
 from pymc_quantile.core.latent.hierarchy import LatentLevel
 from pymc_quantile.core.latent.posterior import prepare
+from pymc_quantile.core.runs import Run, until_chains_agree
 from pymc_quantile.core.theta_prior import ThetaPrior
 from pymc_quantile.core.threads import interruptibly, map_in_threads
 from pymc_quantile.data.tabulation import CensoredRows
 from pymc_quantile.grouped.assembly import Assembly
-from pymc_quantile.grouped.planning import CELLS_AT_ONCE, Run
+from pymc_quantile.grouped.planning import CELLS_AT_ONCE
 from pymc_quantile.grouped.spec import ModelSpec, QuantilePrior
 from pymc_quantile.progress import progress
+from pymc_quantile.results.convergence import FEWEST_TO_CHECK, largest_r_hat
 
 _CELLS_PER_BLOCK = 400_000
 # The arguments of `ThetaPrior.log_table` for some of the groups.
@@ -44,6 +45,14 @@ def _blocks(prior: ThetaPrior, counts: GroupCounts, levels: Floats, cores: int) 
     return [(prior.take(rows), counts.take(rows), levels) for rows in spans]
 
 
+def _r_hat(draws: HierarchyDraws, run: Run) -> float:
+    """The largest among the groups' quantiles or, if their draws are not kept, along π's distribution function."""
+    if run.draws < FEWEST_TO_CHECK:
+        return 1.0
+    watched = draws.k if run.keep_k else draws.pi.cumsum(axis=1)
+    return max(draws.r_hat, largest_r_hat(watched.reshape(run.chains, run.draws, -1)))
+
+
 def _sample_level(
     blocks: list[Floats], task: _Task, run: Run, report: Callable[[int], None] | None = None
 ) -> HierarchyDraws:
@@ -51,7 +60,14 @@ def _sample_level(
     table = parts[0] if len(parts) == 1 else np.concatenate(parts)
     # The generator is made here, so that a task that is run again draws the same.
     rng = np.random.default_rng(task.seed.generate_state(4))
-    return task.prior.sample(table, rng=rng, latent=task.latent, report=report, **run._asdict())
+
+    def sample(attempt: Run) -> HierarchyDraws:
+        sizes = {name: size for name, size in attempt._asdict().items() if name != "persists"}
+        shown = report if attempt.thin == 1 else None
+        return task.prior.sample(table, rng=rng, latent=task.latent, report=shown, **sizes)
+
+    draws, r_hat = until_chains_agree(sample, lambda draws: _r_hat(draws, run), run)
+    return draws._replace(r_hat=r_hat)
 
 
 def _locally(blocks: list[_Block], tasks: list[_Task], assembly: Assembly) -> None:
@@ -121,8 +137,8 @@ def sample_in_kernels(
     run: Run,
     rng: Generator,
     client: Client,
-) -> Result:
-    """The result, given the latent ``rows`` too. Its draws depend on ``rng`` alone, not on the cores or the cluster."""
+) -> Assembly:
+    """The draws, given the latent ``rows`` too. They depend on ``rng`` alone, not on the cores or the cluster."""
     levels, assembly = np.atleast_1d(spec.tau), Assembly(spec, run)
     seeds = np.random.SeedSequence(rng.integers(2**63, size=2).tolist()).spawn(len(levels))
     latent = _latent_levels(spec, rows, run.cores)
@@ -135,4 +151,4 @@ def sample_in_kernels(
             _locally(blocks, tasks, assembly)
         else:
             _on_cluster(client, blocks, tasks, assembly)
-    return assembly.result()
+    return assembly

@@ -23,16 +23,15 @@ _NOT_FOR_FIT = {
 }
 
 
-def _needs_pm_sample(name: str, given: object) -> bool:
+def _is_default(name: str, given: object) -> bool:
     defaults = _OF_PM_SAMPLE[name].default, _AS_BY_DEFAULT.get(name)
-    return name not in _IDLE and not any(type(given) is type(usual) and given == usual for usual in defaults)
+    return any(type(given) is type(usual) and given == usual for usual in defaults)
 
 
 class Keywords(NamedTuple):
-    """Those for `tabulate`, those for ``pm.sample``, and three of its own that either engine honours."""
+    """Those for `tabulate`, and the three of ``pm.sample`` that `fit` acts on."""
 
     table: dict[str, Any]
-    sampler: dict[str, Any]
     log_likelihood: bool
     check_convergence: bool
     quiet: bool
@@ -40,17 +39,19 @@ class Keywords(NamedTuple):
     @classmethod
     def of(cls, options: dict[str, Any], own: Iterable[str]) -> "Keywords":
         """``own`` are the named arguments of `fit`, which a misspelling may have meant."""
-        refuse_unknown("fit", options, {*_OF_PM_SAMPLE, *own, *TABLE_KEYWORDS}, _NOT_FOR_FIT)
+        refuse_unknown("fit", options, {*_OF_PM_SAMPLE, *_IDLE, *own, *TABLE_KEYWORDS}, _NOT_FOR_FIT)
         sampler = {name: given for name, given in options.items() if name not in TABLE_KEYWORDS}
         sampler["idata_kwargs"] = dict(sampler.get("idata_kwargs") or {})
-        return cls(
+        keywords = cls(
             table={name: given for name, given in options.items() if name in TABLE_KEYWORDS},
-            sampler=sampler,
             log_likelihood=sampler["idata_kwargs"].pop("log_likelihood", False),
             check_convergence=sampler.pop("compute_convergence_checks", True),
             quiet=sampler.pop("quiet", False),
         )
-
-    @property
-    def needing_pm_sample(self) -> list[str]:
-        return [name for name, given in self.sampler.items() if _needs_pm_sample(name, given)]
+        for name, given in sampler.items():
+            if name not in _IDLE and not _is_default(name, given):
+                raise TypeError(
+                    f"`fit` has a sampler of its own, which does not take this `{name}`. Write "
+                    f"`pm.sample(model=pmq.build_model(...), {name}=...)`, which samples the same model."
+                )
+        return keywords

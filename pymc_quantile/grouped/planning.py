@@ -1,12 +1,11 @@
 """How much `fit` samples and keeps, and whether that fits in memory."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from pymc_quantile.core.checks import check_whole
+from pymc_quantile.core.runs import Run
 from pymc_quantile.core.threads import available_cores
-from pymc_quantile.data.counting import group_counts
 from pymc_quantile.data.memory import MemoryLimit, check_memory, usable_bytes
 from pymc_quantile.data.tabulation import CensoredRows, Tabulation
 from pymc_quantile.distributions.latent_cells import WITHOUT_A_MODEL
@@ -25,25 +24,6 @@ SMALLER_TABLES = "use fewer groups or levels, or a coarser support, such as `sup
 _FEWER_DRAWS = "use fewer draws, chains, levels or support points"
 
 
-class Run(NamedTuple):
-    """How much to sample."""
-
-    draws: int
-    tune: int
-    chains: int
-    cores: int
-    keep_k: bool = True
-
-
-def _filled_in(sizes: dict[str, Any], n_series: int, n_latent: int, tune: int, cores: int) -> Run:
-    draws = min(max(_VALUES_PER_CHAIN // n_series, _FEWEST_DRAWS), _MOST_DRAWS)
-    draws = min(draws, max(_ROWS_PER_CHAIN // max(n_latent, 1), _FEWEST_LATENT_DRAWS))
-    given = {
-        name: check_whole(size, name, int(name != "tune")) for name, size in sizes.items() if size is not None
-    }
-    return Run(draws, tune, 4, cores)._replace(**given)  # type: ignore[arg-type]
-
-
 def _table_bytes(data: Tabulation, n_levels: int) -> int:
     return 8 * (data.counts.size * (6 + n_levels) + min(data.counts.size * n_levels, CELLS_AT_ONCE))
 
@@ -53,7 +33,7 @@ def check_tables(data: Tabulation, n_levels: int, limit: MemoryLimit) -> None:
     check_memory(_table_bytes(data, n_levels), limit, "the tables", SMALLER_TABLES)
 
 
-def plan_kernel_run(
+def plan_run(
     data: Tabulation,
     latent: CensoredRows,
     n_levels: int,
@@ -64,10 +44,10 @@ def plan_kernel_run(
 ) -> Run:
     """A run of the kernels. Draws of the groups are dropped when they are large and nobody asked for them."""
     n_groups, n_cells = data.counts.shape
+    draws = min(max(_VALUES_PER_CHAIN // (n_groups * n_levels), _FEWEST_DRAWS), _MOST_DRAWS)
+    draws = min(draws, max(_ROWS_PER_CHAIN // max(len(latent) * n_levels, 1), _FEWEST_LATENT_DRAWS))
     # A smooth π forgets its start within a few draws; the paper's takes longer to form its bunches.
-    run = _filled_in(
-        sizes, n_groups * n_levels, len(latent) * n_levels, 50 if smooth else 200, available_cores()
-    )
+    run = Run(draws, tune=50 if smooth else 200, chains=4, cores=available_cores()).given(sizes)
     per_series = 8.0 * run.chains * run.draws * n_levels
     of_groups = 2 * per_series * n_groups
     without = _table_bytes(data, n_levels) + 1.5 * per_series * n_cells
@@ -98,18 +78,3 @@ def check_model(data: Tabulation, n_levels: int, n_latent: float, limit: MemoryL
     check_memory(_model_bytes(data, n_levels, 0), limit, "the model's tables", SMALLER_TABLES)
     what = f"a PyMC model of {n_latent:,.0f} latent values"
     check_memory(_model_bytes(data, n_levels, n_latent), limit, what, WITHOUT_A_MODEL)
-
-
-def plan_pymc_run(
-    data: Tabulation, n_levels: int, sizes: dict[str, Any], impute: bool, limit: MemoryLimit
-) -> Run:
-    """A run of ``pm.sample``, which holds the tuning draws too, and copies the rest once."""
-    n_groups, n_cells = data.counts.shape
-    n_latent = group_counts(data, impute)[1].weight.sum()
-    # Further cores would be processes, which a script with no `__main__` guard cannot start everywhere.
-    run = _filled_in(sizes, n_groups * n_levels, 0, 300, 1)
-    draws = run.chains * (2 * run.draws + run.tune) * (2 * (n_groups + n_latent) + 1.5 * n_cells)
-    check_model(data, n_levels, n_latent, limit)
-    needed = _model_bytes(data, n_levels, n_latent) + 8 * n_levels * draws
-    check_memory(needed, limit, "the tables and draws", _FEWER_DRAWS)
-    return run

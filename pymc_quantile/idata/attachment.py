@@ -10,12 +10,10 @@ from pymc_quantile.aliases import Seed
 from pymc_quantile.compat import Result, set_group
 from pymc_quantile.core.variates import draw_cells, normalised
 from pymc_quantile.data.counting import group_counts
-from pymc_quantile.data.memory import DEFAULT_MEMORY_LIMIT
 from pymc_quantile.data.tabulation import Tabulation, check_tabulation
 from pymc_quantile.distributions.ancestry import is_fixed
 from pymc_quantile.distributions.parameters import current_shape, current_value
 from pymc_quantile.distributions.shared_parameters import KINDS, unpack
-from pymc_quantile.idata.imputation import add_imputed
 from pymc_quantile.idata.likelihood_view import LikelihoodView, likelihood_views
 from pymc_quantile.idata.record import write_record
 from pymc_quantile.idata.sampled_data import data_as_sampled
@@ -115,8 +113,6 @@ def _complete(idata: Result, view: LikelihoodView, data: Tabulation, k: Any, cel
     )
     if prior is not None:
         warn_if_shapes_miss_groups(TableStatistics(data), prior)
-        rng = np.random.default_rng(k.ravel()[:100])
-        add_imputed(idata, [view.term.name], names["k"], data, prior, tau, False, rng, DEFAULT_MEMORY_LIMIT)
     return idata
 
 

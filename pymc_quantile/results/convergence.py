@@ -9,13 +9,12 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import fft, special
 
-from pymc_quantile.compat import Result, get_group
 from pymc_quantile.core.compiled import Floats, Ints
+from pymc_quantile.core.runs import R_HAT_LIMIT
 from pymc_quantile.results.posterior import count_cells
 from pymc_quantile.warning import warn_user
 
 _FEWEST_DRAWS = 4
-_R_HAT_LIMIT = 1.05
 FEWEST_TO_CHECK = 100
 
 
@@ -106,23 +105,6 @@ def largest_r_hat(draws: NDArray[Any]) -> float:
 
 def warn_of_r_hat(r_hat: float, tau: float | None) -> None:
     """Warn if it is too large."""
-    if r_hat > _R_HAT_LIMIT:
+    if r_hat > R_HAT_LIMIT:
         where = "" if tau is None else f" at tau={tau:g}"
         warn_user(f"The chains disagree: R-hat reaches {r_hat:.2f}{where}. Raise `tune` and `draws`.")
-
-
-def warn_if_chains_disagree(idata: Result) -> None:
-    """A quick check of the quantiles, or without their draws, of π's CDF. PyMC's own takes longer than sampling."""
-    posterior = get_group(idata, "posterior")
-    if posterior is None or posterior.sizes["draw"] < FEWEST_TO_CHECK or not {"k", "pi"} & set(posterior):
-        return
-    draws = posterior["k"] if "k" in posterior else posterior["pi"].cumsum("support")
-    found: dict[float | None, float] = {None: posterior.attrs.get("latent_r_hat", 1.0)}
-    if "tau" in draws.dims:
-        found |= {
-            float(level["tau"]): largest_r_hat(level.to_numpy()) for level in draws.transpose("tau", ...)
-        }
-    else:
-        found[None] = max(found[None], largest_r_hat(draws.to_numpy()))
-    worst = max(found, key=found.__getitem__)
-    warn_of_r_hat(found[worst], worst)

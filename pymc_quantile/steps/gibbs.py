@@ -13,14 +13,12 @@ from pymc_quantile.distributions.ancestry import is_marked, made_by
 from pymc_quantile.distributions.random_variable import KernelRV
 from pymc_quantile.steps.collapsed import make_pools
 from pymc_quantile.steps.hyperparameters import Hyperparameters
-from pymc_quantile.steps.latent import has_integrated_intervals
 from pymc_quantile.steps.lookahead import Lookahead
 from pymc_quantile.steps.mixing import MixingVariable
 from pymc_quantile.steps.model_graph import Point
 from pymc_quantile.steps.quantile_moves import check_movable, possible_start, update_quantiles
 from pymc_quantile.steps.quantiles import Quantiles
 from pymc_quantile.steps.structure import Structure
-from pymc_quantile.warning import warn_user
 
 Part = TypeVar("Part")
 
@@ -309,18 +307,9 @@ class CensoredGibbs(_GibbsStep):
     """
 
     name = "censored_gibbs"
-    takes = "the latent cells that `QuantileLikelihood` adds for intervals, noisy readings or `impute=True`"
+    takes = "the latent cells that `QuantileLikelihood` adds for crossing intervals, noisy readings or `impute=True`"
 
     def _take(self, chosen: list[TensorVariable] | None) -> list[TensorVariable]:
-        model = self.structure.graph.model
-        has_none = chosen is None and not any(map(self.structure.latent, model.free_RVs))
-        if has_none and any(map(has_integrated_intervals, model.observed_RVs)):
-            warn_user(
-                "`CensoredGibbs` has nothing to sample: the model's intervals do not cross, so they are integrated "
-                "out. Leave it out, or pass `impute=True` to the likelihood to get their values."
-            )
-            self.parts = []
-            return []
         self.parts = self._find(self.structure.latent, chosen)
         return [part.variable for part in self.parts]
 

@@ -13,9 +13,6 @@ from pymc_quantile.core.latent.posterior import draw_values
 from pymc_quantile.core.latent.shapes import with_shapes
 from pymc_quantile.core.theta_prior import ThetaPrior
 from pymc_quantile.data.tabulation import CensoredRows
-from pymc_quantile.distributions.ancestry import is_fixed, made_by
-from pymc_quantile.distributions.parameters import current_value
-from pymc_quantile.distributions.quantile_likelihood import QuantileLikelihoodRV
 from pymc_quantile.distributions.random_variable import parameters_of
 from pymc_quantile.steps.evidence import Observations
 from pymc_quantile.steps.model_graph import ModelGraph, Point, accepts, with_value
@@ -36,15 +33,6 @@ def _as_rows(group: Ints, weights: Floats) -> CensoredRows:
         if np.array_equal(rows.cell_weights(weights.shape[1]), weights)
         else replace(rows, likelihood=weights)
     )
-
-
-def has_integrated_intervals(term: TensorVariable) -> bool:
-    """Whether the term is a `QuantileLikelihood` with intervals, or limits on both sides, in its counts."""
-    if not made_by(term, QuantileLikelihoodRV):
-        return False
-    kinds = [parameters_of(term)[kind] for kind in ("opened", "right", "left")]
-    inside, right, left = (is_fixed(kind) and current_value(kind).any() for kind in kinds)
-    return inside or (right and left)
 
 
 class Latent:

@@ -7,13 +7,13 @@ import numpy as np
 import pandas as pd
 import polars as pl
 import pyarrow as pa
+import pyarrow.compute as pc
 
 
 def _categorical(columns):
     frame = pd.DataFrame(columns)
     for name in frame:
-        # Categories in an order of their own, which must not change the answer.
-        frame[name] = pd.Categorical(frame[name], categories=frame[name].dropna().unique()[::-1])
+        frame[name] = frame[name].astype("category")
     return frame
 
 
@@ -28,7 +28,11 @@ def _odd_index(columns):
 
 
 def _arrow_dictionary(columns):
-    return pa.table({name: pa.array(entries).dictionary_encode() for name, entries in columns.items()})
+    def encoded(entries):
+        dictionary = entries.drop_null().unique().sort()
+        return pa.DictionaryArray.from_arrays(pc.index_in(entries, dictionary), dictionary)
+
+    return pa.table({name: encoded(pa.array(entries)) for name, entries in columns.items()})
 
 
 IN_MEMORY = {

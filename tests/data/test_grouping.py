@@ -41,13 +41,13 @@ def recorded(data):
     return idata
 
 
-def test_columns_keep_their_own_type_and_order_and_labels_stay_sorted():
+def test_columns_keep_their_own_type_and_order():
     data = pmq.tabulate(FRAME, "x", ["dose", "week"])
-    assert data.groups.tolist() == ["high, 10", "low, 2", "low, 10"]
-    assert data.group_columns.to_dict("list") == {"dose": ["high", "low", "low"], "week": [10, 2, 10]}
+    assert data.groups.tolist() == ["low, 2", "low, 10", "high, 10"]
+    assert data.group_columns.to_dict("list") == {"dose": ["low", "low", "high"], "week": [2, 10, 10]}
     assert data.categories("dose").tolist() == ["low", "high"]
-    assert data.codes("dose").tolist() == [1, 0, 0]
-    assert data.codes("week").tolist() == [1, 0, 1]
+    assert data.codes("dose").tolist() == [0, 0, 1]
+    assert data.codes("week").tolist() == [0, 1, 1]
     with pytest.raises(KeyError, match="Did you mean 'dose'"):
         data.codes("doses")
 
@@ -106,7 +106,7 @@ def test_columns_survive_a_file_and_a_selection(names, tmp_path):
 
 
 def test_entries_weights_and_names_travel_through_files_and_models(tmp_path):
-    plain = pmq.tabulate(FRAME, "x", ["dose", "week"], support=[1, 2, 3, 4])
+    plain = pmq.tabulate(FRAME, "x", ["dose", "week"], support=[1, 2, 3, 4]).take([2, 0, 1])
     rows = CensoredRows(*np.array([[2], [1], [3]]), np.array([0.25]), np.array([0]))
     data = replace(
         plain,

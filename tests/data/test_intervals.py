@@ -84,9 +84,9 @@ def test_a_heap_on_a_bound_is_a_point_that_strict_bounds_leave_out():
     assert data.censored.first.tolist() == [zero + 1, six + 1] and data.censored.last[0] == six
 
 
-def test_a_given_support_that_makes_intervals_exact_warns():
+def test_a_given_support_that_makes_intervals_exact_is_refused():
     visits = {"lower": [0, 6, 6], "upper": [6, 12, 18], "bounds": "(]"}
-    with pytest.warns(UserWarning, match=r"just one point .* 2 rows: rows 0 \(above 0 and at most 6\), 1"):
+    with pytest.raises(ValueError, match=r"just one point .* 2 rows: rows 0 \(above 0 and at most 6\), 1"):
         tabulate(**visits, support=[0, 6, 12, 18])
     with warnings.catch_warnings(action="error"):
         tabulate(**visits, support=range(20))
@@ -105,7 +105,7 @@ def test_running_totals_are_the_buckets_between_their_bounds(form, monkeypatch):
 
 
 def test_totals_of_values_below_each_bound():
-    data = tabulate(upper=[2, 5], count=[1, 3], cumulative=True, bounds="[)", support=range(9))
+    data = tabulate(upper=[2, 5, np.inf], count=[1, 3, 3], cumulative=True, bounds="[)", support=range(9))
     assert censored_cells(data) == {(0, 0, 1): 1, (0, 2, 4): 2}
 
 

@@ -134,7 +134,7 @@ def test_index_levels_and_numbered_columns():
 
 
 def test_the_input_is_left_alone():
-    frame = pd.DataFrame({"x": [-0.0, np.nan, 2.0], "flag": [1, 0, 0], "n": [1, 1, 1]})
+    frame = pd.DataFrame({"x": [-0.0, np.nan, 2.0], "flag": [0, 0, 1], "n": [1, 1, 1]})
     before = frame.copy()
     with pytest.warns(UserWarning, match="Dropped"):
         tabulate(frame, "x", left_censored="flag", count="n", drop_missing=True)

@@ -30,7 +30,6 @@ def test_the_marginal_likelihood(table):
     assert model.compile_logp()({}) == pytest.approx(np.log(PRIOR @ np.exp(table)))
 
 
-@pytest.mark.usefixtures("many_values")
 def test_the_likelihood_given_k(table):
     with pm.Model():
         k = pm.Categorical("k", PRIOR, shape=1)

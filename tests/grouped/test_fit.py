@@ -37,9 +37,12 @@ def test_reference_posteriors(case):
     assert_frequencies(flat(idata, "k"), case["posterior"])
 
 
-@pytest.mark.parametrize("route", [{}, {"blas_cores": 1, "quiet": True}], ids=["kernels", "pm.sample"])
-def test_several_levels(route):
-    idata = pmq.fit(DATA, tau=[0.8, 0.5], draws=1500, random_seed=1, **PAPER, **route)
+@pytest.mark.parametrize("engine", ["kernels", "pm.sample"])
+def test_several_levels(engine):
+    if engine == "kernels":
+        idata = pmq.fit(DATA, tau=[0.8, 0.5], draws=1500, random_seed=1, **PAPER)
+    else:
+        idata = sample(pmq.build_model(DATA, tau=[0.8, 0.5], **PAPER), 1500)
     assert idata.posterior["beta"].dims == ("chain", "draw", "tau", "g")
     assert idata.posterior["pi"].dims == ("chain", "draw", "tau", "support")
     tables = [[enumeration.likelihood(row, ALPHA, 0.8) for row in COUNTS], TABLE]
@@ -156,20 +159,27 @@ def test_one_huge_value_barely_moves_the_rest():
     np.testing.assert_allclose(after["sd"], before["sd"], rtol=0.25)
 
 
-def test_chains_that_disagree_are_reported(monkeypatch):
-    from pymc_quantile.priors import mixing
+@pytest.mark.parametrize(
+    ("needed", "draws", "runs", "warns"),
+    [(1, None, [1], False), (4, None, [1, 4], False), (99, None, [1, 4, 16], True), (4, 1000, [1], True)],
+)
+def test_chains_that_disagree_run_longer_unless_draws_are_given(needed, draws, runs, warns, monkeypatch):
+    from pymc_quantile.priors.mixing import MixingPrior
 
-    def stuck(*arguments, **options):
-        draws = honest(*arguments, **options)
-        draws.k[:1000] = 0
-        return draws
+    def stuck_at_first(*arguments, **options):
+        made.append(options["thin"])
+        found = honest(*arguments, **options)
+        if options["thin"] < needed:
+            found.k[:1000] = 0
+        return found
 
-    honest = mixing.sample_hierarchy
-    with warnings.catch_warnings(action="error"):
-        pmq.fit(DATA, random_seed=1)
-    monkeypatch.setattr(mixing, "sample_hierarchy", stuck)
-    with pytest.warns(UserWarning, match="R-hat"):
-        pmq.fit(DATA, random_seed=1)
+    honest, made = MixingPrior.sample, []
+    monkeypatch.setattr(MixingPrior, "sample", stuck_at_first)
+    with pytest.warns(UserWarning, match="R-hat") if warns else warnings.catch_warnings(action="error"):
+        idata = pmq.fit(DATA, draws=draws, random_seed=1, **PAPER)
+    assert made == runs and idata.posterior.sizes["draw"] == 1000
+    if not warns:
+        assert_frequencies(flat(idata, "k"), enumeration.pooled_posterior(TABLE, POOLED))
 
 
 @pytest.mark.parametrize(

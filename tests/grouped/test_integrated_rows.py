@@ -61,7 +61,6 @@ def test_counts_reach_a_worker_whole(data):
 
 @EVERY_KIND
 @pytest.mark.parametrize("marginal", [False, True])
-@pytest.mark.usefixtures("many_values")
 def test_own_models(data, marginal):
     logs, expected = answers(data)
     with pm.Model(coords=data.coords) as model:
@@ -82,23 +81,28 @@ def test_own_models(data, marginal):
     np.testing.assert_allclose(pmq.add_log_likelihood(idata, model).log_likelihood["y"][0, 0], logs)
 
 
-def test_a_model_of_a_few_buckets_has_their_values():
+def test_a_model_of_buckets_has_their_values_on_request():
     with pm.Model(coords=BUCKETS.coords) as model:
-        pmq.QuantileLikelihood("y", pm.Categorical("k", PRIOR, dims="g"), SHAPED, TAU, observed=BUCKETS)
+        pmq.QuantileLikelihood(
+            "y", pm.Categorical("k", PRIOR, dims="g"), SHAPED, TAU, observed=BUCKETS, impute=True
+        )
     weights = interval_weights([[1, 2], [0, 2], [3, 4], [3, 5]], 6)
     expected = first_value(BUCKETS.counts[0], weights, True, PRIOR)
     assert_frequencies(flat(sample(model, 1500), "y_imputed")[:, 0], expected)
 
 
-@pytest.mark.usefixtures("many_values")
-def test_attach_adds_the_values_of_buckets_that_were_integrated_out():
-    with pm.Model(coords=BUCKETS.coords) as model:
-        pmq.QuantileLikelihood("y", pm.Categorical("k", PRIOR, dims="g"), SHAPED, TAU, observed=BUCKETS)
-        with pytest.warns(UserWarning, match="nothing to sample"):
-            step = pmq.CensoredGibbs()
-    idata = pmq.attach(sample(model, 1500, tune=0, step=step), model, BUCKETS)
+def test_fit_has_the_values_of_buckets_on_request():
+    fixed_pi = {"prior": PRIOR, "mixing": "dirichlet", "concentration": 1e9}
+    idata = pmq.fit(BUCKETS, tau=TAU, alpha=SHAPED, impute=True, random_seed=1, **fixed_pi)
     weights = interval_weights([[1, 2], [0, 2], [3, 4], [3, 5]], 6)
     assert_frequencies(flat(idata, "y_imputed")[:, 0], first_value(BUCKETS.counts[0], weights, True, PRIOR))
+
+
+def test_a_step_for_values_that_are_integrated_out_is_refused():
+    with pm.Model(coords=BUCKETS.coords):
+        pmq.QuantileLikelihood("y", pm.Categorical("k", PRIOR, dims="g"), SHAPED, TAU, observed=BUCKETS)
+        with pytest.raises(ValueError, match="`impute=True`"):
+            pmq.CensoredGibbs()
 
 
 def test_attach_warns_of_entries_that_the_model_left_out():

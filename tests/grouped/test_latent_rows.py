@@ -1,7 +1,6 @@
 """Crossing intervals and noisy readings, by every way in."""
 
 import itertools
-import pickle
 
 import numpy as np
 import pymc as pm
@@ -9,7 +8,6 @@ import pytest
 
 import pymc_quantile as pmq
 from pymc_quantile.data.memory import MemoryLimitError
-from pymc_quantile.idata import imputation
 from tests import enumeration
 from tests.core.latent.cases import ALPHAS, CROSSING, DATA, GROUPS, PRIOR, SHAPED, TAU, first_value, table
 from tests.monte_carlo import Z_LIMIT, assert_frequencies, assert_mean, flat
@@ -35,7 +33,7 @@ def fit(data=CROSSING, shaped=True, **options):
 
 @EVERY_CASE
 def test_fit_matches_enumeration(kind, shaped):
-    idata = fit(DATA[kind], shaped)
+    idata = fit(DATA[kind], shaped, impute=True)
     assert idata.posterior.attrs["inference_library"] == "pymc_quantile"
     likelihoods = table(kind, shaped)
     expected = enumeration.pooled_posterior(likelihoods, POOLED)
@@ -118,22 +116,16 @@ def test_draws_depend_on_the_seed_alone():
     np.testing.assert_array_equal(pmq.group_posterior(lean), pmq.group_posterior(first))
 
 
-def test_imputed_values_wait_until_they_are_read(monkeypatch):
-    calls = []
-    draw = imputation.draw_values
-    monkeypatch.setattr(imputation, "draw_values", lambda *given: calls.append(1) or draw(*given))
+def test_imputed_values_have_an_entry_for_each_value_and_level():
     frame = {"a": [10, 20, 40], "b": [30, 50, 60], "n": [2, 1, 3]}
     data = pmq.tabulate(frame, lower="a", upper="b", count="n", support=range(10, 70, 10))
-    idata = fit(data, tau=[0.3, 0.7], draws=100)
-    pmq.group_posterior(idata)
-    copy = pickle.loads(pickle.dumps(idata))
-    assert not calls
+    assert "y_1_imputed" not in fit(data, tau=[0.3, 0.7], draws=10).posterior
+    idata = fit(data, tau=[0.3, 0.7], draws=100, impute=True)
     values = idata.posterior["y_1_imputed"]
     assert values["y_1_row"].values.tolist() == [0, 0, 1, 2, 2, 2]
     assert values.min(["chain", "draw"]).values.tolist() == [10, 10, 20, 40, 40, 40]
     assert values.max(["chain", "draw"]).values.tolist() == [30, 30, 50, 60, 60, 60]
     np.testing.assert_array_equal(values, 10 + 10 * idata.posterior["y_1_cell"])
-    np.testing.assert_array_equal(values[2, 5], copy.posterior["y_1_imputed"][2, 5])
 
 
 def test_impute_leaves_the_quantiles_as_they_are_and_draws_one_sided_values():
@@ -150,7 +142,7 @@ def test_impute_leaves_the_quantiles_as_they_are_and_draws_one_sided_values():
     [
         ({"impute": True, "keep_draws": False}, ValueError, "Leave one of them out"),
         ({"idata_kwargs": {"log_likelihood": True}}, NotImplementedError, "no closed-form likelihood"),
-        ({"callback": print, "keep_draws": False}, ValueError, "`callback` needs `pm.sample`"),
+        ({"callback": print}, TypeError, r"pm.sample\(model=pmq.build_model\(...\), callback="),
         (
             {"impute": True, "draws": 10**5, "memory_limit": "70 MB"},
             MemoryLimitError,

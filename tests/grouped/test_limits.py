@@ -46,7 +46,10 @@ def test_huge_requests_get_an_answer_or_our_refusal_under_a_cap():
         cap(1.5e9)
         print(median(**CROSSING, memory_limit="200 MB"))
         print(median(**CROSSING, memory_limit="200 MB", impute=True))
-        print(median(**CROSSING, memory_limit="200 MB", callback=print))
+        try:
+            pmq.build_model(**CROSSING, memory_limit="200 MB")
+        except MemoryLimitError as error:
+            print(error)
         print(median(np.arange(1.0, 51), right_censored=np.arange(50) % 5 > 0, count=np.full(50, 1e9)))
         many = {"group": np.arange(2 * 10**6) // 2, "frame": np.random.default_rng(0).normal(size=2 * 10**6)}
         print(median(**many, memory_limit=None))
@@ -99,8 +102,9 @@ def test_advice_under_a_cap_is_not_to_raise_the_limit(monkeypatch):
         memory.check_memory(5e6, None, "the draws", "make fewer")
 
 
-@pytest.mark.parametrize("options", [{}, {"callback": lambda **_: None}], ids=["kernels", "pm.sample"])
-def test_fit_starts_no_process_unasked(options, monkeypatch):
+def test_fit_starts_no_process_unasked(monkeypatch):
     monkeypatch.setattr("multiprocessing.process.BaseProcess.start", lambda _: pytest.fail("a process"))
-    idata = pmq.fit({"a": [0, 2], "b": [4, 6]}, lower="a", upper="b", draws=3, tune=0, quiet=True, **options)
+    idata = pmq.fit(
+        {"a": [0, 2], "b": [4, 6]}, lower="a", upper="b", draws=3, tune=0, quiet=True, impute=True
+    )
     assert idata.posterior["y_imputed"].shape == (4, 3, 2)

@@ -8,10 +8,10 @@ import pymc as pm
 import pytest
 
 import pymc_quantile as pmq
+from pymc_quantile.core.runs import Run
 from pymc_quantile.data.counting import group_counts
 from pymc_quantile.grouped.build import write_model
 from pymc_quantile.grouped.kernel_sampling import sample_in_kernels
-from pymc_quantile.grouped.planning import Run
 from pymc_quantile.grouped.spec import ModelSpec
 from pymc_quantile.idata.record import read_record
 from pymc_quantile.priors.mixing import MixingPrior
@@ -49,7 +49,9 @@ FIRST = np.array([enumeration.mixture_likelihood(unit, *MIXTURE, TAU) for unit i
 
 @pytest.fixture(scope="module")
 def result():
-    return sample_in_kernels(SPEC, *group_counts(DATA), Run(5000, 100, 4, 1), np.random.default_rng(1), None)
+    return sample_in_kernels(
+        SPEC, *group_counts(DATA), Run(5000, 100, 4, 1), np.random.default_rng(1), None
+    ).result()
 
 
 def test_the_kernels_match_enumeration(result):

@@ -62,7 +62,7 @@ def test_noisy_readings_are_imputed_by_row_in_the_datas_units():
         np.array([10, 20, 30, 40]),
     )
     data = pmq.tabulate(frame, value="x", support=support, noise=stats.norm(0, 8))
-    with fixed_prior_model(data, ALPHA, TAU, PRIOR):
+    with fixed_prior_model(data, ALPHA, TAU, PRIOR, impute=True):
         idata = sample(step=pmq.CensoredGibbs())
     weights = stats.norm.pdf(frame[["x"]].to_numpy(), support, 8)
     of_k, of_u = enumerated([0] * 4, ALPHA, TAU, weights, lambda _: PRIOR)

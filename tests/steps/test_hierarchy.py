@@ -148,7 +148,7 @@ def test_draws_made_ahead_do_not_leak_between_chains_or_survive_another_step():
 
 @pytest.mark.parametrize("start_method", ["fork", "spawn"])
 def test_one_seed_gives_one_result(start_method):
-    data = tabulate_cases([{"counts": row, "intervals": [[1, 2]]} for row in COUNTS])
+    data = tabulate_cases([{"counts": row, "intervals": [[1, 2], [2, 3]]} for row in COUNTS])
     with pm.Model(coords=data.coords) as model:
         k = pm.Categorical("k", pm.Dirichlet("pi", pm.Exponential("mass", 1) * LAMBDA), dims="g")
         pmq.QuantileLikelihood("y", k, ALPHA, TAU, observed=data)

@@ -59,7 +59,21 @@ def _duckdb_batches(table: Table, names: list[str]) -> Iterable[Any]:
     selected = table.select(", ".join('"' + name.replace('"', '""') + '"' for name in names))
     # DuckDB renamed this method in 1.5.
     renamed = hasattr(type(selected), "to_arrow_reader")
-    return (selected.to_arrow_reader if renamed else selected.fetch_arrow_reader)(BATCH_ROWS)
+    return map(
+        _with_ordered_enums,
+        (selected.to_arrow_reader if renamed else selected.fetch_arrow_reader)(BATCH_ROWS),
+    )
+
+
+def _with_ordered_enums(batch: Any) -> dict[str, Any]:
+    """DuckDB's enums are ordered, but do not say so in Arrow."""
+    import pyarrow as pa
+
+    columns = dict(zip(batch.schema.names, batch.columns, strict=True))
+    for name, column in columns.items():
+        if pa.types.is_dictionary(column.type):
+            columns[name] = pa.DictionaryArray.from_arrays(column.indices, column.dictionary, ordered=True)
+    return columns
 
 
 def _merge_all(summaries: Iterable[Summary]) -> Summary:

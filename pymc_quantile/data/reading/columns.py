@@ -38,6 +38,9 @@ class Column:
     def distinct(self) -> tuple[NDArray[np.intp], list[Any]]:
         """Each row's position among the distinct entries (-1 if it is empty), and those entries."""
         entries: Any = self.entries
+        if entries.dtype == object and pd.api.types.infer_dtype(entries) == "datetime":
+            # Python's own times compare by the clock, which shows one hour twice in autumn.
+            entries = pd.Series(list(map(pd.Timestamp, entries)), dtype=object)
         if entries.dtype == object:
             # Given nothing but text, pandas would compare it only up to the first NUL character.
             entries = np.append(entries.to_numpy(), np.array([None]))

@@ -86,7 +86,7 @@ class Faults:
     def add_doubt(
         self, odd: NDArray[np.bool_], problem: str, remedy: str, entry: Callable[[int], str] | None = None
     ) -> None:
-        """Note rows that can be read, but may not be meant as they stand."""
+        """Note rows that are a fault only in the light of the whole table."""
         self._note(odd, _Kind(problem, remedy, "doubt"), entry)
 
     @property
@@ -119,7 +119,7 @@ class Faults:
             yield kind, account, kind.remedy if isinstance(kind.remedy, str) else kind.remedy(self.seen)
 
     def doubts(self, index: pd.Index | None, problem: str) -> list[str]:
-        """The text of a warning, if any row has this problem."""
+        """What to say, if any row has this problem."""
         return [
             f"{account} {remedy}"
             for kind, account, remedy in self._accounts(index)

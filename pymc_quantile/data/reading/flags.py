@@ -56,6 +56,12 @@ class _Advice:
                 advice += " Codes for the two sides go to `left_censored=` and `right_censored=` separately."
         if _EMPTY in seen[self.argument]:
             advice += " That makes empty entries false, so if they mean unknown, remove their rows first."
+        if self.argument != "left_censored" and (len(codes) > 2 or "".join(codes).replace("'", "") == "12"):
+            advice += (
+                f" A code such as {codes[-1]} may instead be a competing event. Censoring it asks another question: "
+                "how long would rows last if that event could not happen? For the time to the first event of any "
+                "kind, count both as observed."
+            )
         return advice
 
 

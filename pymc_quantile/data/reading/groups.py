@@ -13,8 +13,8 @@ from numpy.typing import NDArray
 
 from pymc_quantile.data.reading.columns import Column
 from pymc_quantile.data.reading.faults import count_of, listing, show
-from pymc_quantile.data.reading.labels import ONLY_GROUP, as_text, in_order, read_keys
-from pymc_quantile.data.reading.series import as_series
+from pymc_quantile.data.reading.labels import ONLY_GROUP, as_text, in_order, in_own_order, read_keys
+from pymc_quantile.data.reading.series import OwnType, as_series
 from pymc_quantile.data.reading.text import MISSING_TEXT
 from pymc_quantile.warning import warn_user
 
@@ -78,12 +78,12 @@ def _given_keys(groups: Any) -> list[Hashable]:
 
 
 def _look(text: str) -> str:
-    """What is left to see of a text."""
+    """What is left to see of a text, whatever its case."""
     if not (text.isascii() and text.isprintable()):
         text = as_text(text)
         visible = (sign for sign in text if sign.isspace() or unicodedata.category(sign) not in ("Cc", "Cf"))
         text = unicodedata.normalize("NFC", _BLANK_MARKS.sub("", "".join(visible)))
-    return " ".join(text.split())
+    return " ".join(text.split()).casefold()
 
 
 def _texts_by_column(keys: Sequence[Hashable]) -> list[list[str]]:
@@ -101,8 +101,8 @@ def label_doubts(texts: Sequence[str]) -> Iterator[str]:
     n_alike = Counter(looks)
     if twins := sorted((look, text) for look, text in zip(looks, texts, strict=True) if n_alike[look] > 1):
         yield (
-            "Group labels that differ only in spaces or invisible characters, or in how accents are stored, "
-            "are kept apart: "
+            "Group labels that differ only in spaces, letter case or invisible characters, or in how "
+            "accents are stored, are kept apart: "
             f"{listing([ascii(text) for _, text in twins])}. Make them equal if they are one group."
         )
     # Among words, "NA" and "None" may well be names.
@@ -115,9 +115,9 @@ def label_doubts(texts: Sequence[str]) -> Iterator[str]:
         )
 
 
-def arrange_groups(found: Collection[Hashable], groups: Any) -> Groups:
-    """Order the keys found in the table: as ``groups`` says, or else sorted."""
-    present = in_order(found)
+def arrange_groups(found: Collection[Hashable], groups: Any, types: Sequence[OwnType]) -> Groups:
+    """Order the keys found in the table: as ``groups`` says, or else by the columns, which have these ``types``."""
+    present = in_own_order(found, types)
     keys = present if groups is None else _given_keys(groups)
     labels = _as_labels(keys)
     position = {key: place for place, key in enumerate(keys)}

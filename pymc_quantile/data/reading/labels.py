@@ -11,6 +11,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from pymc_quantile.data.reading.columns import Column
+from pymc_quantile.data.reading.series import OwnType
 
 ONLY_GROUP = "all"
 
@@ -85,3 +86,17 @@ def in_order(keys: Collection[Any]) -> list[Any]:
         return sorted(keys)
     except TypeError:
         return sorted(keys, key=as_text)
+
+
+def in_own_order(keys: Collection[Any], types: Sequence[OwnType]) -> list[Any]:
+    """Keys of one or more columns, sorted by each in turn. A categorical has an order of its own."""
+    if not any(isinstance(own_type, pd.CategoricalDtype) for own_type in types):
+        return in_order(keys)
+    parts = {key: key if len(types) > 1 else (key,) for key in keys}
+    ranks = []
+    for column, own_type in zip(zip(*parts.values(), strict=True), types, strict=False):
+        listed = map(as_key, own_type.categories) if isinstance(own_type, pd.CategoricalDtype) else ()
+        ranks.append(
+            {part: rank for rank, part in enumerate(dict.fromkeys([*listed, *in_order(set(column))]))}
+        )
+    return sorted(parts, key=lambda key: [rank[part] for rank, part in zip(ranks, parts[key], strict=True)])

@@ -17,7 +17,7 @@ from pymc_quantile.data.reading.rows import AMOUNTS, AT_ZERO, STRICT_ENDS, Conve
 from pymc_quantile.data.reading.text import Mark
 
 _NOT_A_COUNT = (
-    "A weight says how many values a row stands for, so it is a whole number and never negative. Sampling "
+    "`count` says how many values a row stands for, so it is a whole number and never negative. Sampling "
     "weights go to `survey_weight=`, and shares must be multiplied by the number of values observed."
 )
 _NOT_A_TOTAL = (
@@ -43,7 +43,12 @@ class _Reader:
         self.notation = conventions.notation
         self.faults = Faults(columns.n_rows)
         self.dropped = np.zeros(columns.n_rows, bool)
-        self.filled: set[str] = set()
+        self.parse_text = conventions.parse_text
+        self.bounds = conventions.bounds
+        self.is_total = conventions.cumulative
+        self.survived = np.zeros(columns.n_rows, bool)  # censored by a false `event`
+        self.under_limit = np.zeros(columns.n_rows, bool)  # bounded by `limit`
+        self.ignored: set[str] = set()
         self.used: set[str] = set()
         self.numbers = {
             argument: read_amounts(self.given[argument], self.faults, self.notation, conventions.parse_text)
@@ -102,6 +107,7 @@ class _Reader:
             "the two.",
         )
         marks = self.value.marks
+        self.survived = no_event
         right |= no_event | ((marks >= Mark.ABOVE) & (marks <= Mark.STARRED))
         left |= (marks >= Mark.BELOW) & (marks <= Mark.NOT_DETECTED)
         self.faults.add(
@@ -141,15 +147,15 @@ class _Reader:
         unbounded = left & empty
         if "limit" in self.given:
             unbounded |= at_zero
-            self.filled.add("limit")
-            self.used |= {"limit"} if unbounded.any() else set()
+            self.under_limit = unbounded | (left & (value == self.limit.values))
+            self.note_use_of_limit(value, left)
             remedy = f"Fill in {self.titles('limit')} there; if it is unknown, give the highest limit that it may be."
         else:
             self.faults.add_doubt(
                 at_zero,
                 AT_ZERO,
-                "That puts the true value at or below zero. If these are non-detects, give their detection "
-                "limit with `limit=`.",
+                "If these are non-detects, give their detection limit with `limit=`. If the true values can be "
+                "negative, as in a Tobit model, pass `limit=0`.",
             )
             remedy = "Give it with `limit=`, as a number or a column."
         self.faults.add(
@@ -160,10 +166,22 @@ class _Reader:
         )
         return np.where(unbounded, self.limit.values, value) if unbounded.any() else value
 
-    def note_unused_bounds(self) -> None:
-        for argument in {"lower", "upper"} & self.numbers.keys() if "value" in self.given else ():
-            is_filled = ~np.isnan(self.numbers[argument].values)
-            self.filled |= {argument} if is_filled.any() else set()
+    def note_use_of_limit(self, value: Floats, left: Mask) -> None:
+        """A table that could mark non-detects may happen to have none, and its `limit` then does no harm."""
+        if "left_censored" in self.given:
+            is_ignored = (left & ~self.under_limit & (self.value.marks == Mark.NONE)).any()
+        else:
+            is_text = "value" in self.given and self.given["value"].entries.dtype.kind not in "fiubm"
+            is_ignored = not (is_text or self.parse_text) or (~left & (value < self.limit.values)).any()
+        self.ignored |= {"limit"} if is_ignored else set()
+        self.used |= {"limit"} if self.under_limit.any() else set()
+
+    def note_use_of_bounds(self, **taken: Floats) -> None:
+        """``taken`` has the bounds that the rows ended up with."""
+        for argument in taken.keys() & self.numbers.keys():
+            given = self.numbers[argument].values
+            is_filled = ~np.isnan(given)
+            self.ignored |= {argument} if (is_filled & (given != taken[argument])).any() else set()
             self.used |= {argument} if (is_filled & np.isnan(self.value.values)).any() else set()
 
     def interval(self) -> tuple[Floats, Floats]:
@@ -173,7 +191,6 @@ class _Reader:
         empty = np.isnan(value) & ~self.value.refused
         if has_bounds:
             self.check_bounds()
-            self.note_unused_bounds()
             empty &= np.isnan(lower) & np.isnan(upper) & ~self.lower.refused & ~self.upper.refused
             value = np.where(np.isnan(value) & (lower == upper), lower, value)
 
@@ -193,12 +210,26 @@ class _Reader:
                 f"a censoring flag opens a side that {self.titles('lower', 'upper')} close",
                 "If the value is known to lie between the bounds, unset the flag. Otherwise leave that bound empty.",
             )
+            self.faults.add_doubt(
+                ~has_value & np.isnan(lower) & (upper == 0) & ~self.strict_ends()[1] & (not self.is_total),
+                AT_ZERO,
+                "If these values are zero, make `lower` 0 too. If they can be negative, make it `-inf`.",
+            )
         if has_value.all() and not right.any() and not left.any():
             return value, value
         lower, upper = np.where(has_value, value, lower), np.where(has_value, value, upper)
         lower[left | np.isnan(lower)] = -np.inf
         upper[right | np.isnan(upper)] = np.inf
         return lower, upper
+
+    def strict_ends(self) -> tuple[Mask, Mask]:
+        """Which rows exclude their lower bound, and which their upper. A sign in the text speaks for itself."""
+        lower, upper = (self.survived, self.under_limit) if self.bounds is None else STRICT_ENDS[self.bounds]
+        marks = self.value.marks
+        return (
+            (marks == Mark.ABOVE) | (lower & (marks != Mark.AT_LEAST)),
+            (marks == Mark.BELOW) | (upper & (marks != Mark.AT_MOST)),
+        )
 
     def entry(self, lower: Floats, upper: Floats) -> Floats | None:
         """What each row's value had to exceed to be in the table."""
@@ -230,7 +261,7 @@ class _Reader:
         if argument not in self.given:
             return None
         weight, empty = read_weights(self.given[argument], self.faults, self.notation, remedy)
-        self.lacks(empty, f"the weight in {self.titles(argument)} is missing")
+        self.lacks(empty, f"the number in {self.titles(argument)} is missing")
         return weight
 
 
@@ -238,6 +269,8 @@ def read_rows(columns: Columns, conventions: Conventions) -> Rows:
     """Read a batch. Its faults are noted and not raised, as other batches may add to them."""
     reader = _Reader(columns, conventions)
     lower, upper = reader.interval()
+    if "value" in reader.given:
+        reader.note_use_of_bounds(lower=lower, upper=upper)
     entry = reader.entry(lower, upper)
     weight = reader.weights("count", _NOT_A_TOTAL if conventions.cumulative else _NOT_A_COUNT)
     if weight is None:
@@ -252,10 +285,7 @@ def read_rows(columns: Columns, conventions: Conventions) -> Rows:
         weight = np.where(reader.dropped, 0, weight)
     group, keys = combine_keys(parts, ~reader.dropped)
 
-    # A sign in the text speaks for itself, whatever `bounds` says.
-    marks = reader.value.marks
-    excludes_lower, excludes_upper = STRICT_ENDS[conventions.bounds]
-    strict_lower = marks != Mark.AT_LEAST if excludes_lower else marks == Mark.ABOVE
+    strict_lower, strict_upper = reader.strict_ends()
     if entry is not None:
         strict_lower = strict_lower | (entry >= lower)
         lower = np.fmax(lower, entry)
@@ -266,14 +296,14 @@ def read_rows(columns: Columns, conventions: Conventions) -> Rows:
         lower=lower,
         upper=upper,
         strict_lower=strict_lower,
-        strict_upper=marks != Mark.AT_MOST if excludes_upper else marks == Mark.BELOW,
+        strict_upper=strict_upper,
         entry=entry,
         weight=weight,
         survey_weight=survey_weight,
         is_duration=reader.is_duration(),
         is_single=any(numbers.is_single for numbers in reader.numbers.values()),
         levels=reader.levels(),
-        filled=frozenset(reader.filled),
+        ignored=frozenset(reader.ignored),
         used=frozenset(reader.used),
         faults=reader.faults,
     )

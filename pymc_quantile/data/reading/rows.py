@@ -17,14 +17,14 @@ from pymc_quantile.data.reading.text import Notation
 STRICT_ENDS = {"inclusive": (False, False), "strict": (True, True), "(]": (True, False), "[)": (False, True)}
 AMOUNTS = ("value", "lower", "upper", "limit", "entry")
 COLUMN_ARGUMENTS = (*AMOUNTS, "right_censored", "left_censored", "event", "count", "survey_weight")
-AT_ZERO = "no value is negative, yet one is left-censored at zero"
+AT_ZERO = "no value is negative, yet one is said to lie at or below zero"
 
 
 @dataclass(frozen=True)
 class Conventions:
     """How to read the columns. ``shared`` has the arguments that were given as one number for all rows."""
 
-    bounds: str = "inclusive"
+    bounds: str | None = None  # None leaves each keyword its own convention
     parse_text: bool = False
     notation: Notation = field(default_factory=Notation)
     cumulative: bool = False
@@ -51,7 +51,7 @@ class Rows:
     is_duration: bool
     is_single: bool
     levels: Levels | None
-    filled: frozenset[str]  # which of `lower`, `upper` and `limit` have entries beside `value`
+    ignored: frozenset[str]  # which of `lower`, `upper` and `limit` said more of some row than was used
     used: frozenset[str]  # and which of them gave some row a bound
     faults: Faults
 

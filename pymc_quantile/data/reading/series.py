@@ -35,6 +35,9 @@ def _from_narwhals(series: nw.Series[Any]) -> pd.Series:
         return _as_categorical(series)
     if dtype.is_float() or dtype == nw.Duration or (isinstance(dtype, nw.Datetime) and not dtype.time_zone):
         return pd.Series(series.to_numpy(), copy=False)
+    if isinstance(dtype, nw.Datetime):
+        instants = series.dt.convert_time_zone("UTC").dt.replace_time_zone(None).to_numpy()
+        return pd.Series(instants).dt.tz_localize("UTC").dt.tz_convert(dtype.time_zone)
     if dtype.is_integer() and dtype not in (nw.Int128, nw.UInt128):
         if not series.null_count():
             return pd.Series(series.to_numpy(), copy=False)
@@ -93,9 +96,12 @@ def own_type(given: Any, entries: pd.Series) -> OwnType:
         return dtype
     if type(dtype).__name__ == "Enum":
         return pd.CategoricalDtype(dtype.categories.to_list(), ordered=True)  # type: ignore[union-attr]
-    if getattr(getattr(given, "type", None), "ordered", False):
+    if isinstance(dtype, pd.ArrowDtype):
+        given = getattr(given, "array", given).__arrow_array__()
+    if hasattr(getattr(given, "type", None), "index_type"):
         whole = given.combine_chunks() if hasattr(given, "chunks") else given
-        return pd.CategoricalDtype(whole.dictionary.drop_null().to_pylist(), ordered=True)
+        categories = pd.Index(whole.dictionary.drop_null().to_pylist(), tupleize_cols=False).unique()
+        return pd.CategoricalDtype(categories, ordered=given.type.ordered)
     return float if entries.dtype.kind == "f" else None
 
 

@@ -28,7 +28,7 @@ def test_missing_entries_are_named(form):
         "The value in column 'x' (`value`) is missing in 1 row: row 2.",
         "The value in column 'x' (`value`) is infinite in 1 row: row 3.",
         "The flag in column 'flag' (`right_censored`) is missing in 1 row: row 4.",
-        "The weight in column 'n' (`count`) is missing in 1 row: row 7.",
+        "The number in column 'n' (`count`) is missing in 1 row: row 7.",
     ]
 
 

@@ -32,7 +32,10 @@ def test_a_censored_value_may_be_at_any_point_within_its_bounds(lower, width, bo
         and (point < upper if bounds in ("strict", "[)") else point <= upper)
     ]
     options = {"lower": [lower], "upper": [upper], "bounds": bounds, "support": SUPPORT}
-    if inside:
+    if len(inside) == 1 and np.isfinite([lower, upper]).all():
+        with pytest.raises(ValueError, match="too coarse"):
+            tabulate(**options)
+    elif inside:
         assert cells(tabulate(**options)) == (inside[0], inside[-1])
     else:
         with pytest.raises(ValueError, match=r"holds no point .* row 0 .* Widen or refine `support`"):

@@ -124,7 +124,7 @@ def test_bad_labels(group, groups, message):
 @pytest.mark.parametrize(
     ("group", "message"),
     [
-        (["a", "a "], "differ only in spaces .*'a', 'a '"),
+        (["a", "a "], "differ only in spaces.*'a', 'a '"),
         (["\xe9", "e\u0301"], "how accents are stored"),
         (["3", "NA"], "look like missing entries .*'NA'"),
         (["Oslo", "nan"], "look like missing entries .*'nan'"),

@@ -40,14 +40,19 @@ def test_words_blanks_and_zeros_take_their_limit(form):
     table["lod"] = [4, 5, 6, None, 9, 9, None]
     options = {"left_censored": "low", "parse_text": True, "support": range(10)}
     data = tabulate(FORMS[form](table), "x", limit="lod", **options)
-    assert censored_cells(data) == {(0, 0, last): 1 for last in (4, 5, 6, 1, 3)}
+    assert censored_cells(data) == {(0, 0, last): 1 for last in (4, 5, 1)} | {(0, 0, 3): 2}
     assert np.flatnonzero(data.counts).tolist() == [0, 7]
-    assert censored_cells(tabulate(FORMS[form](table), "x", limit=4, **options))[0, 0, 4] == 3
+    assert (
+        censored_cells(tabulate(FORMS[form](table), "x", limit=4, bounds="inclusive", **options))[0, 0, 4]
+        == 3
+    )
 
 
 @pytest.mark.parametrize("word", WORDS)
 def test_a_word_is_a_non_detect_and_never_missing(word):
-    assert_same(tabulate(["1.2", word], limit=0.5), tabulate([1.2, 0.5], left_censored=[0, 1]))
+    assert_same(
+        tabulate(["1.2", word], limit=0.5), tabulate([1.2, 0.5], left_censored=[0, 1], bounds="strict")
+    )
     message = refusal(["1.2", word], drop_missing=True)
     assert "`limit=`" in message and "drop_missing" not in message and "empty" not in message
 
@@ -62,9 +67,14 @@ def test_advice_on_a_blank_comes_to_dropping_last():
     assert re.search("non-detect is not missing.*`limit=`.*drop_missing", refusal([1, None]))
 
 
-def test_left_censoring_at_zero_warns_unless_values_are_negative():
-    with pytest.warns(UserWarning, match="left-censored at zero in 1 row: row 0.*`limit=`"):
-        assert tabulate([0, 0.4], left_censored=[1, 0]).support[0] < 0
+def test_left_censoring_at_zero_is_refused_unless_values_are_negative():
+    assert re.search(
+        "below zero in 1 row: row 0.*`limit=`.*`limit=0`", refusal([0, 0.4], left_censored=[1, 0])
+    )
+    assert tabulate([0, 0.4], left_censored=[1, 0], limit=0).support[0] < 0
+    assert re.search("below zero in 1 row.*`-inf`", refusal(lower=[None, 0], upper=[0, 5]))
+    assert tabulate(lower=[-np.inf, 0], upper=[0, 5]).support[0] < 0
+    assert tabulate(lower=[None, 0], upper=[0, 5], bounds="[)").support[0] < 0
     with warnings.catch_warnings(action="error"):
         tabulate([0, -0.4], left_censored=[1, 0])
         assert tabulate([0, 0.4], left_censored=[1, 0], limit=0.1).support[0] == 0
@@ -79,9 +89,9 @@ def test_below_the_first_step_is_not_an_exact_zero():
 @pytest.mark.parametrize(
     ("argument", "hint"), [("lower", "entry="), ("upper", "right_censored="), ("limit", "flag")]
 )
-def test_bounds_that_no_row_uses_warn(form, argument, hint):
+def test_bounds_that_no_row_uses_are_refused(form, argument, hint):
     table = {"x": [5, 6, 7], "lower": [1, 2, 3], "upper": [9, 9, 9], "limit": [1, 1, 1], "low": [0, 0, 1]}
-    with pytest.warns(UserWarning, match=f"`{argument}` has no effect.*{hint}"):
+    with pytest.raises(ValueError, match=f"`{argument}` has no effect.*{hint}"):
         tabulate(FORMS[form](table), "x", **{argument: argument})
     with warnings.catch_warnings(action="error"):
         flag = {"left_censored": "low"} if argument == "limit" else {}
