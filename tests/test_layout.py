@@ -11,6 +11,7 @@ LAYERS = [
     "core",
     "data",
     "formulas",
+    "residuals",
     "distributions",
     "steps",
     "priors",

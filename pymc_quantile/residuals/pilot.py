@@ -1,0 +1,172 @@
+"""The pilot fit. It starts at the median, where the rows say most, and then corrects that fit at τ."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from pymc_quantile.core.compiled import Floats, Ints, as_floats
+from pymc_quantile.data.pattern_rows import PatternRows
+from pymc_quantile.residuals.basis import position_basis, spread_basis
+from pymc_quantile.residuals.completion import Values, complete, draw_shifts
+from pymc_quantile.residuals.learned import Residuals
+from pymc_quantile.residuals.shape import Levels, weighted_quantiles
+from pymc_quantile.residuals.smoother import Factor, Grouping
+from pymc_quantile.residuals.stage import Stage, Terms
+
+# Turns of each stage, and how many times as many when values or shifts must be filled in. The last half is averaged.
+_TURNS = 8
+_TURNS_IF_INCOMPLETE = 3
+# The first turns only find the position.
+_ROUGH_TURNS = 6
+# The share of the rows over which the loss is rounded: most at the median, and at τ this many times √(τ(1 − τ)).
+_MEDIAN_WINDOW = 0.6
+_QUANTILE_WINDOW = 0.6
+# Residuals under this share of the values' own spread are rounding error.
+_EXACT = 1e-7
+
+
+def _mean(states: list[Any]) -> Any:
+    return np.mean(states, axis=0)
+
+
+class _Pilot:
+    """The table in standard units, and the fit so far."""
+
+    def __init__(
+        self, design: Floats, rows: PatternRows, factors: Sequence[Factor], blocks: Ints, smooth: bool
+    ):
+        rough = rows.rough
+        self.origin = float(weighted_quantiles(rough, rows.weight, np.array(0.5)))
+        away = np.abs(rough - self.origin)
+        varied = away > 1e-12 * abs(self.origin)
+        self.unit = (
+            float(np.quantile(away[varied], 0.5, weights=rows.weight[varied], method="inverted_cdf"))
+            if varied.any()
+            else abs(self.origin) or 1.0
+        )
+        self.rows = rows.mapped(lambda bound: (bound - self.origin) / self.unit)
+        self.n_rows, self.nothing = float(rows.weight.sum()), np.zeros(len(design))
+        sizes = as_floats(np.bincount(rows.pattern, rows.weight, len(design)))
+        self.groupings = [Grouping(factor, sizes) for factor in factors]
+        self.position_basis, penalty = position_basis(design, blocks, smooth)
+        self.position = Terms(self.position_basis.features(design), penalty)
+        self.spread_basis, penalty = spread_basis(design, blocks)
+        self.spread = Terms(self.spread_basis.features(design), penalty)
+        is_complete = (rows.lower == rows.upper).all() and np.isinf(rows.entry).all() and not factors
+        self.n_turns = _TURNS * (1 if is_complete else _TURNS_IF_INCOMPLETE)
+        # The pilot is a function of the table alone, so its draws have a fixed seed.
+        self.rng = np.random.default_rng(0)
+
+    def moved_by(self, shifts: list[Floats]) -> Floats:
+        return sum((one.spread(own) for one, own in zip(self.groupings, shifts, strict=True)), self.nothing)
+
+    def start(self) -> tuple[Stage, list[Floats]]:
+        """A rough position, which takes a censored row at its bound. Returns the groups' effects as shifts."""
+        levels, rows = Levels.around(0.5, self.n_rows), self.rows
+        stage = Stage(levels, self.position, self.spread, self.groupings, self.nothing, self.nothing, _EXACT)
+        position = stage.position
+        values = Values(rows.pattern, rows.rough, rows.weight)
+        position.limits = [np.ones(1)] * len(self.groupings)
+        for _ in range(_ROUGH_TURNS):
+            stage.fit_position(values, _MEDIAN_WINDOW, is_quantile=False)
+        stage.knots = levels.knots(
+            values.value - position.fitted[rows.pattern] + stage.pulls(values), rows.weight, _EXACT
+        )
+        shifts = position.effects
+        position.fitted = position.fitted - self.moved_by(shifts)
+        position.groupings, position.limits, position.effect_errors = [], [], []
+        return stage, shifts
+
+    def fit_median(self) -> tuple[Stage, list[list[Floats]], Floats]:
+        """Returns the stage, the later turns' draws of the shifts, and their scales."""
+        stage, shifts = self.start()
+        variances, draws, kept = list(stage.position.effect_variances), [], []
+        for turn in range(self.n_turns):
+            for term, grouping in enumerate(self.groupings):
+                curves = stage.curves().moved(self.moved_by(shifts))
+                errors = 1 / (grouping.sums(stage.information * grouping.values) + 1 / variances[term])
+                own = draw_shifts(
+                    self.rows, curves, 0.5, grouping, shifts[term], variances[term], errors, self.rng
+                )
+                shifts[term] = stage.position.absorb(grouping, own, variances[term], stage.information)
+                variances[term] = float(np.mean(own**2)) + _EXACT**2
+            values = complete(
+                self.rows.moved(self.moved_by(shifts)[self.rows.pattern]), stage.curves(), 0.5, turn
+            )
+            stage.fit_position(values, _MEDIAN_WINDOW, is_quantile=False)
+            stage.fit_shape(values, stage.pulls(values))
+            if turn >= self.n_turns // 2:
+                draws.append(list(shifts))
+                kept.append(variances.copy())
+        return stage, draws, np.sqrt(_mean(kept))
+
+    def fit(self, tau: float) -> Residuals:
+        median, draws, shift_scales = self.fit_median()
+        log_spread = median.logs[:, 0]
+        spread, curve = np.exp(log_spread), median.position.coefficients
+        levels, start = Levels.around(tau, self.n_rows), median.curves()
+        reach = float(np.interp(tau, median.levels.levels, median.knots))
+        # Unless the rows near τ say otherwise, the quantile is the median plus a multiple of the spread.
+        penalty = self.position.penalty.extended(curve).extended(np.append(0 * curve, reach))
+        position = Terms(np.column_stack([self.position.features, spread]), penalty)
+        spreads = self.spread._replace(penalty=self.spread.penalty.extended(median.scale.coefficients))
+        offset = median.position.fitted + reach * spread
+        stage = Stage(levels, position, spreads, self.groupings, offset, log_spread, _EXACT)
+        states = []
+        for turn in range(self.n_turns + _TURNS // 2):
+            rows = self.rows.moved(self.moved_by(draws[turn % len(draws)])[self.rows.pattern])
+            values = complete(rows, stage.curves(), tau, turn) if turn else complete(rows, start, 0.5, turn)
+            for _ in range(1 if turn else _ROUGH_TURNS):
+                stage.fit_position(values, _QUANTILE_WINDOW * np.sqrt(tau * (1 - tau)), is_quantile=True)
+            stage.fit_shape(values, stage.pulls(values) + median.pulls(values))
+            if turn >= (self.n_turns + _TURNS // 2) // 2:
+                states.append(self._arrays(median, stage, reach))
+        knots, coefficients, spreads, *of_groups = (_mean(list(each)) for each in zip(*states, strict=True))
+        n_terms = len(self.groupings)
+        coefficients[0] += self.origin / self.unit
+        return Residuals(
+            levels,
+            self.unit * knots,
+            self.position_basis,
+            self.unit * coefficients[:-1],
+            self.unit * float(coefficients[-1]),
+            self.spread_basis,
+            spreads,
+            tilts=[self.unit * tilts for tilts in of_groups[:n_terms]],
+            group_spreads=of_groups[n_terms:],
+            shifts=[self.unit * _mean(list(each)) for each in zip(*draws, strict=True)],
+            shift_scales=self.unit * shift_scales,
+            tilt_scales=self.unit * np.sqrt(stage.position.effect_variances),
+        )
+
+    def _arrays(self, median: Stage, stage: Stage, reach: float) -> list[Floats]:
+        """The knots, the position, the spreads, each factor's tilts, and each factor's spreads."""
+        smoothers = [median.scale, stage.scale, *stage.zones]
+
+        def joined(parts: list[Floats]) -> Floats:
+            return np.column_stack([parts[0], parts[0] + parts[1], *parts[2:]])
+
+        group_spreads = [np.zeros((len(grouping.sizes), len(smoothers))) for grouping in self.groupings]
+        for place, term in enumerate(stage.intercepts):
+            group_spreads[term] = joined([smoother.effects[place] for smoother in smoothers])
+        position = np.append(median.position.coefficients, reach) + stage.position.coefficients
+        spreads = joined([smoother.coefficients for smoother in smoothers])
+        return [stage.knots, position, spreads, *stage.position.effects, *group_spreads]
+
+
+def fit_pilot(
+    design: Floats,
+    rows: PatternRows,
+    tau: float,
+    factors: Sequence[Factor] = (),
+    blocks: Ints | None = None,
+    smooth: bool = False,
+) -> Residuals:
+    """Learn the residual distribution, from a row of ``design`` for each pattern.
+
+    The position is linear in the design unless ``smooth``. Columns that share a number over 0 in ``blocks`` are a
+    penalised smooth. Tied values must have been widened already.
+    """
+    blocks = np.zeros(design.shape[1], int) if blocks is None else blocks
+    return _Pilot(design, rows, factors, blocks, smooth).fit(tau)

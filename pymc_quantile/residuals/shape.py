@@ -1,0 +1,100 @@
+"""The distribution that all rows' scaled residuals share, as their quantiles at fixed levels."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import logit
+
+from pymc_quantile.core.compiled import Floats, Ints
+from pymc_quantile.core.tilted import laplace_height
+
+# Levels are evenly spaced in arcsin √p, where a sample quantile's error is the same at every level. The step shrinks
+# as n^(−1/5), like a bandwidth, until that would take too many knots.
+_STEP_AT_ONE_ROW = 0.33
+_LEAST_STEP = 0.09
+_LEAST_TAIL = 0.001
+_PIECES_A_ZONE = 4
+# No piece is narrower than this share of a typical one. A point mass at the quantile pins it at any such width.
+_NARROWEST = 1e-3
+
+
+def weighted_quantiles(values: Floats, weight: Floats, levels: Floats) -> Floats:
+    """Hazen's quantiles, which are the same whether equal rows are repeated or summed."""
+    order = np.argsort(values)
+    weight = weight[order]
+    ends, half = np.cumsum(weight), np.minimum(weight, 1) / 2
+    ranks = np.column_stack([ends - weight + half, ends - half]).ravel()
+    return np.interp(levels * ends[-1], ranks, np.repeat(values[order], 2))
+
+
+class Levels(NamedTuple):
+    """The levels of the knots, of which τ is the one at ``middle``.
+
+    The pieces between knots are joined into zones, in each of which a pattern has its own multiple of H'.
+    """
+
+    levels: Floats
+    middle: int
+
+    @classmethod
+    def around(cls, tau: float, n_rows: float) -> "Levels":
+        step = max(_STEP_AT_ONE_ROW * n_rows**-0.2, _LEAST_STEP)
+        last = np.sqrt(max(1 / n_rows, _LEAST_TAIL))
+
+        def downwards(level: float) -> Floats:
+            angles = [np.arcsin(np.sqrt(level))]
+            while len(angles) < 3 or angles[-1] > 2 * last:
+                angles.append(angles[-1] - min(step, angles[-1] / 2, np.pi / 2 - angles[-1]))
+            return np.sin(angles[1:]) ** 2
+
+        below = downwards(tau)[::-1]
+        return cls(np.r_[below, tau, 1 - downwards(1 - tau)], len(below))
+
+    @property
+    def tau(self) -> float:
+        return float(self.levels[self.middle])
+
+    @property
+    def heights(self) -> Floats:
+        return laplace_height(self.tau, self.levels)
+
+    @property
+    def zones(self) -> Ints:
+        """Each piece's zone. One zone has τ at its middle, and a short one at an end joins its neighbour."""
+        pieces = np.arange(len(self.levels) - 1)
+        inner = np.clip(pieces, 1, len(pieces) - 2) - self.middle + _PIECES_A_ZONE // 2
+        return inner // _PIECES_A_ZONE - inner[0] // _PIECES_A_ZONE
+
+    def knots(self, residuals: Floats, weight: Floats, least: float) -> Floats:
+        """Smoothed quantiles of the residuals, extended as a logistic law's to levels that they do not reach."""
+        n_rows = weight.sum()
+        reach = 0.5 / max(n_rows, 2)
+        seen = np.clip(self.levels, reach, 1 - reach)
+        quantiles, spans = weighted_quantiles(residuals, weight, seen), np.diff(logit(seen))
+        rows = np.diff(seen) * n_rows + 1e-9
+        paces = np.diff(quantiles) / np.maximum(spans, 1e-9)
+        paces = np.maximum(paces, max(_NARROWEST * np.quantile(paces, 0.8), least))
+        # Each piece is averaged with those neighbours that differ from it by no more than chance. That keeps the
+        # gap between two humps, and a point mass.
+        pieces, logs = np.arange(len(paces)), np.log(paces)
+        errors = 1 / rows[:, None] + 1 / rows
+        unlike = (pieces[:, None] - pieces) ** 2 / 1.5**2 + (logs[:, None] - logs) ** 2 / (2.0**2 * errors)
+        shares = np.exp(-unlike / 2) * rows
+        knots = np.cumsum(np.r_[0, shares @ paces / shares.sum(axis=1) * np.diff(logit(self.levels))])
+        anchor = np.argmin(np.abs(self.levels - self.tau) + (seen != self.levels))
+        return knots - knots[anchor] + quantiles[anchor]
+
+    def slopes(self, knots: Floats) -> Floats:
+        """dH/dz at the knots, from the geometric mean of the slopes of logit G on either side."""
+        secants = np.pad(np.diff(logit(self.levels)) / np.diff(knots), 1, mode="edge")
+        by_logit = np.where(
+            self.levels < self.tau, (1 - self.levels) / (1 - self.tau), self.levels / self.tau
+        )
+        return np.sqrt(secants[1:] * secants[:-1]) * by_logit
+
+    def by_zone(self) -> tuple[Floats, Floats]:
+        """Zones by knots: each zone's part of the height, and its share in the log of the slope."""
+        member = self.zones == np.arange(self.zones[-1] + 1)[:, None]
+        parts = np.cumsum(np.pad(member * np.diff(self.heights), ((0, 0), (1, 0))), axis=1)
+        padded = np.pad(member, ((0, 0), (1, 1)), mode="edge") / 2
+        return parts - parts[:, [self.middle]], padded[:, 1:] + padded[:, :-1]
