@@ -59,7 +59,13 @@ class Assembly:
         )
         probability = self.probability.reshape(*spec.tau.shape, *data.counts.shape)
         write_record(
-            idata, data, tau=spec.tau, alpha=spec.theta_prior, cell_probability=probability, prior=spec.prior
+            idata,
+            data,
+            tau=spec.tau,
+            alpha=spec.theta_prior,
+            cell_probability=probability,
+            prior=spec.prior,
+            has_default_prior=spec.has_default_prior,
         )
         if run.keep_k and not spec.tau.ndim:
             set_group(

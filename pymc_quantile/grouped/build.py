@@ -45,7 +45,13 @@ def write_model(spec: ModelSpec, impute: bool) -> pm.Model:
         else:
             _, k = _add_level(spec, 0, "", impute)
         pm.Deterministic("beta", pt.take(data.support, k), dims=(*spec.level_dims, data.group_dim))
-        add_record_to_model(data, tau=spec.tau, alpha=spec.theta_prior, prior=spec.prior)
+        add_record_to_model(
+            data,
+            tau=spec.tau,
+            alpha=spec.theta_prior,
+            prior=spec.prior,
+            has_default_prior=spec.has_default_prior,
+        )
     return model
 
 

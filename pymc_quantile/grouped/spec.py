@@ -39,6 +39,7 @@ class ModelSpec:
     tau: Floats
     theta_prior: ThetaPrior
     quantile_priors: list[QuantilePrior]
+    has_default_prior: bool = False  # whether the user gave no prior on the quantiles
 
     @property
     def level_dims(self) -> tuple[str, ...]:
@@ -105,4 +106,4 @@ def specify(
         default_mixing(statistics, theta_prior, level, mean, mixing == "smooth").worth(concentration)
         for level, mean in zip(taus, _priors(prior, taus, data.support), strict=True)
     ]
-    return ModelSpec(data, levels, theta_prior, priors)
+    return ModelSpec(data, levels, theta_prior, priors, has_default_prior=prior is None)

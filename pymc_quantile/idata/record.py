@@ -23,7 +23,7 @@ from pymc_quantile.data.tabulation import CensoredRows, Tabulation
 from pymc_quantile.idata.format_2 import Format2Prior
 from pymc_quantile.idata.grouping import decode_grouping, encode_grouping
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 DEFAULT_NAMES = {"beta": "beta", "k": "k", "pi": "pi"}
 
 _VERSION_ATTRIBUTE = "pymc_quantile_format_version"
@@ -49,6 +49,7 @@ class Record:
     names: dict[str, str]  # what `beta`, `k` and `pi` are called in the posterior
     sample_shape: tuple[int, ...] | None  # the numbers of chains and draws that `cell_probability` averages
     is_coupled: bool  # whether an own model ties the groups' quantiles together, given π
+    has_default_prior: bool | None  # on the quantiles; formats before 5 do not say
 
 
 def build_result(
@@ -153,6 +154,10 @@ def _encode(
     return record.assign_coords(tau=levels) if "tau" in record.dims else record
 
 
+def _settings(stored: xr.Dataset) -> dict[str, Any]:
+    return json.loads(stored["quantile_settings"].to_numpy().item())
+
+
 def write_record(
     idata: Result,
     data: Tabulation,
@@ -164,21 +169,30 @@ def write_record(
     alpha_name: str | None = None,
     names: Mapping[str, str] | None = None,
     is_coupled: bool = False,
+    has_default_prior: bool = False,
 ) -> None:
     """Store the record in a result, in place, replacing any that it had.
 
     ``cell_probability`` has the axes ([tau], group, support), and ``prior`` ([tau], [group], support). With a
-    random α, pass ``alpha=None`` and name its draws with ``alpha_name``.
+    random α, pass ``alpha=None`` and name its draws with ``alpha_name``. Answers get open ends if the quantiles
+    have the default prior, which a record that is replaced may also say.
     """
     posterior = posterior_of(idata)
     if alpha is None and alpha_name is not None and alpha_name not in posterior:
         raise ValueError(f"`alpha_name` is {alpha_name!r}, but the posterior has no such variable.")
     sample_shape = [posterior.sizes.get("chain"), posterior.sizes.get("draw")]
-    settings = {"alpha_name": alpha_name, "names": dict(names or {}), "sample_shape": sample_shape}
-    record = _encode(data, tau, alpha, cell_probability, prior, is_coupled=is_coupled, **settings)
+    settings: dict[str, Any] = {
+        "alpha_name": alpha_name,
+        "names": dict(names or {}),
+        "sample_shape": sample_shape,
+    }
+    existing = get_group(idata, "constant_data")
+    if existing is not None and "quantile_format" in existing:
+        has_default_prior |= _settings(existing).get("has_default_prior", False)
+    settings |= {"is_coupled": is_coupled, "has_default_prior": has_default_prior}
+    record = _encode(data, tau, alpha, cell_probability, prior, **settings)
     for name in {"quantile_counts", "quantile_entered"} & set(record):
         record[name].encoding["zlib"] = True
-    existing = get_group(idata, "constant_data")
     if existing is not None:
         old = [f"quantile_{name}" for name in (*_PARTS, *_TABLE_PARTS, *_PRIOR_PARTS, *_DIMENSIONS)]
         record = xr.merge([existing.drop_vars(old, errors="ignore"), record], join="exact", compat="equals")
@@ -187,11 +201,16 @@ def write_record(
 
 
 def add_record_to_model(
-    data: Tabulation, *, tau: ArrayLike, alpha: ThetaPrior | ArrayLike | None, prior: ArrayLike | None = None
+    data: Tabulation,
+    *,
+    tau: ArrayLike,
+    alpha: ThetaPrior | ArrayLike | None,
+    prior: ArrayLike | None = None,
+    has_default_prior: bool = False,
 ) -> None:
     """Put the record in the model on the context stack, so that ``pm.sample`` copies it to its result."""
     model = pm.modelcontext(None)
-    record = _encode(data, tau, alpha, None, prior)
+    record = _encode(data, tau, alpha, None, prior, has_default_prior=has_default_prior)
     for dim in record.dims:
         if dim not in model.coords:
             model.add_coord(dim, record[dim].to_numpy())
@@ -264,7 +283,7 @@ def read_record(idata: Result) -> Record | None:
     check_format(max(versions, default=0))
     if stored is None or "quantile_format" not in stored:
         return None
-    settings = json.loads(stored["quantile_settings"].to_numpy().item())
+    settings = _settings(stored)
     n_cells = settings["n_cells"]
     if stored.sizes.get("support") != n_cells:
         raise ValueError(
@@ -282,4 +301,5 @@ def read_record(idata: Result) -> Record | None:
         names=DEFAULT_NAMES | settings.get("names", {}),
         sample_shape=None if sample_shape is None else tuple(sample_shape),
         is_coupled=settings.get("is_coupled", False),
+        has_default_prior=settings.get("has_default_prior"),
     )

@@ -20,7 +20,8 @@ from pymc_quantile.regression.large_cells import FEWEST_ROWS
 from pymc_quantile.regression.rows import CellRows
 from pymc_quantile.regression.summaries import describe, finished
 from pymc_quantile.regression.table import RegressionTable, off_link, on_link
-from pymc_quantile.results.estimates import join_blocks, tail_probability
+from pymc_quantile.results.blocks import join_blocks
+from pymc_quantile.results.estimates import tail_probability
 from pymc_quantile.results.thresholds import read_threshold
 
 _DRAWS_FOR_SHARES = 1000

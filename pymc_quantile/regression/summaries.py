@@ -16,8 +16,9 @@ from pymc_quantile.data.reading.faults import show
 from pymc_quantile.regression.checks import cell_shares, is_off
 from pymc_quantile.regression.fitted import Fitted, cell_index, in_blocks, read_fitted
 from pymc_quantile.regression.flags import hidden_at, unbounded_coefficients, unbounded_rows
+from pymc_quantile.results.blocks import Columns, join_blocks
 from pymc_quantile.results.convergence import ess_and_r_hat
-from pymc_quantile.results.estimates import Columns, join_blocks, tail_probability
+from pymc_quantile.results.estimates import tail_probability
 from pymc_quantile.results.printing import answer_table
 
 

@@ -1,10 +1,13 @@
 """Which groups lie far from the rest."""
 
+from dataclasses import replace
+
 import numpy as np
 from scipy.special import ndtri
 
 from pymc_quantile.core.compiled import Floats, Mask
-from pymc_quantile.results.estimates import Columns, estimate
+from pymc_quantile.results.blocks import Columns
+from pymc_quantile.results.estimates import estimate
 from pymc_quantile.results.posterior import Posterior
 
 # So many groups, evenly spaced in the table, tell where the bulk lies.
@@ -35,7 +38,8 @@ def stands_apart(posterior: Posterior, columns: Columns) -> Mask:
         return apart
     if len(peers.groups) > _ENOUGH_GROUPS:
         peers = peers.take(np.linspace(0, len(peers.groups) - 1, _ENOUGH_GROUPS).astype(np.int64))
-    bulk = estimate(peers, _ONE_SD)
+    # The fences need finite estimates, open or not.
+    bulk = estimate(replace(peers, has_default_prior=False, peers=None, positions=None), _ONE_SD)
     for level in range(len(apart)):
         scale = _log if bulk["lower"][level].min() > 0 else np.asarray
         median, lower, upper = (scale(bulk[name][level]) for name in ("median", "lower", "upper"))

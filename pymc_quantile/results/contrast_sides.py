@@ -7,10 +7,11 @@ import numpy as np
 from numpy.random import Generator
 
 from pymc_quantile.core.compiled import Floats, Ints
+from pymc_quantile.results.blocks import ROUNDING, Columns
 from pymc_quantile.results.coupling import couple
 from pymc_quantile.results.drawing import stratified_cells
-from pymc_quantile.results.estimates import ROUNDING, Columns
 from pymc_quantile.results.flags import bounds_of, flag, flagged_estimates
+from pymc_quantile.results.open_ends import USUAL_TAIL, Reach
 from pymc_quantile.results.posterior import Posterior
 from pymc_quantile.results.thresholds import heaped_shares
 
@@ -21,19 +22,21 @@ _NO_BOUNDS = {"at_least": -np.inf, "at_most": np.inf}
 class Side(NamedTuple):
     """One side of a contrast. Draws have one more axis than the rest, which comes last."""
 
-    points: Floats  # draws, on the support
-    values: Floats  # the same, spread over their cells if these are binned
-    least: Floats  # the same, cut back to what the rows say where censoring hides the quantile above
-    most: Floats  # and where it hides it below
-    hidden_above: np.ndarray
-    hidden_below: np.ndarray
+    points: Floats  # draws on the support, as they count in a mean
+    values: Floats  # the same, spread over their cells if these are binned, as they count in a median
+    least: Floats  # the lowest quantile that each draw may stand for
+    most: Floats  # and the highest
+    openness: Floats  # 1 for a draw that is open above, −1 for one open below, and otherwise 0
     flags: Columns
 
     @classmethod
-    def of(cls, points: Floats, values: Floats, at_least: Floats, at_most: Floats, flags: Columns) -> "Side":
-        """A bound is NaN unless censoring hides the quantile beyond it."""
-        least, most = np.fmin(values, at_least[..., None]), np.fmax(values, at_most[..., None])
-        return cls(points, values, least, most, np.isfinite(at_least), np.isfinite(at_most), flags)
+    def of(cls, points: Floats, values: Floats, reach: Reach, flags: Columns) -> "Side":
+        if reach.is_closed:
+            return cls(points, values, values, values, np.zeros(values.shape, np.int8), flags)
+        reach = reach.by_draw
+        for_means, _ = reach.for_means(points, 1 / points.shape[-1])
+        openness = np.subtract(values > reach.highest, values < reach.lowest, dtype=np.int8)
+        return cls(for_means, reach.counted(values), reach.least(values), reach.most(values), openness, flags)
 
     def _with(self, change: Callable[[np.ndarray], Any]) -> "Side":
         arrays: list[Any] = [change(part) for part in self[:-1]]
@@ -60,28 +63,40 @@ def _percentile(draws: Floats, share: float) -> Floats:
     return np.partition(draws, at, axis=-1)[..., at]
 
 
+def _difference(a: Floats, b: Floats) -> Floats:
+    with np.errstate(invalid="ignore"):
+        return np.where(a == b, 0.0, a - b)
+
+
+def chance_of_greater(a: Side, b: Side) -> Floats:
+    """The probability that a is strictly the greater, or NaN if open ends hide their order in most draws."""
+    is_unknown = (a.most > b.least) & ~(a.least > b.most)
+    return np.where(is_unknown.mean(axis=-1) > 0.5, np.nan, (a.values > b.values).mean(axis=-1))
+
+
 def compare(a: Side, b: Side, kind: str, tail: float) -> Columns:
     """Both sides have one axis of rows, and then their draws."""
-    combine = _ratio if kind == "ratio" else np.subtract
+    combine = _ratio if kind == "ratio" else _difference
     # A divisor that may have either sign leaves a ratio free to be anything.
-    is_free = ((_percentile(b.points, tail) < 0) | ~b.points.any(axis=-1)) & (kind == "ratio")
+    is_free = ((_percentile(b.least, tail) < 0) | ~b.most.any(axis=-1)) & (kind == "ratio")
     points, values = combine(a.points, b.points), combine(a.values, b.values)
-    runs_down, runs_up = a.hidden_below | b.hidden_above, a.hidden_above | b.hidden_below
-    floor = np.where((kind == "ratio") & (_percentile(a.points, tail) >= 0), 0.0, -np.inf)
-    lower = np.where(runs_down, floor, _percentile(combine(a.least, b.most), tail))
-    upper = np.where(runs_up, np.inf, _percentile(combine(a.most, b.least), 1 - tail))
+    corners = [combine(one, other) for one in (a.least, a.most) for other in (b.least, b.most)]
+    lower, upper = _percentile(np.fmin.reduce(corners), tail), _percentile(np.fmax.reduce(corners), 1 - tail)
+    # Two quantiles that are both open have no difference.
+    both_open = a.openness * b.openness > 0
     with np.errstate(invalid="ignore"):
         mean = points.mean(axis=-1)
-        sd = points.std(axis=-1)
+        mean = np.where(both_open.mean(axis=-1) > USUAL_TAIL, np.nan, mean)
+        sd = np.where(np.isfinite(mean), points.std(axis=-1), np.inf)
     opposite = {"unbounded_below": "unbounded_above", "unbounded_above": "unbounded_below"}
     slack = np.where(lower == upper, np.finfo(np.float64).max, ROUNDING * np.abs(mean).clip(max=1e300))
     return {
         "mean": mean,
-        "median": _percentile(values, 0.5),
+        "median": np.where(both_open.mean(axis=-1) >= 0.5, np.nan, _percentile(values, 0.5)),
         "sd": sd,
         "lower": np.where(is_free, -np.inf, lower),
         "upper": np.where(is_free, np.inf, upper),
-        "prob_greater": (a.values > b.values).mean(axis=-1),
+        "prob_greater": chance_of_greater(a, b),
         **{name: a.flags[name] | b.flags[opposite.get(name, name)] for name in a.flags},
         "mean_outside": ((mean + slack < lower) | (mean > upper + slack)) & ~is_free,
         "is_free": is_free,
@@ -105,6 +120,16 @@ def _spread(posterior: Posterior, cells: Ints, rng: Generator) -> Floats:
     return values
 
 
+def _reach_of_bounds(columns: Columns) -> Reach:
+    """For a result that does not say whose prior it has: a quantile that censoring hides is only bounded."""
+    at_least, at_most = bounds_of(columns)
+    closed = Reach.closed(at_least.shape)
+    return closed._replace(
+        lower_cap=np.where(np.isnan(at_most), np.fmin(at_least, np.inf), -np.inf),
+        upper_cap=np.where(np.isnan(at_least), np.fmax(at_most, -np.inf), np.inf),
+    )
+
+
 def sides_of(posterior: Posterior, ci_prob: float, rng: Generator) -> Side:
     """Every level and group, with joint draws."""
     if posterior.draws is None:
@@ -121,7 +146,8 @@ def sides_of(posterior: Posterior, ci_prob: float, rng: Generator) -> Side:
         values = _spread(posterior, draws, rng)
     columns = flagged_estimates(posterior, ci_prob)
     flags = {name: flag(columns, name) for name in _FLAGS if name in columns}
-    return Side.of(points, values, *bounds_of(columns), flags)
+    reach = _reach_of_bounds(columns) if posterior.has_default_prior is None else posterior.reach
+    return Side.of(points, values, reach, flags)
 
 
 def regression_side(draws: Floats, flags: tuple[dict[str, Any], ...]) -> Side:
@@ -130,4 +156,4 @@ def regression_side(draws: Floats, flags: tuple[dict[str, Any], ...]) -> Side:
     bounds = {
         name: np.array([own.get(name, end) for own in flags], float) for name, end in _NO_BOUNDS.items()
     }
-    return Side.of(draws, draws, *bounds_of(bounds | {"mean": draws[:, 0]}), columns)
+    return Side.of(draws, draws, _reach_of_bounds(bounds | {"mean": draws[:, 0]}), columns)

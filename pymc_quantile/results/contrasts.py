@@ -9,15 +9,15 @@ from numpy.typing import ArrayLike
 
 from pymc_quantile.compat import Result
 from pymc_quantile.core.compiled import Floats, Ints
+from pymc_quantile.results.blocks import Columns, blocks_of, join_blocks
 from pymc_quantile.results.contrast_sides import Side, compare, regression_side, sides_of
 from pymc_quantile.results.coupling import follow_values
-from pymc_quantile.results.estimates import Columns, join_blocks, tail_probability
-from pymc_quantile.results.posterior import Posterior, blocks_of
+from pymc_quantile.results.estimates import tail_probability
+from pymc_quantile.results.posterior import Posterior
 from pymc_quantile.results.printing import answer_table
 from pymc_quantile.results.reading import read_posterior
 from pymc_quantile.results.regressions import RegressionResult, refuse_unused, regression_of
 from pymc_quantile.results.selection import find_levels
-from pymc_quantile.warning import warn_user
 
 _PRINTED = ("mean", "median", "lower", "upper", "prob_greater")
 
@@ -182,10 +182,10 @@ def contrast(
     DataFrame
         One row, or one for each level.
 
-        - ``mean``, ``median``, ``sd``, ``lower``, ``upper``: the posterior of the contrast. Where censoring hides
-          a quantile the interval is a bound: one end is infinite (or 0, for a ratio), and the other takes the
-          quantile to be no further than the rows place it. The estimates then rest on the prior.
-        - ``prob_greater``: the probability that a is strictly the greater.
+        - ``mean``, ``median``, ``sd``, ``lower``, ``upper``: the posterior of the contrast. Where a quantile
+          has an open end, so has the contrast: it is infinite, or 0 for a ratio. The other end takes that quantile to
+          be no further out than the rows place it. If both quantiles are open on one side, the estimates are NaN.
+        - ``prob_greater``: the probability that a is strictly the greater; NaN if open ends hide their order.
         - The flags of `summary`, from either side. ``unbounded_below`` and ``unbounded_above`` are about the
           contrast's own ends.
 
@@ -220,9 +220,9 @@ def contrast(
         posterior = source if len(used) == len(source.levels) else source.select(tau=source.levels[used])
         first, second = where.reshape(2, -1)
         if kind == "ratio" and posterior.support_names:
-            warn_user(
-                "The values are ordered categories, so this is a ratio of their positions, counted from 0. Use "
-                '`kind="difference"` for the number of steps between them.'
+            raise ValueError(
+                'The values are ordered categories, which have no ratio. Use `kind="difference"` for the number of '
+                "steps between them."
             )
         unit = posterior.unit if kind == "difference" else None
         about = {

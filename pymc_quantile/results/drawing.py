@@ -7,7 +7,7 @@ from numpy.random import Generator
 from numpy.typing import NDArray
 
 from pymc_quantile.core.compiled import Floats, Ints
-from pymc_quantile.results.posterior import blocks_of
+from pymc_quantile.results.blocks import blocks_of
 
 # With no joint draws, this many are made up for each group, or as many as keep the total near the budget.
 _MOST_DRAWS, _FEWEST_DRAWS, _DRAW_BUDGET = 4000, 200, 20_000_000

@@ -10,7 +10,7 @@ from pymc_quantile.core.compiled import Floats, Ints, Mask
 from pymc_quantile.core.group_counts import GroupCounts
 from pymc_quantile.data.counting import count_rows
 from pymc_quantile.data.tabulation import Tabulation
-from pymc_quantile.results.estimates import ROUNDING
+from pymc_quantile.results.blocks import ROUNDING
 
 # A noisy reading counts as the interval where its likelihood is at least this share of the peak: for normal
 # noise, two standard deviations each way.
@@ -18,9 +18,9 @@ _NOISE_CUT = float(np.exp(-2))
 # Less than this much of a row is the rounding error of fractional counts.
 _NO_ROW = 1e-7
 # With fewer rows at risk than this, one event moves the Kaplan-Meier curve by a quarter or more.
-_FEW = 5
+FEW = 5
 # The share of the way from the support's start to the quantile that may pass with so few.
-_LONGEST_STRETCH = 0.1
+LONGEST_STRETCH = 0.1
 
 
 class LifeTable(NamedTuple):
@@ -178,8 +178,8 @@ def few_at_risk(counts: GroupCounts, support: Floats, last: Ints) -> Mask:
     if not counts.entered.any():
         return np.zeros(last.shape, bool)
     table = life_table(counts)
-    is_thin = table.at_risk < np.minimum(_FEW, table.most_to_come() / 2) - _NO_ROW
+    is_thin = table.at_risk < np.minimum(FEW, table.most_to_come() / 2) - _NO_ROW
     ended = (is_thin * table.events).cumsum(axis=1)
     stretch = (is_thin * np.diff(support, append=support[-1])).cumsum(axis=1)
     at = np.arange(len(is_thin)), last
-    return (ended[at] > 0) | (stretch[at] > _LONGEST_STRETCH * (support[last] - support[0]))
+    return (ended[at] > 0) | (stretch[at] > LONGEST_STRETCH * (support[last] - support[0]))

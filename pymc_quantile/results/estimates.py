@@ -1,21 +1,18 @@
 """Means and intervals of distributions over the support."""
 
-from collections.abc import Iterable
 from numbers import Real
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
-from numpy.typing import NDArray
 
-from pymc_quantile.core.compiled import Floats, Ints
+from pymc_quantile.core.compiled import Floats, Ints, Mask
+from pymc_quantile.results.blocks import ROUNDING, Columns, join_blocks
+from pymc_quantile.results.open_ends import USUAL_TAIL, Reach, with_open_ends
 from pymc_quantile.results.posterior import Block, Posterior
 
-# Running sums that should equal a level exactly miss it by less than this.
-ROUNDING = 1e-10
-# A mean outside a narrower interval than this leaves is no sign of a far tail.
-_USUAL_TAIL = 0.05
+# A draw is far out if it lies beyond the interval with these tails by more than that interval's width.
+_FAR_TAIL = 0.001
 
-Columns = dict[str, NDArray[Any]]
 PointEstimate = Literal["mean", "median"] | None
 
 
@@ -34,7 +31,9 @@ def _interval_cells(cdf: Floats, tail: float) -> tuple[Ints, Ints]:
     return (cdf[..., :-1] <= tail + slack).sum(axis=-1), (cdf[..., :-1] < 1 - tail - slack).sum(axis=-1)
 
 
-def estimate_block(posterior: Posterior, block: Block, tail: float, monotone: bool = False) -> Columns:
+def estimate_block(
+    posterior: Posterior, block: Block, reach: Reach, tail: float, monotone: bool = False
+) -> Columns:
     """The columns that describe each posterior, and the ``first`` and ``last`` cell of its interval."""
     points, probability = block.points, block.probability
     cdf = probability.cumsum(axis=-1)
@@ -46,6 +45,10 @@ def estimate_block(posterior: Posterior, block: Block, tail: float, monotone: bo
     median = points[(cdf[..., :-1] < 0.5 - ROUNDING).sum(axis=-1)]
     # Moments about the median keep their digits when the values lie far from zero.
     offsets = points - median[..., None]
+    if posterior.has_default_prior:
+        # Its tails are like Cauchy's, so a trace of probability at a wild value would otherwise set the moments.
+        low, high = (points[cells, None] - median[..., None] for cells in _interval_cells(cdf, _FAR_TAIL))
+        offsets = offsets.clip(low - (high - low), high + (high - low))
     weighted = probability * offsets
     shift = weighted.sum(axis=-1)
     low_edges, high_edges = posterior.edges(points)
@@ -53,8 +56,9 @@ def estimate_block(posterior: Posterior, block: Block, tail: float, monotone: bo
     gaps = np.pad(np.diff(points), 1, "edge") if len(points) > 1 else np.ones(2)
     slack = np.minimum(gaps[:-1], gaps[1:]) * (ROUNDING if posterior.binned else 0.5)
     mean = median + shift
-    lowest, highest = (first, last) if tail <= _USUAL_TAIL else _interval_cells(cdf, _USUAL_TAIL)
-    return {
+    # A mean outside a narrower interval than the usual one is no sign of a far tail.
+    lowest, highest = (first, last) if tail <= USUAL_TAIL else _interval_cells(cdf, USUAL_TAIL)
+    columns = {
         "mean": mean,
         "median": median,
         "sd": np.sqrt(np.maximum(np.einsum("...j,...j->...", weighted, offsets) - shift**2, 0)),
@@ -64,26 +68,32 @@ def estimate_block(posterior: Posterior, block: Block, tail: float, monotone: bo
         "first": first,
         "last": last,
     }
-
-
-def join_blocks(blocks: Iterable[Columns]) -> Columns:
-    """Columns for all groups from those for each block."""
-    parts = list(blocks)
-    return {name: np.concatenate([part[name] for part in parts], axis=-1) for name in parts[0]}
+    columns = with_open_ends(columns, reach.take(slice(None), block.rows), points, probability)
+    if monotone:
+        for name in ("mean", "median", "lower", "upper"):
+            columns[name][np.argsort(posterior.levels)] = np.sort(columns[name], axis=0)
+    return columns
 
 
 def estimate(posterior: Posterior, ci_prob: float, monotone: bool = False) -> Columns:
     """`estimate_block` for all groups: arrays of shape (level, group)."""
-    tail = tail_probability(ci_prob)
-    return join_blocks(estimate_block(posterior, block, tail, monotone) for block in posterior.blocks())
+    tail, reach = tail_probability(ci_prob), posterior.reach
+    return join_blocks(
+        estimate_block(posterior, block, reach, tail, monotone) for block in posterior.blocks()
+    )
+
+
+def is_poor_mean(columns: Columns) -> Mask:
+    """Where the median is the estimate to report."""
+    return columns["mean_outside"] | ~np.isfinite(columns["mean"])
 
 
 def leading(posterior: Posterior, columns: Columns, point_estimate: PointEstimate) -> tuple[Floats, str]:
-    """The estimate that a rank or a plot leads with, and its name. By default, never a mean outside its interval."""
+    """The estimate that a rank or a plot leads with, and its name. By default, never a poor mean."""
     if point_estimate not in (None, "mean", "median"):
         raise ValueError(f"`point_estimate` must be 'mean', 'median' or None, got {point_estimate!r}.")
     name = point_estimate or ("mean" if posterior.support_names is None else "median")
-    outside = columns["mean_outside"]
+    outside = is_poor_mean(columns)
     if name == "median" or point_estimate or not outside.any():
         return columns[name], name
     return np.where(outside, columns["median"], columns["mean"]), "mean or median"

@@ -10,14 +10,16 @@ from numpy.typing import ArrayLike
 
 from pymc_quantile.aliases import Labels, Seed, Table
 from pymc_quantile.compat import Result
-from pymc_quantile.core.compiled import Floats, Ints
+from pymc_quantile.core.compiled import Floats, Ints, Mask
 from pymc_quantile.core.threads import available_cores, map_in_threads, single_threaded_blas
 from pymc_quantile.data.tabulation import Tabulation
+from pymc_quantile.results.blocks import ROUNDING, Columns, blocks_of, join_blocks
 from pymc_quantile.results.empirical import cdf_bounds, few_at_risk, real_rows, row_counts
-from pymc_quantile.results.estimates import ROUNDING, Columns, join_blocks, tail_probability
+from pymc_quantile.results.estimates import tail_probability
 from pymc_quantile.results.flags import without_needless
-from pymc_quantile.results.posterior import Posterior, blocks_of
+from pymc_quantile.results.posterior import Posterior
 from pymc_quantile.results.printing import answer_table
+from pymc_quantile.results.reach import scale_limits, share_reach
 from pymc_quantile.results.reading import read_posterior
 from pymc_quantile.results.regressions import refuse_new_data, refuse_unused, regression_of
 from pymc_quantile.results.survival import cuts_near, draw_survival, sums_onward
@@ -60,26 +62,30 @@ def _weights(survival: Floats, cuts: Ints, probability: Floats, tau: Floats) -> 
 
 
 def _estimate(posterior: Posterior, above: Floats, size: int, tail: float, rng: Generator) -> Columns:
-    """``above`` is each cell's share above the threshold. Each group uses the level that lies nearest to that."""
+    """``above`` is each group's cells' shares above the threshold. A group uses the level nearest to that."""
     probability = np.hstack([block.probability for block in posterior.blocks()])
-    cell = int((above == 0).sum().clip(max=len(above) - 1))
-    distance = np.abs(cuts_near(probability, np.array([0.5]))[..., 0] - cell - 0.5 + above[cell])
+    cell = (above[:, :-1] == 0).sum(axis=1)
+    share = above[np.arange(len(cell)), cell]
+    distance = np.abs(cuts_near(probability, np.array([0.5]))[..., 0] - cell - 0.5 + share)
     level = distance.argmin(axis=0)
     probability = probability[level, np.arange(len(level))]
     cuts = cuts_near(probability, _STRATA)
-    around = np.broadcast_to([cell, cell + 1], (len(cuts), 2))
+    around = np.column_stack([cell, cell + 1])
     survival, is_drawn = draw_survival(posterior, np.hstack([cuts, around]), size, rng)
 
     weights = _weights(survival[:, :-2], cuts, probability, posterior.levels[level])
     total = weights.sum(axis=1)
     weights /= np.maximum(total, ROUNDING)[:, None]
     is_drawn &= (total > 1 - _MOST_MISSED) & (np.square(weights).sum(axis=1) * size * _LEAST_WORTH < 1)
-    columns = _describe(above[cell] * survival[:, -2] + (1 - above[cell]) * survival[:, -1], weights, tail)
+    columns = _describe(
+        share[:, None] * survival[:, -2] + (1 - share[:, None]) * survival[:, -1], weights, tail
+    )
     for own in np.unique(level[~is_drawn]):
         rest = np.flatnonzero(~is_drawn & (level == own))
         slow = posterior.take(rest).select(tau=posterior.levels[own])
         samples = pick_samples(slow, min(size, _MOST_SLOW_DRAWS), rng)
-        draws = np.array([theta @ above for *_, theta in theta_by_group(slow, samples, rng)]).clip(0, 1)
+        thetas = theta_by_group(slow, samples, rng)
+        draws = np.array([theta @ above[rest[group]] for _, group, theta in thetas]).clip(0, 1)
         for name, values in _describe(draws, np.full(draws.shape, 1 / len(samples)), tail).items():
             columns[name][rest] = values
     return columns | {"from_level": posterior.levels[level]}
@@ -118,9 +124,45 @@ def _borrowed_ends(data: Tabulation, above: Floats, columns: Columns, tail: floa
     room_below = (above < 1).any() or not (is_closed or data.support[0] == 0)
     return {
         "unbounded_below": (columns["at_least"] > 1 - ROUNDING)
-        & (columns["lower"] > 1 - missed)
+        & (columns["lower"] > 1 - missed + ROUNDING)
         & room_below,
-        "unbounded_above": (columns["at_most"] < ROUNDING) & (columns["upper"] < missed) & room_above,
+        "unbounded_above": (columns["at_most"] < ROUNDING)
+        & (columns["upper"] < missed - ROUNDING)
+        & room_above,
+    }
+
+
+def _is_past_rows(whole: Tabulation, above: Floats, has_room: bool, step: int) -> tuple[Ints, Mask, Mask]:
+    """Reading upwards, or for a ``step`` of −1 downwards: `share_reach`, and whether the threshold lies past it."""
+    last, is_cut = share_reach(whole, step)
+    beyond = np.append(above if step > 0 else 1 - above[::-1], 0.0)
+    # A chosen support reaches past the rows, so exact values on its end point show that the scale ends there.
+    has_room = has_room and (beyond.any() or not whole.counts[:, ::step][:, -1].any())
+    return last, is_cut, has_room & np.where(is_cut, beyond[last + 1] < 1, beyond[last] == 0)
+
+
+def _open_shares(posterior: Posterior, above: Floats, limit: float, tail: float) -> Columns:
+    """For a threshold past the rows: the first cell to count as above it (or −1), and what the interval must reach.
+
+    Censored rows beyond the last cell that rows bear on count as infinite. With none there, a share may still be
+    as large as all the table's rows could miss.
+    """
+    whole = (posterior.peers or posterior).require_data("`exceedance`")
+    floor, ceiling = scale_limits(whole)
+    highest, cut_above, is_above = _is_past_rows(whole, above, limit < ceiling, 1)
+    lowest, cut_below, is_below = _is_past_rows(whole, above, limit >= floor, -1)
+    missed = 1 - tail ** (1 / max(whole.n_rows.sum(), 1))
+    hidden_above, hidden_below = is_above & cut_above, is_below & cut_below
+    columns = {
+        "first": np.select([hidden_above, hidden_below], [highest + 1, len(above) - 1 - lowest], -1),
+        "lower": np.select([is_above, is_below], [0.0, 1 - missed], 1.0),
+        "upper": np.select([is_below, is_above], [1.0, missed], 0.0),
+        "unbounded_below": hidden_above,
+        "unbounded_above": hidden_below,
+    }
+    return {
+        name: part[slice(None) if posterior.positions is None else posterior.positions]
+        for name, part in columns.items()
     }
 
 
@@ -164,12 +206,14 @@ def exceedance(
     DataFrame
         One row for each group.
 
-        - ``mean``, ``median``, ``sd``, ``lower``, ``upper``: the posterior of the share.
+        - ``mean``, ``median``, ``sd``, ``lower``, ``upper``: the posterior of the share. Past the last value
+          that censoring lets the rows show, the estimates stay level, as a Kaplan-Meier curve does, and the interval
+          reaches 0. Below the first, it reaches 1.
         - ``rows``, ``sample_share``: the group's rows, and their Kaplan-Meier share; NaN if censoring hides it.
         - ``at_least``, ``at_most``, ``in_bucket``, ``few_at_risk``: as in `summary`, for the share.
         - ``prior_driven``: censoring or late entry hides the share, or there are two rows or fewer.
-        - ``unbounded_below``, ``unbounded_above``: all rows lie on one side of the threshold, and are too few to
-          give that end of the interval. It comes from the prior and the other groups.
+        - ``unbounded_below``, ``unbounded_above``: the group's own rows cannot give that end of the
+          interval. Either censoring hides it, or they all lie on one side of the threshold and it is borrowed.
         - ``from_level``: the level that was used, if there are several.
 
     See Also
@@ -193,13 +237,19 @@ def exceedance(
     posterior = whole.select(groups, tau)
     limit = read_threshold(threshold, posterior.unit, posterior.support_names)
     above = shares_above(posterior, data.support.astype(np.float64), limit)
+    opened = _open_shares(posterior, above, limit, tail)
     size = int(np.clip(_DRAW_BUDGET // len(posterior.groups), _FEWEST_DRAWS, _MOST_DRAWS))
 
     def answer(task: tuple[slice, int]) -> Columns:
         part = posterior.take(np.arange(task[0].start, task[0].stop))
         own = part.require_data("`exceedance`")
-        found = _estimate(part, above, size, tail, np.random.default_rng(task[1])) | _seen(own, above)
-        return found | _borrowed_ends(own, above, found, tail)
+        start = opened["first"][task[0], None]
+        counted = np.where(start < 0, above, np.arange(len(above)) >= start)
+        found = _estimate(part, counted, size, tail, np.random.default_rng(task[1])) | _seen(own, above)
+        found["lower"] = np.minimum(found["lower"], opened["lower"][task[0]])
+        found["upper"] = np.maximum(found["upper"], opened["upper"][task[0]])
+        ends = _borrowed_ends(own, above, found, tail)
+        return found | {name: flag | opened[name][task[0]] for name, flag in ends.items()}
 
     blocks = list(blocks_of(len(posterior.groups), max(4 * size, len(posterior.levels) * len(above))))
     seeds = np.random.default_rng(random_seed).integers(2**63, size=len(blocks))

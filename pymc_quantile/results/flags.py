@@ -5,6 +5,7 @@ import numpy as np
 from pymc_quantile.core.compiled import Floats, Ints
 from pymc_quantile.data.tabulation import Tabulation
 from pymc_quantile.results.apart import stands_apart
+from pymc_quantile.results.blocks import ROUNDING, Columns, blocks_of, join_blocks
 from pymc_quantile.results.empirical import (
     chance_above,
     chance_below,
@@ -14,8 +15,8 @@ from pymc_quantile.results.empirical import (
     sample_quantile_bounds,
     seen_range,
 )
-from pymc_quantile.results.estimates import ROUNDING, Columns, estimate, join_blocks, tail_probability
-from pymc_quantile.results.posterior import Posterior, blocks_of
+from pymc_quantile.results.estimates import estimate, tail_probability
+from pymc_quantile.results.posterior import Posterior
 from pymc_quantile.warning import warn_user
 
 FLAGS = (
@@ -65,11 +66,13 @@ def _flag_block(data: Tabulation, levels: Floats, first: Ints, last: Ints, tail:
 
 def without_needless(columns: Columns, data: Tabulation) -> Columns:
     """Leave out the columns about kinds of row that the table does not have."""
-    needless = [
-        *(*BOUNDS, "in_bucket") * (not len(data.censored)),
-        *["few_at_risk"] * (data.entered is None),
-        *["effective_rows"] * (data.n_surveyed is None),
-    ]
+    needless: list[str] = []
+    if not len(data.censored):
+        needless += [*BOUNDS, "in_bucket"]
+    if data.entered is None:
+        needless.append("few_at_risk")
+    if data.n_surveyed is None:
+        needless.append("effective_rows")
     return {name: values for name, values in columns.items() if name not in needless}
 
 
@@ -87,6 +90,8 @@ def with_flags(posterior: Posterior, estimates: Columns, tail: float) -> Columns
         _flag_block(data.take(rows), posterior.levels, first[:, rows], last[:, rows], tail)
         for rows in blocks_of(*data.counts.shape)
     )
+    columns["unbounded_below"] |= np.isinf(columns["lower"])
+    columns["unbounded_above"] |= np.isinf(columns["upper"])
     return without_needless(columns, whole)
 
 
@@ -110,10 +115,10 @@ def bounds_of(columns: Columns) -> tuple[Floats, Floats]:
     )
 
 
-def is_hidden(columns: Columns) -> np.ndarray:
-    """Where censoring hides a quantile on one side."""
+def hidden_and_closed(posterior: Posterior, columns: Columns) -> np.ndarray:
+    """Where censoring hides a quantile on one side, and a prior that is not known to be the default closes it."""
     least, most = bounds_of(columns)
-    return np.isfinite(least) | np.isfinite(most)
+    return (np.isfinite(least) | np.isfinite(most)) & (not posterior.has_default_prior)
 
 
 def _whose(posterior: Posterior, level: int, group: int) -> str:
@@ -132,6 +137,8 @@ def warn_of_hidden(posterior: Posterior, columns: Columns, hidden: np.ndarray, a
     least, most = (bound[level, group] for bound in bounds_of(columns))
     side, bound = ("at or below", most) if np.isnan(least) else ("at or beyond", least)
     others = f" Censoring hides it in {counts[level]} groups in all." if counts[level] > 1 else ""
+    if posterior.has_default_prior is None:
+        advice += " This result was saved by an earlier version. Fit it again to get open ends."
     amount = f"{bound:g} {posterior.unit or ''}".rstrip()
     warn_user(
         f"The data only place {_whose(posterior, level, group)} {side} {amount}; how far comes from the "
@@ -148,7 +155,10 @@ def warn_if_mostly_unknown(posterior: Posterior, columns: Columns) -> None:
         return marked & (2 * marked.sum(axis=1, keepdims=True) >= (columns["rows"] > 0).sum())
 
     warn_of_hidden(
-        posterior, columns, widespread(is_hidden(columns)), "See the columns `at_least` and `at_most`."
+        posterior,
+        columns,
+        widespread(hidden_and_closed(posterior, columns)),
+        "See the columns `at_least` and `at_most`.",
     )
     if (late := widespread(flag(columns, "few_at_risk"))).any():
         level, group = np.argwhere(late)[0]

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,18 +16,13 @@ from pymc_quantile.core.edges import cell_edges
 from pymc_quantile.core.theta_prior import ThetaPrior
 from pymc_quantile.data.grouping import as_categorical, grouping_from_labels
 from pymc_quantile.data.tabulation import Tabulation
+from pymc_quantile.results.blocks import BLOCK_SIZE, blocks_of
+from pymc_quantile.results.open_ends import Reach
+from pymc_quantile.results.reach import reach_of
 from pymc_quantile.results.selection import find_groups, find_levels, locate, match_columns
 
 # What gives a user's own result a record.
 ATTACH = "`pmq.attach(idata, model, data)`, or `pmq.recover_quantiles` if the likelihood is the marginal one"
-# Entries in one working array. Small enough to stay near the cache, large enough to hide Python's overhead.
-BLOCK_SIZE = 400_000
-
-
-def blocks_of(n_groups: int, entries_per_group: int) -> Iterator[slice]:
-    """Runs of groups that each fill about one working array."""
-    step = max(1, BLOCK_SIZE // max(1, entries_per_group))
-    return (slice(start, min(start + step, n_groups)) for start in range(0, n_groups, step))
 
 
 def count_cells(cells: NDArray[Any], n_cells: int) -> Ints:
@@ -66,6 +62,26 @@ class Posterior:
     column_names: tuple[str, ...] = ()  # of the joined grouping columns, if there is no `data` to tell them
     joint: bool = False  # whether the draws at different levels belong together
     peers: "Posterior | None" = None  # all fitted groups, if these are a selection
+    positions: Ints | None = None  # of these groups among their peers
+    has_default_prior: bool | None = False  # on the quantiles, which closes no end; None in formats before 5
+    borrows: bool = True  # whether the groups inform one another, if only through their default priors
+
+    @cached_property
+    def _reach_of_all(self) -> Reach:
+        if self.data is None or not self.has_default_prior:
+            return Reach.closed((len(self.levels), len(self.groups) + 1))
+        return reach_of(self.data, self.levels, self.borrows)
+
+    @property
+    def reach(self) -> Reach:
+        """The values that rows bear on, by level and group."""
+        groups = slice(-1) if self.positions is None else self.positions
+        return (self.peers or self)._reach_of_all.take(slice(None), groups)
+
+    @property
+    def reach_of_new_group(self) -> Reach:
+        """The same by level, for a group with no rows."""
+        return (self.peers or self)._reach_of_all.take(slice(None), -1)
 
     @property
     def group_columns(self) -> pd.DataFrame:
@@ -145,6 +161,7 @@ class Posterior:
             theta_prior=self.theta_prior and self.theta_prior.take(positions),
             random_alpha=_take(self.random_alpha, positions, 2),
             peers=self.peers or self,
+            positions=positions if self.positions is None else self.positions[positions],
         )
 
     def one_level(self, tau: ArrayLike | None) -> "Posterior":
@@ -211,8 +228,12 @@ class Posterior:
         shape = (len(self.levels), len(self.groups))
         table = pd.DataFrame({name: np.broadcast_to(part, shape).T.ravel() for name, part in columns.items()})
         if not by_columns:
-            by_level = [self.groups, pd.Index(self.levels, name="tau")]
-            return table.set_axis(pd.MultiIndex.from_product(by_level) if self.by_level else self.groups)
+            # The dimension's name is one that netCDF takes, which the column's own need not be.
+            grouping = self.data and self.data.grouping
+            is_column = grouping is not None and grouping.shape[1] == 1
+            groups = self.groups.rename(str(self.group_columns.columns[0])) if is_column else self.groups
+            by_level = [groups, pd.Index(self.levels, name="tau")]
+            return table.set_axis(pd.MultiIndex.from_product(by_level) if self.by_level else groups)
         keys = self.group_columns.iloc[np.arange(shape[1]).repeat(shape[0])]
         parts = [pd.Index(keys[name], tupleize_cols=False) for name in keys]
         parts += [pd.Index(np.tile(self.levels, shape[1]), name="tau")] * self.by_level

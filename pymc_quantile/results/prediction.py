@@ -17,13 +17,14 @@ from pymc_quantile.core.compiled import Floats, Ints
 from pymc_quantile.core.likelihood.truncated_dirichlet import draw_log_truncated_dirichlet
 from pymc_quantile.data.memory import DEFAULT_MEMORY_LIMIT, MemoryLimit, check_memory
 from pymc_quantile.progress import silenced, with_progress
+from pymc_quantile.results.blocks import blocks_of
 from pymc_quantile.results.drawing import draw_from_rows
 from pymc_quantile.results.posterior import Posterior
 from pymc_quantile.results.reading import read_posterior
 from pymc_quantile.results.regressions import refuse_new_data, refuse_unused, regression_of
 from pymc_quantile.results.selection import as_labels, label_index, locate
 from pymc_quantile.results.theta import WORKING_COPIES, pick_samples, theta_by_group, theta_prior_of
-from pymc_quantile.warning import warn_user
+from pymc_quantile.results.thresholds import fill_cells
 
 
 def _new_quantile_cells(mixing: Floats, level: int, samples: Ints, rng: Generator) -> Ints:
@@ -54,8 +55,8 @@ def _check_new_groups(posterior: Posterior, new_groups: Labels) -> list[Any]:
     if (isinstance(new_groups, Mapping) and set(new_groups) <= set(columns)) or (
         isinstance(new_groups, tuple) and len(labels) == len(columns) > 1
     ):
-        warn_user(
-            f"`new_groups` lists labels, so this predicts groups called {labels}. For one new group, give one "
+        raise ValueError(
+            f"`new_groups` lists labels, and these look like column values: {labels}. For one new group, give one "
             "label. Its values in the grouping columns play no part; for those, use `regress`."
         )
     prior = posterior.theta_prior
@@ -110,7 +111,8 @@ def predict(
     Returns
     -------
     DataArray
-        Support points, over (draw, [tau], group, [row]). The coordinate ``new`` marks new groups.
+        Values over (draw, [tau], group, [row]): support points, or on binned data anywhere in their cells. The
+        coordinate ``new`` marks new groups.
 
     See Also
     --------
@@ -155,13 +157,16 @@ def predict(
         theta_by_group(fitted, samples, rng),
         _theta_of_new_groups(whole, range(n_fitted, n_groups), samples, rng),
     )
-    out = np.empty((draws, n_levels, n_groups, n_values), support.dtype)
+    out = np.empty((draws, n_levels, n_groups, n_values), np.min_scalar_type(len(support)))
     with silenced(not progressbar):
         for level, group, theta in with_progress(thetas, n_levels * n_groups, "Predicting"):
-            out[:, level, group] = support[draw_from_rows(theta, n_values, rng)]
+            out[:, level, group] = draw_from_rows(theta, n_values, rng)
+    predicted = np.empty(out.shape, np.float64 if whole.binned else support.dtype)
+    for rows in blocks_of(draws, out[0].size):
+        predicted[rows] = fill_cells(whole, out[rows], rng) if whole.binned else support[out[rows]]
 
     labels = label_index([*fitted.groups, *new], dim) if new else fitted.groups
-    values = replace(whole, groups=labels).labelled(out, ("draw", "tau", dim, "row"), whole.value_name)
+    values = replace(whole, groups=labels).labelled(predicted, ("draw", "tau", dim, "row"), whole.value_name)
     values = values.assign_coords(
         {"is_new" if dim == "new" else "new": (dim, np.arange(n_groups) >= n_fitted)}
     )
@@ -197,7 +202,8 @@ def predict_quantile(
     Returns
     -------
     DataArray
-        Support points, over (draw, [tau]), with the coordinate ``new`` set to True.
+        Support points, over (draw, [tau]), with the coordinate ``new`` set to True. If over 5% of the draws lie
+        past all that the rows can show, those are infinite, or the scale's limit.
 
     See Also
     --------
@@ -227,4 +233,7 @@ def predict_quantile(
     rng = np.random.default_rng(random_seed)
     samples = pick_samples(posterior, draws, rng)
     cells = np.column_stack([_new_quantile_cells(mixing, level, samples, rng) for level in range(n_levels)])
-    return posterior.labelled(support[cells], ("draw", "tau"), "beta").assign_coords(new=True)
+    quantiles, reach = support[cells], posterior.reach_of_new_group
+    if not reach.is_closed:
+        quantiles = reach.by_draw.for_means(quantiles.T, 1 / draws)[0].T
+    return posterior.labelled(quantiles, ("draw", "tau"), "beta").assign_coords(new=True)

@@ -14,11 +14,11 @@ _WIDEST_CARE = 26
 _WIDEST_NUMBER = 11
 _NARROWEST_LABEL = 12
 _VALUES = ("estimate", "mean", "median", "lower", "upper")
-_HIDDEN_ABOVE = ">= x: censoring leaves only this bound; the rest is from the prior"
-_HIDDEN_BELOW = "<= x: censoring leaves only this bound; the rest is from the prior"
+_HIDDEN_ABOVE = ">= x: censoring leaves only this bound on the rows' own estimate"
+_HIDDEN_BELOW = "<= x: censoring leaves only this bound on the rows' own estimate"
 _BUCKET = "in x..y: the rows' own estimate is known only to lie in this range"
 _FROM_BUCKET = "bucket: the rows place a quantile only within a bucket"
-_OPEN = "open: the rows do not bound that end"
+_OPEN = "open: its own rows do not bound that end"
 _NO_ROWS = "This result holds no rows, so `care` cannot show what rests on the prior."
 _MORE = "+: more than the line has room for"
 _UNMIXED = "r_hat: the chains disagree; raise `draws` and `tune`"
@@ -55,8 +55,6 @@ def _notes(row: dict[str, Any], text: Callable[[float], str]) -> Iterator[tuple[
 def _number_format(rows: pd.DataFrame) -> Callable[[float], str]:
     """Enough decimals to show the narrowest interval's width to two digits."""
     widths = (rows["upper"] - rows["lower"]).to_numpy()
-    if "sd" in rows:
-        widths = np.where(np.isfinite(widths), widths, rows["sd"])
     widths = widths[np.isfinite(widths) & (widths > 0)]
     values = np.abs(rows[[name for name in _VALUES if name in rows]].to_numpy())
     largest = values[np.isfinite(values)].max(initial=0)
@@ -223,7 +221,10 @@ class AnswerTable(pd.DataFrame):
 
 
 def _layout(table: pd.DataFrame) -> str:
-    return " ".join(f"{name}:{dtype.kind}" for name, dtype in table.dtypes.items())
+    return " ".join(
+        f"{name}:{dtype.kind if isinstance(dtype, np.dtype) else dtype}"
+        for name, dtype in table.dtypes.items()
+    )
 
 
 def answer_table(

@@ -10,17 +10,20 @@ from numpy.typing import ArrayLike
 
 from pymc_quantile.aliases import Labels
 from pymc_quantile.compat import Result
+from pymc_quantile.core.compiled import Floats
+from pymc_quantile.results.contrast_sides import chance_of_greater, sides_of
 from pymc_quantile.results.flags import (
     BOUNDS,
     FLAGS,
     bounds_of,
     flag,
     flagged_estimates,
-    is_hidden,
+    hidden_and_closed,
     warn_of_hidden,
 )
-from pymc_quantile.results.posterior import ATTACH, Posterior
-from pymc_quantile.results.reading import naming_attributes, read_posterior
+from pymc_quantile.results.posterior import ATTACH, Block, Posterior
+from pymc_quantile.results.probability_arrays import probability_array
+from pymc_quantile.results.reading import read_posterior
 from pymc_quantile.results.thresholds import read_threshold, shares_above
 from pymc_quantile.warning import warn_user
 
@@ -69,7 +72,8 @@ def prob_above(
     Warns
     -----
     UserWarning
-        Without ``flags``, if the threshold lies where censoring hides a quantile.
+        Without ``flags``, if the threshold lies past all that the rows can show of a quantile. An open
+        quantile counts as infinite, so this is then the probability that it lies beyond the last row.
 
     See Also
     --------
@@ -88,10 +92,16 @@ def prob_above(
     shares = (
         None if posterior.support is None else shares_above(posterior, posterior.support.astype(float), limit)
     )
-    parts = [
-        block.probability @ (block.points > limit if shares is None else shares)
-        for block in posterior.blocks()
-    ]
+    reach = posterior.reach
+
+    def chance(block: Block) -> Floats:
+        above = block.points > limit if shares is None else shares
+        if reach.is_closed:
+            return block.probability @ above
+        counted = reach.take(slice(None), block.rows).by_draw.counted(block.points)
+        return (block.probability * np.where(counted == block.points, above, counted > limit)).sum(axis=-1)
+
+    parts = list(map(chance, posterior.blocks()))
     columns = flagged_estimates(posterior, _CI_PROB)
     table = posterior.frame(
         {"prob_above": np.minimum(np.hstack(parts), 1.0)}
@@ -101,7 +111,15 @@ def prob_above(
         return table
     least, most = bounds_of(columns)
     advice = "So does this probability. Pass `flags=True` to see which are affected."
-    warn_of_hidden(posterior, columns, (limit >= least) | (limit < most), advice)
+    is_beyond = (limit >= least) | (limit < most)
+    warn_of_hidden(posterior, columns, hidden_and_closed(posterior, columns) & is_beyond, advice)
+    is_open = (limit > reach.highest) & np.isinf(columns["upper"])
+    is_open |= (limit < reach.lowest) & (limit >= reach.floor) & (columns["lower"] < reach.lowest)
+    if is_open.any():
+        warn_user(
+            f"The threshold lies past all that the rows can show of {is_open.sum()} of the quantiles. Each of those "
+            "probabilities is that of the rows' last value being passed, which is the most extreme that they allow."
+        )
     table.attrs["flags"] = _flagged_labels(table)
     return table["prob_above"]
 
@@ -137,7 +155,7 @@ def prob_greater(
     Returns
     -------
     float or Series
-        With several levels, one probability for each.
+        With several levels, one probability for each. It is NaN if open ends leave the order unknown.
 
     Warns
     -----
@@ -155,17 +173,27 @@ def prob_greater(
     posterior = read_posterior(idata, var_name).select(tau=tau)
     first = _one_group(posterior, a, "a")
     second = _one_group(posterior, b, "b")
-    if posterior.draws is not None:
+    pair = posterior.take(np.unique([first, second]))
+    columns = flagged_estimates(pair, _CI_PROB)
+    if np.isinf([columns["lower"], columns["upper"]]).any():
+        sides = sides_of(pair, _CI_PROB, np.random.default_rng(0))
+        one, other = (
+            sides.take(slice(None), int(own > rest)) for own, rest in ((first, second), (second, first))
+        )
+        chance = chance_of_greater(one, other)
+    elif posterior.draws is not None:
         chance = (posterior.draws[..., first] > posterior.draws[..., second]).mean(axis=(0, 1))
     else:
         assert posterior.table is not None
         pairs = posterior.table[:, first, 1:] * posterior.table[:, second, :-1].cumsum(axis=1)
         chance = np.minimum(pairs.sum(axis=1), 1.0) * (first != second)
-    pair = posterior.take(np.unique([first, second]))
-    columns = flagged_estimates(pair, _CI_PROB)
-    hidden = is_hidden(columns)
+    hidden = hidden_and_closed(pair, columns)
     warn_of_hidden(pair, columns, hidden, "This probability may rest on it too.")
-    if not hidden.any() and (borrowed := flag(columns, "prior_driven").any(axis=0)).any():
+    if (
+        not hidden.any()
+        and not np.isinf([columns["lower"], columns["upper"]]).any()
+        and (borrowed := flag(columns, "prior_driven").any(axis=0)).any()
+    ):
         warn_user(
             f"This probability rests on the prior or on other groups more than on the rows of "
             f"{' and '.join(map(repr, pair.groups[borrowed].tolist()))}. See the flags in `summary`."
@@ -213,5 +241,4 @@ def group_posterior(
     else:
         table = posterior.table.view()
         table.flags.writeable = False
-    array = posterior.labelled(table, ("tau", posterior.groups.name, "support"), "probability")
-    return array.assign_attrs(naming_attributes(posterior.value_name, posterior.group_columns))
+    return probability_array(posterior, table, "probability")

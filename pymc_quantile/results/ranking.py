@@ -9,13 +9,15 @@ from numpy.typing import ArrayLike, NDArray
 
 from pymc_quantile.aliases import Labels
 from pymc_quantile.compat import Result
+from pymc_quantile.core.compiled import Ints
+from pymc_quantile.core.edges import midpoints
+from pymc_quantile.results.blocks import Columns, blocks_of, join_blocks
 from pymc_quantile.results.drawing import stratified_cells
-from pymc_quantile.results.estimates import Columns, PointEstimate, join_blocks, leading, tail_probability
+from pymc_quantile.results.estimates import PointEstimate, leading, tail_probability
 from pymc_quantile.results.flags import BOUNDS, FLAGS, flagged_estimates, warn_if_mostly_unknown
-from pymc_quantile.results.posterior import Posterior, blocks_of, count_cells
+from pymc_quantile.results.posterior import Posterior, count_cells
 from pymc_quantile.results.printing import answer_table
 from pymc_quantile.results.reading import read_posterior
-from pymc_quantile.warning import warn_user
 
 _COLUMNS = (
     *("rank", "mean", "lower", "upper", "rank_mean", "rank_lower", "rank_upper", "prob_first"),
@@ -24,30 +26,54 @@ _COLUMNS = (
 _PRINTED = ("rank", "estimate", "lower", "upper", "rank_lower", "rank_upper")
 
 
-def _joint_cells(posterior: Posterior, level: int, rng: Generator) -> NDArray[Any]:
-    """Groups by draws: small whole numbers that are ordered as the quantiles are within each draw."""
+def _joint_cells(posterior: Posterior, level: int, rng: Generator) -> list[NDArray[Any]]:
+    """Groups by draws: small whole numbers that are ordered as the quantiles are within each draw.
+
+    With open ends there are three such arrays: for what the draws count as, and the least and most that they may be.
+    """
     if posterior.draws is None:
         assert posterior.table is not None
-        return stratified_cells(posterior.table[level], rng)
-    draws = posterior.draws[:, :, level].reshape(-1, len(posterior.groups))
+        cells = stratified_cells(posterior.table[level], rng)
+    else:
+        cells = posterior.draws[:, :, level].reshape(-1, len(posterior.groups)).T
     if posterior.support is None:
-        draws = pd.DataFrame(draws).rank(axis=1, method="dense").to_numpy(np.int64)
-    return draws.T
+        return [pd.DataFrame(cells).rank(method="dense").to_numpy(np.int64)]
+    reach = posterior.reach.take(level).by_draw
+    if reach.is_closed:
+        return [cells]
+    points = posterior.support.astype(np.float64)
+    # A cap is the edge of a cell, and takes that cell's place. The limits come before and after all cells.
+    edges = np.concatenate([[np.nextafter(points[0], -np.inf)], midpoints(points), points[-1:]])
+    moves = (reach.counted, "left"), (reach.least, "right"), (reach.most, "left")
+    return [
+        np.take_along_axis(np.searchsorted(edges, move(points), side).astype(np.int32), cells, axis=1)
+        for move, side in moves
+    ]
 
 
-def _rank_distribution(cells: NDArray[Any], tail: float, ascending: bool) -> Columns:
-    n_groups, n_draws = cells.shape
-    n_cells = int(cells.max()) + 1
-    tied = np.vstack([count_cells(cells[:, some].T, n_cells) for some in blocks_of(n_draws, n_groups)])
-    ahead = tied.cumsum(axis=1) - tied if ascending else n_groups - tied.cumsum(axis=1)
+def _rank_distribution(arrays: list[NDArray[Any]], tail: float, ascending: bool) -> Columns:
+    n_groups, n_draws = arrays[0].shape
+    n_cells = max(int(cells.max()) for cells in arrays) + 1
+    if ascending:
+        arrays = [n_cells - 1 - cells for cells in (arrays[0], *arrays[:0:-1])]
+
+    def at_or_above(cells: NDArray[Any]) -> Ints:
+        counts = np.vstack(
+            [count_cells(cells[:, some].T, n_cells + 1) for some in blocks_of(n_draws, n_groups)]
+        )
+        return counts[:, ::-1].cumsum(axis=1)[:, ::-1].ravel()
+
+    through = list(map(at_or_above, arrays))
+    (counted, least, most), (by_counted, by_least, by_most) = (3 * arrays)[:3], (3 * through)[:3]
+    starts = (n_cells + 1) * np.arange(n_draws)
     left_out = int(tail * n_draws + 1e-9)
 
     def describe(rows: slice) -> Columns:
-        index = cells[rows] + n_cells * np.arange(n_draws)
-        n_ahead, n_tied = ahead.take(index), tied.take(index)
-        best, worst = n_ahead + 1, n_ahead + n_tied
+        n_ahead = by_counted[counted[rows] + starts + 1]
+        n_tied = by_counted[counted[rows] + starts] - n_ahead
+        best, worst = by_least[most[rows] + starts + 1] + 1, by_most[least[rows] + starts]
         return {
-            "rank_mean": (best + worst).mean(axis=1) / 2,
+            "rank_mean": (n_ahead + (n_tied + 1) / 2).mean(axis=1),
             "rank_lower": np.partition(best, left_out, axis=1)[:, left_out].copy(),
             "rank_upper": np.partition(worst, -1 - left_out, axis=1)[:, -1 - left_out].copy(),
             "prob_first": ((n_ahead == 0) / n_tied).mean(axis=1),
@@ -81,7 +107,7 @@ def ranks(
         Whether rank 1 is the smallest quantile. By default it is the largest.
     point_estimate : {"mean", "median"}, optional
         What to rank by. By default the mean, but the median for ordered categories, and for a group whose mean
-        lies outside its interval.
+        is infinite or lies outside its interval.
     groups, tau : optional
         The groups to rank among themselves, and one level or a list. All by default.
     var_name : str, optional
@@ -95,13 +121,14 @@ def ranks(
         - ``rank``: the place of ``estimate``, which is the posterior mean or median.
         - ``mean``, ``median``, ``lower``, ``upper``, ``at_least``, ``at_most`` and the flags: as in `summary`.
         - ``rank_mean``: the posterior mean of the rank. Groups on the same support point share their places.
-        - ``rank_lower``, ``rank_upper``: an interval for the rank, however ties are broken.
+        - ``rank_lower``, ``rank_upper``: an interval for the rank, however ties are broken and wherever an
+          open quantile lies. The other columns count an open quantile as infinite.
         - ``prob_first``: the probability of coming first, with ties shared equally.
 
     Warns
     -----
     UserWarning
-        If a mean lies outside its interval and ``point_estimate`` was not given, and as `summary` does.
+        As `summary` does.
 
     See Also
     --------
@@ -120,18 +147,15 @@ def ranks(
     columns = flagged_estimates(posterior, ci_prob)
     columns["estimate"], name = leading(posterior, columns, point_estimate)
     warn_if_mostly_unknown(posterior, columns)
-    if name not in columns:
-        warn_user(
-            f"A far tail pulls {columns['mean_outside'].sum()} of the means outside their own intervals, so these "
-            'are ranked by their medians. Pass `point_estimate="median"` to rank all groups so.'
-        )
     rng = np.random.default_rng(0)
     by_level = [
         _rank_distribution(_joint_cells(posterior, level, rng), tail, ascending)
         for level in range(len(posterior.levels))
     ]
     columns |= {part: np.stack([level[part] for level in by_level]) for part in by_level[0]}
-    places = pd.DataFrame(columns["estimate"]).rank(axis=1, method="min", ascending=ascending)
+    places = pd.DataFrame(columns["estimate"]).rank(
+        axis=1, method="min", ascending=ascending, na_option="bottom"
+    )
     columns["rank"] = places.to_numpy(np.int64)
     table = posterior.frame({part: columns[part] for part in _COLUMNS if part in columns})
     levels = np.tile(posterior.levels, len(posterior.groups))

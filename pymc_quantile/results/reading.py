@@ -4,75 +4,21 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 
 from pymc_quantile.compat import Result, get_group
-from pymc_quantile.core.checks import check_index, check_prior
+from pymc_quantile.core.checks import check_index
 from pymc_quantile.data.tabulation import Tabulation
 from pymc_quantile.idata.record import DEFAULT_NAMES, Record, posterior_of, read_record
+from pymc_quantile.results.dimensions import SAMPLE_DIMS, group_dim, levels_of, with_dims
 from pymc_quantile.results.posterior import ATTACH, Posterior
+from pymc_quantile.results.probability_arrays import read_probability_array
 from pymc_quantile.results.regressions import regression_of
 from pymc_quantile.results.selection import find_levels, label_index
 
 # Set on a posterior whose levels were drawn jointly.
 JOINT_ATTRIBUTE = "pymc_quantile_joint_levels"
-_SAMPLE_DIMS = ("chain", "draw")
-
-
-def _with_dims(array: xr.DataArray, *dims: str) -> xr.DataArray:
-    """These dimensions in this order, with length 1 for those that it lacks."""
-    return array.expand_dims([dim for dim in dims if dim not in array.dims]).transpose(*dims)
-
-
-def _group_dim(array: xr.DataArray, default: str) -> str:
-    others = [str(dim) for dim in array.dims if dim not in (*_SAMPLE_DIMS, "tau", "support")]
-    if len(others) > 1:
-        raise ValueError(
-            f"{array.name!r} has the dimensions {others}, but only one can run over groups. "
-            f"Select along the rest, as in `idata.isel({others[0]}=0)`."
-        )
-    # Selecting a single group leaves its label behind as a scalar coordinate.
-    scalars = [str(name) for name in array.coords if name not in (*_SAMPLE_DIMS, "tau", "support")]
-    return others[0] if others else scalars[0] if len(scalars) == 1 else default
-
-
-def _levels(array: xr.DataArray, otherwise: Any = np.nan) -> NDArray[np.float64]:
-    return np.atleast_1d(np.asarray(array.coords.get("tau", otherwise), np.float64))
-
-
-def naming_attributes(value_name: str, grouping: pd.DataFrame | None) -> dict[str, Any]:
-    """The names that a table of probabilities carries, as its labels do not show them."""
-    attrs: dict[str, Any] = {"value_name": str(value_name)}
-    if grouping is not None and grouping.shape[1] > 1:
-        attrs["group_columns"] = list(map(str, grouping))
-    return attrs
-
-
-def _from_table(array: xr.DataArray) -> Posterior:
-    if "support" not in array.dims or "support" not in array.coords or "draw" in array.dims:
-        raise ValueError(
-            "A DataArray must hold probabilities over a `support` coordinate, like that of "
-            f"`quantile_posterior`, but this one has the dimensions {array.dims}. "
-            "For draws, pass the whole result."
-        )
-    if not array.indexes["support"].is_monotonic_increasing:
-        array = array.sortby("support")
-    dim = _group_dim(array, "group")
-    table = _with_dims(array, "tau", dim, "support")
-    return Posterior(
-        groups=label_index(table[dim].to_numpy(), dim),
-        levels=_levels(array),
-        by_level="tau" in array.dims,
-        support=table["support"].to_numpy(),
-        table=check_prior(table.to_numpy(), name="idata"),
-        binned=bool(array.attrs.get("binned", False)),
-        unit=array.attrs.get("unit") or array["support"].attrs.get("units"),
-        value_name=array.attrs.get("value_name", "value"),
-        support_names=tuple(array.attrs.get("support_names", ())) or None,
-        column_names=tuple(array.attrs.get("group_columns", ())),
-    )
 
 
 def _support_coordinate(idata: Result) -> NDArray[Any] | None:
@@ -132,13 +78,13 @@ def _over_support(posterior: xr.Dataset, name: str | None, n_cells: int) -> xr.D
     if name is None or name not in posterior or posterior[name].shape[-1] != n_cells:
         return None
     last = posterior[name].dims[-1]
-    return None if last in (*_SAMPLE_DIMS, "tau") else posterior[name].rename({last: "support"})
+    return None if last in (*SAMPLE_DIMS, "tau") else posterior[name].rename({last: "support"})
 
 
 def _at_levels(array: xr.DataArray, levels: NDArray[np.float64], *dims: str) -> NDArray[Any]:
-    if "tau" in array.dims and not np.array_equal(_levels(array), levels):
-        array = array.isel(tau=find_levels(_levels(array), levels))
-    return _with_dims(array, "tau", *dims).to_numpy()
+    if "tau" in array.dims and not np.array_equal(levels_of(array), levels):
+        array = array.isel(tau=find_levels(levels_of(array), levels))
+    return with_dims(array, "tau", *dims).to_numpy()
 
 
 def _check_observed(idata: Result, data: Tabulation) -> None:
@@ -173,7 +119,7 @@ def _with_record(found: Posterior, record: Record, posterior: xr.Dataset) -> Pos
     if record.prior is not None and dim not in record.prior.dims:
         prior = _at_levels(record.prior, found.levels, "support")
     if (random := _over_support(posterior, record.alpha_name, len(data.support))) is not None:
-        alpha = _with_dims(random, *_SAMPLE_DIMS, "tau", _group_dim(random, dim), "support").to_numpy()
+        alpha = with_dims(random, *SAMPLE_DIMS, "tau", group_dim(random, dim), "support").to_numpy()
         alpha = alpha.reshape(-1, *alpha.shape[2:])
     return replace(
         found,
@@ -187,6 +133,7 @@ def _with_record(found: Posterior, record: Record, posterior: xr.Dataset) -> Pos
         unit=data.unit,
         value_name=data.value_name,
         support_names=data.support_names,
+        has_default_prior=record.has_default_prior,
         joint=bool(posterior.attrs.get(JOINT_ATTRIBUTE, 0)),
     )
 
@@ -194,7 +141,7 @@ def _with_record(found: Posterior, record: Record, posterior: xr.Dataset) -> Pos
 def read_posterior(idata: Result, var_name: str | None = None) -> Posterior:
     """The posterior in a result, or in the DataArray that `quantile_posterior` returns."""
     if isinstance(idata, xr.DataArray):
-        return _from_table(idata)
+        return read_probability_array(idata)
     if regression_of(idata) is not None:
         raise ValueError(
             "This is a result of `regress`, whose quantiles depend on the covariates. Use `coefficients`, "
@@ -213,11 +160,11 @@ def read_posterior(idata: Result, var_name: str | None = None) -> Posterior:
 
     if draws is None:
         assert record is not None and record.cell_probability is not None
-        found = _from_table(record.cell_probability)
+        found = read_probability_array(record.cell_probability)
     else:
-        dim = _group_dim(draws, "group")
-        arranged = _with_dims(draws, *_SAMPLE_DIMS, "tau", dim)
-        levels = _levels(draws, np.nan if record is None else record.tau)
+        dim = group_dim(draws, "group")
+        arranged = with_dims(draws, *SAMPLE_DIMS, "tau", dim)
+        levels = levels_of(draws, np.nan if record is None else record.tau)
         if len(levels) != arranged.sizes["tau"]:
             raise ValueError(f"{draws.name!r} needs a `tau` coordinate that gives each of its levels.")
         groups = label_index(arranged[dim].to_numpy(), dim)
@@ -227,8 +174,8 @@ def read_posterior(idata: Result, var_name: str | None = None) -> Posterior:
 
     pi_name = (DEFAULT_NAMES if record is None else record.names)["pi"]
     pi = None if support is None else _over_support(posterior, pi_name, len(support))
-    if pi is not None and set(pi.dims) <= {*_SAMPLE_DIMS, "tau", "support"}:
-        mixing = _at_levels(pi, found.levels, *_SAMPLE_DIMS, "support").transpose(1, 2, 0, 3)
+    if pi is not None and set(pi.dims) <= {*SAMPLE_DIMS, "tau", "support"}:
+        mixing = _at_levels(pi, found.levels, *SAMPLE_DIMS, "support").transpose(1, 2, 0, 3)
         shape = (*mixing.shape[:2], len(found.levels), mixing.shape[-1])
         found = replace(found, mixing=np.broadcast_to(mixing, shape))
     return found if record is None else _with_record(found, record, posterior)

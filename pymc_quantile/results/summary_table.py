@@ -6,9 +6,11 @@ from numpy.typing import ArrayLike
 
 from pymc_quantile.aliases import Labels
 from pymc_quantile.compat import Result
+from pymc_quantile.results.blocks import Columns, join_blocks
 from pymc_quantile.results.convergence import ess_and_r_hat
-from pymc_quantile.results.estimates import Columns, estimate_block, join_blocks, tail_probability
+from pymc_quantile.results.estimates import estimate_block, tail_probability
 from pymc_quantile.results.flags import BOUNDS, FLAGS, warn_if_mostly_unknown, with_flags
+from pymc_quantile.results.open_ends import Reach
 from pymc_quantile.results.posterior import Block, Posterior
 from pymc_quantile.results.printing import answer_table
 from pymc_quantile.results.reading import read_posterior
@@ -23,8 +25,8 @@ _COLUMNS = (
 )
 
 
-def _describe(posterior: Posterior, block: Block, tail: float, monotone: bool) -> Columns:
-    columns = estimate_block(posterior, block, tail, monotone)
+def _describe(posterior: Posterior, block: Block, reach: Reach, tail: float, monotone: bool) -> Columns:
+    columns = estimate_block(posterior, block, reach, tail, monotone)
     if block.cells is not None:
         columns["ess"], columns["r_hat"] = ess_and_r_hat(block.cells, block.points)
     return columns
@@ -78,7 +80,8 @@ def summary(
         ``attrs["unit"]``. Columns that need what the result lacks are left out. It prints only the estimate,
         its interval and any reason for care; ``.to_string()`` shows all.
 
-        - ``mean``, ``median``, ``sd``, ``lower``, ``upper``: the posterior of the quantile.
+        - ``mean``, ``median``, ``sd``, ``lower``, ``upper``: the posterior of the quantile. An end or an estimate
+          that lies past all that the rows can show is infinite, or the scale's limit, unless you gave a prior.
         - ``rows``, ``censored``: how many values the group has, and how many of them are not exact.
         - ``effective_rows``: with survey weights, how many rows they are worth. ``censored`` is on this scale.
         - ``sample_quantile``: the Kaplan-Meier quantile of the group's rows; NaN if censoring hides it.
@@ -86,7 +89,8 @@ def summary(
           censored data.
         - ``ess``, ``r_hat``: bulk ESS and rank R-hat. A posterior on one point has an R-hat of 1.
         - ``prior_driven``: the answer rests on the prior or other groups more than on its own rows.
-        - ``unbounded_below``, ``unbounded_above``: the rows alone cannot give that end of the interval.
+        - ``unbounded_below``, ``unbounded_above``: the group's own rows cannot give that end of the interval.
+          If it is finite, it is borrowed from other groups or comes from the prior.
         - ``at_edge``: the interval reaches an end of the support.
         - ``mean_outside``: a far tail has pulled the mean outside the interval. Report the median.
         - ``stands_apart``: the interval lies far from the other groups.
@@ -96,7 +100,8 @@ def summary(
     Warns
     -----
     UserWarning
-        If censoring or late entry hides the sample quantile in half of the groups or more.
+        If late entry hides the quantile in half of the groups or more, or if censoring does and a prior that you
+        gave closes those intervals.
 
     See Also
     --------
@@ -115,8 +120,9 @@ def summary(
         refuse_unused("Leave it out for a regression.", monotone=monotone, var_name=var_name)
         return regression.summary(ci_prob=ci_prob, groups=groups, tau=tau)
     posterior = read_posterior(idata, var_name).select(groups, tau)
+    reach = posterior.reach
     columns = join_blocks(
-        _describe(posterior, block, tail, monotone) for block in posterior.blocks(with_draws=True)
+        _describe(posterior, block, reach, tail, monotone) for block in posterior.blocks(with_draws=True)
     )
     if posterior.draws is None and posterior.mixing is not None:
         columns |= _convergence_of_mixing(posterior)

@@ -16,8 +16,9 @@ from pymc_quantile.core.theta_prior import ThetaPrior
 from pymc_quantile.data.counting import group_counts
 from pymc_quantile.data.memory import DEFAULT_MEMORY_LIMIT, MemoryLimit, check_memory
 from pymc_quantile.progress import silenced, with_progress
+from pymc_quantile.results.blocks import blocks_of
 from pymc_quantile.results.drawing import draw_from_rows
-from pymc_quantile.results.posterior import ATTACH, Posterior, blocks_of
+from pymc_quantile.results.posterior import ATTACH, Posterior
 from pymc_quantile.results.reading import read_posterior
 
 # Arrays of draws by support that are alive at once while one group is drawn.
@@ -35,6 +36,10 @@ def theta_prior_of(posterior: Posterior, level: int, group: int, samples: Ints) 
     """One group's prior. A random α has a row for each sample."""
     if posterior.theta_prior is not None:
         return posterior.theta_prior.take([group])
+    if posterior.random_alpha is None and posterior.draws is None:
+        raise ValueError(
+            "Drawing θ needs the whole result of `pmq.fit`, and not a table of its probabilities."
+        )
     if posterior.random_alpha is None or posterior.draws is None:
         raise ValueError(
             "Drawing θ needs `alpha`, which is random in this model, and its draws are not in the result "

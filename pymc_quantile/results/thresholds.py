@@ -1,41 +1,33 @@
 """A user's threshold, and how much of each cell lies above it."""
 
-import re
 from datetime import timedelta
 from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.random import Generator
 
-from pymc_quantile.core.compiled import Floats
+from pymc_quantile.core.compiled import Floats, Ints
 from pymc_quantile.core.edges import cell_edges
 from pymc_quantile.data.reading.durations import NANOSECONDS
 from pymc_quantile.results.posterior import Posterior
-from pymc_quantile.warning import warn_user
 
 # With fewer points, an uneven support may lie on a lattice by its author's choice, and not the values'.
 _FEWEST_FOR_A_LATTICE = 50
 
 
 def _among_categories(threshold: Any, names: tuple[str, ...]) -> float:
-    """A category's position. A number that is not the name of one is a position already."""
-    is_number = isinstance(threshold, Real) and not np.isnan(float(threshold))
-    for text in [str(threshold), *([f"{float(threshold):.15g}", str(float(threshold))] if is_number else [])]:
+    """The position of the category with this name. A name that is a number may be given as one."""
+    texts = [str(threshold)]
+    if isinstance(threshold, Real):
+        texts += [f"{float(threshold):.15g}", str(float(threshold))]
+    for text in texts:
         if text in names:
             return float(names.index(text))
-    if not is_number:
-        if isinstance(threshold, str):
-            raise ValueError(f"`threshold` is {threshold!r}, but the values' levels are {list(names)}.")
-        raise TypeError(
-            f"`threshold` must be one of the values' levels, {list(names)}; got {threshold!r:.60}."
-        )
-    if not -1 <= threshold < len(names) or re.search(r"\d", "".join(names)):
-        warn_user(
-            f"`threshold` is {threshold:g}, which is none of the values' levels, and so is taken as a position "
-            f"among them, from 0 to {len(names) - 1}. Name one of {list(names)}."
-        )
-    return float(threshold)
+    raise ValueError(
+        f"`threshold` is {threshold!r:.60}, which is none of the values' categories. Name one of {list(names)}."
+    )
 
 
 def read_threshold(threshold: Any, unit: str | None, names: tuple[str, ...] | None = None) -> float:
@@ -77,6 +69,21 @@ def _lattice_step(points: Floats) -> float | None:
     return next(
         (step for step in (gaps.min(), 1.0) if np.abs((gaps / step + 0.5) % 1 - 0.5).max() < 1e-4), None
     )
+
+
+def fill_cells(posterior: Posterior, cells: Ints, rng: Generator) -> Floats:
+    """Values drawn evenly within their binned cells, as `shares_above` takes them to lie."""
+    assert posterior.support is not None
+    points = posterior.support.astype(np.float64)
+    edges = cell_edges(points)
+    low, high = edges[:-1] - points, edges[1:] - points
+    if step := _lattice_step(points):
+        low, high = np.floor(np.array([low, high]) / step + 1e-6).astype(np.int64)
+        low[0] -= 1
+        offsets = step * rng.integers(low[cells], high[cells]) + step
+    else:
+        offsets = rng.uniform(low[cells], high[cells])
+    return points[cells] + offsets * (rng.random(cells.shape) >= heaped_shares(posterior)[cells])
 
 
 def shares_above(posterior: Posterior, points: Floats, threshold: float) -> Floats:

@@ -123,4 +123,4 @@ def approximate_posterior(
         )
     probability = np.exp(normalised(logs))
     warn_if_unseen(data, probability.sum(axis=2, where=unseen))
-    return labelled(data, given_levels, probability, "posterior")
+    return labelled(data, given_levels, probability, "posterior", has_default_prior=prior is None)

@@ -141,7 +141,7 @@ def bayesian_bootstrap(
         log_prior = np.array(-np.log(n_cells))
         warn_if_unseen(data, unseen)
 
-    result = labelled(data, levels, probability, "probability").to_dataset()
+    result = labelled(data, levels, probability, "probability", has_default_prior=not mass.any()).to_dataset()
     result["log_implied_prior"] = (
         result["probability"].dims,
         np.broadcast_to(log_prior, probability.shape).copy(),
@@ -188,8 +188,8 @@ def bootstrap_weights(bootstrap: xr.Dataset, *, prior: Distribution) -> xr.DataA
     """
     if not isinstance(bootstrap, xr.Dataset) or not {"beta", "log_implied_prior"} <= set(bootstrap):
         raise TypeError("`bootstrap` must be the whole Dataset that `bayesian_bootstrap` returns.")
-    beta = bootstrap["beta"]
-    log_implied = bootstrap["log_implied_prior"]
+    bootstrap = bootstrap.drop_vars([name for name in bootstrap.coords if str(name).startswith("rows_")])
+    beta, log_implied = bootstrap["beta"], bootstrap["log_implied_prior"]
     support = bootstrap["support"].values
     if beta.size == 0:
         raise ValueError("`bootstrap` holds no draws. Call `bayesian_bootstrap` with `draws` above 0.")

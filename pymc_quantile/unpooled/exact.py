@@ -96,7 +96,8 @@ def quantile_posterior(
     Returns
     -------
     xarray.DataArray
-        Probabilities over ([tau], group, support). `summary` and the plots take it.
+        Probabilities over ([tau], group, support). `summary` and the plots take it, and give the flags and open ends
+        that they give for `fit`. Its coordinates ``rows_exact`` and so on hold the counts for those.
 
     Examples
     --------
@@ -130,12 +131,14 @@ def quantile_posterior(
         posterior -= posterior.max(axis=-1, keepdims=True)
         np.exp(posterior, out=posterior)
         posterior /= posterior.sum(axis=-1, keepdims=True)
+        # The default priors are learned from all groups.
+        array = labelled(data, levels, posterior, "posterior", has_default_prior=prior is None, borrows=True)
         if not len(latent):
-            return labelled(data, levels, posterior, "posterior")
+            return array
 
         error = np.zeros_like(posterior)
         sampled = theta_prior, data, latent, listed, log_prior, draws, random_seed
         positions, answers = interruptibly(lambda: _sample_latent(*sampled))
         posterior[:, positions], error[:, positions] = answers
-        mcse = labelled(data, levels, error, "mcse").variable
-        return labelled(data, levels, posterior, "posterior").assign_coords(mcse=mcse)
+        array = array.copy(data=posterior.reshape(array.shape))
+        return array.assign_coords(mcse=(array.dims, error.reshape(array.shape)))

@@ -41,5 +41,6 @@ def warn_if_unseen(data: Tabulation, unseen: Floats) -> None:
         warn_user(
             f"The data do not bound the quantile of {name_groups(data.groups[flagged])}: with probability "
             f"up to {unseen.max():.2f} it lies among censored values beyond every exact one, or there are no "
-            "rows. That part of the answer rests on the prior and on where the support ends."
+            "rows. Those probabilities and draws rest on the prior and on where the support ends. `summary` "
+            "reports them as an open end, unless you gave a prior."
         )

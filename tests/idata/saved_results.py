@@ -15,6 +15,7 @@ import numpy as np
 from scipy.special import softmax
 
 import pymc_quantile as pmq
+from pymc_quantile.core.edges import midpoints
 from pymc_quantile.data.counting import group_counts
 from pymc_quantile.idata.record import FORMAT_VERSION, read_record
 from tests.monte_carlo import Z_LIMIT
@@ -58,9 +59,16 @@ def distributions(idata, draws, seed):
     made = {
         "theta": theta.cumsum("support").isel(support=slice(0, -1, 3)),
         "future": pmq.predict(idata, **options),
-        "new": pmq.predict(idata, new_groups="other", **options),
         "new quantile": pmq.predict_quantile(idata, **options),
     }
+    # Shapes that differ by group leave a new group without any.
+    if read_record(idata).theta_prior.n_groups == 1:
+        made["new"] = pmq.predict(idata, new_groups="other", **options)
+    if made["future"].attrs["binned"]:
+        # A value stands for its cell, however it is placed within that.
+        support = theta["support"].to_numpy()
+        for name in {"future", "new"} & set(made):
+            made[name] = made[name].copy(data=support[np.searchsorted(midpoints(support), made[name])])
     return {
         name: [values.mean("draw").values.tolist(), (values.std("draw").values / draws**0.5).tolist()]
         for name, values in made.items()

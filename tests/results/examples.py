@@ -38,7 +38,7 @@ def three_groups(groups=("exact", "right", "left"), **options):
     return table(counts, censored, SUPPORT, groups, group_dim="site", **options)
 
 
-def fitted(data, tau=0.5, alpha=None, concentration=None, *, basis=None, draws=500, keep_k=True):
+def fitted(data, tau=0.5, alpha=None, concentration=None, *, basis=None, draws=500, keep_k=True, **recorded):
     n_cells = len(data.support)
     alpha = np.full(n_cells, 1 / n_cells) if alpha is None else alpha
     concentration = np.full(n_cells, 4 / n_cells) if concentration is None else concentration
@@ -65,15 +65,19 @@ def fitted(data, tau=0.5, alpha=None, concentration=None, *, basis=None, draws=5
         coords={**data.coords, "tau": tau},
         dims={name: [*by_level, "support" if name == "pi" else data.group_dim] for name in posterior},
     )
-    write_record(idata, data, tau=tau, alpha=alpha, cell_probability=probability[level], prior=prior)
+    write_record(
+        idata, data, tau=tau, alpha=alpha, cell_probability=probability[level], prior=prior, **recorded
+    )
     return idata
 
 
-def with_posterior(data, probability, tau=0.5, alpha=None):
+def with_posterior(data, probability, tau=0.5, alpha=None, **recorded):
     """A result whose groups have just these posteriors."""
     idata = build_result({"other": np.zeros((1, 1))}, coords={}, dims={})
     alpha = np.ones(len(data.support)) if alpha is None else alpha
-    write_record(idata, data, tau=tau, alpha=alpha, cell_probability=np.asarray(probability, float))
+    write_record(
+        idata, data, tau=tau, alpha=alpha, cell_probability=np.asarray(probability, float), **recorded
+    )
     return idata
 
 

@@ -120,7 +120,7 @@ def test_rows_follow_the_levels_that_are_left_free(wards):
 
 def test_a_median_that_was_never_reached_gives_a_bound():
     data = table([[1, 1, 0, 0, 0], [20, 20, 1, 0, 0]], [(0, 2, 4, 8)], support=[1, 2, 6, 50, 90])
-    idata = with_posterior(data, [[0, 0, 0, 0.5, 0.5], [0.5, 0.5, 0, 0, 0]])
+    idata = with_posterior(data, [[0, 0, 0, 0.5, 0.5], [0.5, 0.5, 0, 0, 0]], has_default_prior=True)
     up, down = (pmq.contrast(idata, *pair, "ratio").iloc[0] for pair in (("g0", "g1"), ("g1", "g0")))
     assert (up["lower"], up["upper"]) == (3, np.inf) and up["unbounded_above"] and up["prior_driven"]
     assert (

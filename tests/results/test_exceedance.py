@@ -84,7 +84,7 @@ def test_shapes_and_both_sides_agree_with_draws_of_theta(never_slow):
 
 
 def test_a_quantile_that_the_rows_would_never_suggest_is_still_heeded():
-    idata = with_posterior(table([[30, 1, 0, 0]]), [[0, 0, 0, 1]], 0.5, ALPHA)
+    idata = with_posterior(table([[30, 0, 0, 1]]), [[0, 0, 0, 1]], 0.5, ALPHA)
     assert pmq.exceedance(idata, 2)["lower"].item() > 0.5
 
 
@@ -149,7 +149,7 @@ def test_it_needs_no_draws_but_the_data(result, without_draws):
     with_, without = (pmq.exceedance(idata, 3) for idata in (result, without_draws))
     np.testing.assert_allclose(with_["mean"], without["mean"], atol=0.03)
     pd.testing.assert_frame_equal(with_, pmq.exceedance(result, 3))
-    with pytest.raises(ValueError, match="needs the data"):
+    with pytest.raises(ValueError, match="needs the whole result"):
         pmq.exceedance(pmq.group_posterior(result), 3)
     with pytest.raises(ValueError, match=r"`new_data`.*`regress`"):
         pmq.exceedance(result, 3, new_data={"x": [1]})

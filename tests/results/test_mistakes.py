@@ -56,7 +56,7 @@ def test_the_error_names_the_remedy(idata, call, message):
 
 @pytest.mark.parametrize("new", [("WA", "M"), {"state": "WA", "sex": "M"}])
 def test_a_new_group_given_by_its_columns_is_not_taken_for_two_in_silence(idata, new):
-    with pytest.warns(UserWarning, match="predicts groups called"):
+    with pytest.raises(ValueError, match="look like column values"):
         pmq.predict(idata, new_groups=new, draws=2)
 
 
@@ -65,15 +65,14 @@ def test_prob_greater_names_groups_as_contrast_does(idata):
     assert by_columns == pmq.prob_greater(idata, "NSW, F", "VIC, M", tau=0.5)
 
 
-def test_a_table_of_probabilities_keeps_its_names_and_says_that_it_has_no_rows(idata, tmp_path):
+def test_a_table_of_probabilities_keeps_its_names_and_its_rows(idata, tmp_path):
     pmq.quantile_posterior(DATA).to_netcdf(tmp_path / "exact.nc")
     for array in (xr.load_dataarray(tmp_path / "exact.nc"), pmq.group_posterior(idata, tau=0.5)):
         found = pmq.summary(array, groups={"sex": "F"}, by_columns=True)
         assert found.index.names == ["state", "sex"] and len(found) == 2
         assert str(found).startswith("0.5 quantile of days,")
-        for answer in (found, pmq.ranks(array), pmq.contrast(array, "NSW, F", "VIC, F")):
-            assert "holds no rows" in str(answer)
-    assert "holds no rows" not in str(pmq.summary(idata))
+        assert list(found["rows"]) == [15, 15]
+        assert "holds no rows" in str(pmq.summary(array.drop_vars("rows_exact")))
 
 
 def test_a_date_finds_the_group_that_has_it_as_text():
@@ -94,13 +93,13 @@ def test_a_number_that_names_a_category_is_not_taken_for_its_position():
         assert pmq.prob_above(idata, threshold).equals(pmq.prob_above(idata, "2"))
 
 
-def test_bands_take_a_band_as_threshold_and_warn_of_an_amount_or_a_ratio():
+def test_bands_take_a_band_as_threshold_and_refuse_an_amount_or_a_ratio():
     idata = of_categories(pd.cut(np.arange(1, 41), [0, 10, 20, 40]))
     assert pmq.exceedance(idata, pd.Interval(0, 10))["sample_share"].item() == pytest.approx(0.75)
     for amount in (1, 15):
-        with pytest.warns(UserWarning, match="taken as a position"):
+        with pytest.raises(ValueError, match="none of the values' categories"):
             pmq.exceedance(idata, amount)
-    with pytest.warns(UserWarning, match="ratio of their positions"):
+    with pytest.raises(ValueError, match="no ratio"):
         pmq.contrast(idata, "all", "all", "ratio")
 
 

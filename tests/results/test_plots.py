@@ -141,7 +141,7 @@ def test_errors_say_what_to_do_and_open_no_figure(result, levels):
     with pytest.raises(ValueError, match="several levels"):
         pmq.plot_quantile_function(result)
     with pytest.raises(ValueError, match="attach"):
-        pmq.plot_shrinkage(pmq.group_posterior(result))
+        pmq.plot_shrinkage(pmq.group_posterior(result).drop_vars("rows_exact"))
     with pytest.raises(ValueError, match="three points"):
         pmq.plot_simplex(support=[1, 2])
     assert not plt.get_fignums()

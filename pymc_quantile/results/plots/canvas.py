@@ -112,10 +112,14 @@ def padded(low: float, high: float) -> tuple[float, float]:
 def view_limits(centres: Floats, ends: Floats) -> tuple[float, float]:
     """Limits that show the estimates and their intervals, but for any that would squash all the others."""
     values = np.concatenate([centres.ravel(), ends.ravel()])
+    values = values[np.isfinite(values)] if np.isfinite(values).any() else np.zeros(1)
     low, high = np.quantile(values, [0.1, 0.9], method="nearest")
     reach = 4 * (high - low) or np.inf
     near = values[(values >= low - reach) & (values <= high + reach)]
-    return padded(near.min(), near.max())
+    low, high = padded(near.min(), near.max())
+    # An open end needs room to run on.
+    room = max(high - low, abs(near).max() * (near.min() == near.max())) / 4
+    return low - room * np.isneginf(ends).any(), high + room * np.isposinf(ends).any()
 
 
 def bulk_limits(low_edges: Floats, high_edges: Floats, cdf: Floats) -> tuple[float, float]:

@@ -9,23 +9,29 @@ from pymc_quantile.compat import Result
 from pymc_quantile.core.compiled import Floats, Ints
 from pymc_quantile.results.estimates import estimate, leading
 from pymc_quantile.results.flags import flagged_estimates
+from pymc_quantile.results.open_ends import Reach
 from pymc_quantile.results.plots import canvas
 from pymc_quantile.results.plots.marks import Marks, key_to
 from pymc_quantile.results.posterior import Posterior
 from pymc_quantile.results.reading import read_posterior
 
 
-def _curve(posterior: Posterior, points: Floats, probability: Floats, limits: tuple[float, float]) -> Floats:
-    """Vertices of a CDF that jumps at each point, or on binned data rises across each cell."""
-    cdf = np.concatenate([[0.0], probability.cumsum()])
+def _curve(
+    posterior: Posterior, points: Floats, probability: Floats, reach: Reach, limits: tuple[float, float]
+) -> Floats:
+    """Vertices of a CDF that jumps at each point, or on binned data rises across each cell. It is level where open."""
+    below = probability[points < reach.lowest].sum()
+    cdf = below + np.concatenate([[0.0], (probability * (reach.counted(points) == points)).cumsum()])
     x = np.column_stack(posterior.edges(points)).ravel()
     y = np.column_stack([cdf[:-1], cdf[1:]]).ravel()
-    return np.column_stack([[min(limits[0], x[0]), *x, max(limits[1], x[-1])], [0.0, *y, 1.0]])
+    return np.column_stack([[min(limits[0], x[0]), *x, max(limits[1], x[-1])], [cdf[0], *y, cdf[-1]]])
 
 
 def _curves(posterior: Posterior, positions: Ints, limits: tuple[float, float]) -> list[Floats]:
-    blocks = posterior.take(positions).blocks()
-    return [_curve(posterior, block.points, row, limits) for block in blocks for row in block.probability[0]]
+    some = posterior.take(positions)
+    rows = [(block.points, row) for block in some.blocks() for row in block.probability[0]]
+    reach = some.reach
+    return [_curve(posterior, *row, reach.take(0, group), limits) for group, row in enumerate(rows)]
 
 
 def plot_cdf(
@@ -40,7 +46,7 @@ def plot_cdf(
 
     Up to 8 groups are named. Of more, the lowest, the middle and the highest are, and the rest are grey.
     A named curve that rests on the prior is dotted, and an open arrowhead marks an end of its 90% interval
-    that the rows do not bound.
+    that the rows do not bound. A curve stays level past all that the rows can show.
 
     Parameters
     ----------
@@ -77,7 +83,8 @@ def plot_cdf(
     wide = estimate(posterior.take(shown), 0.99)
     low, high = canvas.view_limits(middle["median"][:, shown], np.stack([wide["lower"], wide["upper"]]))
     # A long thin tail must not squash the curves, and no named curve may be out of sight.
-    left, right = middle["lower"][0, named].min(), middle["upper"][0, named].max()
+    ends = np.nan_to_num([middle["lower"][0, named], middle["upper"][0, named]], neginf=low, posinf=high)
+    left, right = ends.min(), ends.max()
     reach = 1.5 * (right - left) or np.inf
     limits = (np.clip(low, left - reach, left), np.clip(high, right, right + reach))
 
@@ -112,7 +119,14 @@ def plot_cdf(
     if posterior.mixing is not None and posterior.support is not None:
         points, mean = posterior.support.astype(np.float64), posterior.mixing[:, :, 0].mean(axis=(0, 1))
         entries.append(
-            (ax.plot(*_curve(posterior, points, mean, limits).T, "k--", linewidth=1.2)[0], "a new group")
+            (
+                ax.plot(
+                    *_curve(posterior, points, mean, posterior.reach_of_new_group.take(0), limits).T,
+                    "k--",
+                    linewidth=1.2,
+                )[0],
+                "a new group",
+            )
         )
     ax.set(xlim=limits, ylim=(-0.02, 1.02), ylabel="posterior probability at or below")
     canvas.label_values(ax.xaxis, posterior, posterior.title())

@@ -119,8 +119,8 @@ def plot_intervals(
     """Each group's estimate and interval.
 
     A hollow mark is an answer that `summary` flags as ``prior_driven``, and a square one that the rows place only
-    within a bucket. An open arrowhead is an end that the rows do not bound, and runs on as dots if censoring
-    hides the quantile. An arrowhead on the frame is an interval that runs past it. Groups are named as space
+    within a bucket. An open arrowhead is an end that the rows do not bound, and one on the frame is an
+    interval that runs past it, as an infinite one does. Groups are named as space
     allows; of more than 500, an even selection is drawn.
 
     Parameters

@@ -5,8 +5,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pymc_quantile.core.compiled import Floats, Mask
-from pymc_quantile.results.estimates import Columns
-from pymc_quantile.results.flags import bounds_of, flag
+from pymc_quantile.results.blocks import Columns
+from pymc_quantile.results.estimates import is_poor_mean
+from pymc_quantile.results.flags import flag
 from pymc_quantile.results.plots import canvas
 
 
@@ -21,14 +22,11 @@ class Marks(NamedTuple):
     unbounded_above: Mask
     is_median: Mask  # where one stands in for a mean
     in_bucket: Mask  # of the others
-    hidden_below: Mask
-    hidden_above: Mask
 
     @classmethod
     def of(cls, columns: Columns, estimate: Floats, name: str) -> "Marks":
         """From flagged columns, and what `leading` made of them."""
-        hidden_above, hidden_below = np.isfinite(bounds_of(columns))
-        is_median = columns["mean_outside"] & (name not in columns)
+        is_median = is_poor_mean(columns) & (name not in columns)
         return cls(
             estimate,
             columns["lower"],
@@ -38,8 +36,6 @@ class Marks(NamedTuple):
             unbounded_above=flag(columns, "unbounded_above"),
             is_median=is_median,
             in_bucket=flag(columns, "in_bucket") & ~is_median,
-            hidden_below=hidden_below,
-            hidden_above=hidden_above,
         )
 
     def take(self, *index: Any) -> "Marks":
@@ -72,17 +68,16 @@ def draw_points(
 def draw_intervals(
     ax: "canvas.Axes", marks: Marks, places: Floats, colour: Any, size: float, upright: bool = False
 ) -> None:
-    """Intervals with their points, on axes whose limits are set. A hidden quantile's runs on, dotted, to the limit."""
+    """Intervals with their points, on axes whose limits are set. An infinite end runs to the frame."""
     lines = ax.vlines if upright else ax.hlines
-    lines(places, marks.lower, marks.upper, colors=colour, linewidth=size / 3, alpha=0.75)
-    draw_points(ax, marks, places, colour, size, upright)
     low, high = ax.get_ylim() if upright else ax.get_xlim()
-    for limit, end, hidden, is_open, beyond, heads in (
-        (low, marks.lower, marks.hidden_below, marks.unbounded_below, marks.lower < low, "<v"),
-        (high, marks.upper, marks.hidden_above, marks.unbounded_above, marks.upper > high, ">^"),
+    ends = (np.nan_to_num(end, neginf=low, posinf=high) for end in (marks.lower, marks.upper))
+    lines(places, *ends, colors=colour, linewidth=size / 3, alpha=0.75)
+    draw_points(ax, marks, places, colour, size, upright)
+    for limit, is_open, beyond, heads in (
+        (low, marks.unbounded_below, marks.lower < low, "<v"),
+        (high, marks.unbounded_above, marks.upper > high, ">^"),
     ):
-        if (dotted := hidden & ~beyond).any():
-            lines(places[dotted], end[dotted], limit, colors=colour, linewidth=size / 4, linestyles=":")
         for chosen, face in ((beyond & ~is_open, colour), (beyond & is_open, "white")):
             if chosen.any():
                 point = [np.full(chosen.sum(), limit), places[chosen]][:: -1 if upright else 1]
@@ -99,7 +94,7 @@ def key_to(marks: Marks, colour: str, upright: bool = False) -> list[tuple[Any, 
     kinds = (
         (marks.prior_driven, "o", "white", "rests on the prior"),
         (is_open, ">^"[upright], "white", "open end: not bounded by its rows"),
-        (marks.is_median, "D", colour, "median, as the mean lies outside"),
+        (marks.is_median, "D", colour, "median, in place of the mean"),
         (marks.in_bucket, "s", colour, "its rows give only a bucket"),
     )
     return [

@@ -31,7 +31,8 @@ def plot_mixing(
 ) -> "canvas.Axes":
     """How the quantile varies between groups: the posterior mean of π, with a band and its prior mean.
 
-    Where the support is uneven or binned, the plot shows a density, with very narrow cells merged.
+    Where the support is uneven or binned, the plot shows a density, with very narrow cells merged. The part of π
+    that lies past all that the rows can show is not drawn, and the legend gives its share.
 
     Parameters
     ----------
@@ -62,7 +63,9 @@ def plot_mixing(
     points = support.astype(np.float64)
     edges = midpoints(padded_points(points))
     even = np.allclose(np.diff(edges), edges[1] - edges[0], atol=0)
-    limits = canvas.bulk_limits(edges[:-1], edges[1:], mixing.mean(axis=(0, 1)).cumsum(axis=1))
+    reach, means = posterior.reach_of_new_group.by_draw, mixing.mean(axis=(0, 1))
+    is_seen = reach.for_means(points, means)[0] == points
+    limits = canvas.bulk_limits(edges[:-1], edges[1:], means.cumsum(axis=1))
     as_density = posterior.binned or not even
     starts = _merged_cells(edges, limits) if as_density else np.arange(len(points))
     edges = np.append(edges[starts], edges[-1])
@@ -74,18 +77,20 @@ def plot_mixing(
     entries: list[tuple[Any, str]] = []
     highest = 0.0
     for level, value in enumerate(posterior.levels):
-        draws = heights(mixing[:, :, level]).reshape(-1, len(starts))
+        draws = heights(mixing[:, :, level] * is_seen[level]).reshape(-1, len(starts))
         mean = draws.mean(axis=0)
         low, high = np.quantile(draws, [tail, 1 - tail], axis=0)
         band = ax.stairs(high, edges, baseline=low, fill=True, color=f"C{level}", alpha=0.25, linewidth=0)
         line = ax.stairs(mean, edges, color=f"C{level}", linewidth=1.5)
         name = f"τ = {value:g}" if n_levels > 1 else "posterior mean"
         entries.append(((band, line), f"{name}, {100 * ci_prob:g}% band"))
+        if hidden := means[level] @ ~is_seen[level]:
+            entries[-1] = (band, line), f"{entries[-1][1]}; {hidden:.0%} lies past the rows"
         highest = max(highest, high.max(), mean.max())
     if posterior.prior is not None:
         priors = [ax.stairs(row, edges, color="0.35", linewidth=0.8) for row in heights(posterior.prior)]
         entries.append((priors[0], "prior mean"))
-    ax.set(xlim=limits, ylim=(0, 1.05 * highest))
+    ax.set(xlim=limits, ylim=(0, 1.05 * highest or 1.0))
     canvas.label_values(ax.xaxis, posterior, posterior.title())
     some = posterior.take(canvas.spread_out(np.arange(len(posterior.groups)), canvas.MOST_GROUPS))
     if borrowed := flag(flagged_estimates(some, ci_prob), "prior_driven").mean():

@@ -68,9 +68,14 @@ def plot_quantile_function(
     marks = Marks.of(flagged_estimates(posterior.take(named), ci_prob, monotone), estimates[:, named], kind)
 
     ax = canvas.axes_for(ax)
+    limits = canvas.view_limits(estimates, np.stack([marks.lower, marks.upper]))
+    if is_open := np.isinf([marks.lower, marks.upper]).any():
+        ax.set_ylim(limits)
     entries: list[tuple[Any, str]] = []
     for number, name in enumerate(canvas.names_of(posterior.groups[named])):
         own = marks.take(by_level, number)
+        if is_open:
+            own = own._replace(lower=own.lower.clip(*limits), upper=own.upper.clip(*limits))
         colour = f"C{number}"
         band = ax.fill_between(levels, own.lower, own.upper, color=colour, alpha=0.2, linewidth=0, zorder=2)
         (line,) = ax.plot(levels, own.estimate, color=colour, zorder=2.8)

@@ -92,6 +92,9 @@ def plot_shrinkage(
     marks = Marks.of(columns, estimates, kind).take(0)
     means, sample = marks.estimate, columns["sample_quantile"][0]
     seen = np.isfinite(sample)
+    limits = canvas.view_limits(means, np.append(sample[seen], means))
+    # An open estimate is drawn on the frame.
+    means = np.nan_to_num(means, nan=np.nan, neginf=limits[0], posinf=limits[1])
 
     ax = canvas.axes_for(ax, (7.0, 4.8))
     x = _place_groups(ax, sizes, means, len(order))
@@ -120,16 +123,18 @@ def plot_shrinkage(
         entries.append(key_to(marks, "0.4")[0])
     if shown.mixing is not None:
         pi = shown.mixing[:, :, 0].mean(axis=(0, 1))
-        centre = pi @ data.support if kind == "mean" else data.support[(pi.cumsum()[:-1] < 0.5).sum()]
+        points, _ = shown.reach_of_new_group.take(0).for_means(data.support, pi)
+        centre = pi[pi > 0] @ points[pi > 0] if kind == "mean" else points[(pi.cumsum()[:-1] < 0.5).sum()]
         label = f"{'mean' if kind == 'mean' else 'median'} of a new group"
-        entries.append((ax.axhline(centre, color="k", linestyle="--", linewidth=1), label))
+        if np.isfinite(centre):
+            entries.append((ax.axhline(centre, color="k", linestyle="--", linewidth=1), label))
     if len(chosen) <= canvas.MOST_NAMED:
         for name, *place in zip(canvas.names_of(shown.groups), x, means, strict=True):
             ax.annotate(
                 name, (place[0], place[1]), (5, 2), textcoords="offset points", fontsize=8, **canvas.AS_TYPED
             )
 
-    ax.set_ylim(canvas.view_limits(means, sample[seen]))
+    ax.set_ylim(limits)
     canvas.label_values(ax.yaxis, shown, shown.title())
     canvas.add_legend(ax, entries, title=f"sample quantile to posterior {kind}", title_fontsize="small")
     return ax
