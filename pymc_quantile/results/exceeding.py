@@ -137,7 +137,7 @@ def _is_past_rows(whole: Tabulation, above: Floats, has_room: bool, step: int) -
     last, is_cut = share_reach(whole, step)
     beyond = np.append(above if step > 0 else 1 - above[::-1], 0.0)
     # A chosen support reaches past the rows, so exact values on its end point show that the scale ends there.
-    has_room = has_room and (beyond.any() or not whole.counts[:, ::step][:, -1].any())
+    has_room = has_room and bool(beyond.any() or not whole.counts[:, ::step][:, -1].any())
     return last, is_cut, has_room & np.where(is_cut, beyond[last + 1] < 1, beyond[last] == 0)
 
 

@@ -229,7 +229,7 @@ class Posterior:
         table = pd.DataFrame({name: np.broadcast_to(part, shape).T.ravel() for name, part in columns.items()})
         if not by_columns:
             # The dimension's name is one that netCDF takes, which the column's own need not be.
-            grouping = self.data and self.data.grouping
+            grouping = None if self.data is None else self.data.grouping
             is_column = grouping is not None and grouping.shape[1] == 1
             groups = self.groups.rename(str(self.group_columns.columns[0])) if is_column else self.groups
             by_level = [groups, pd.Index(self.levels, name="tau")]

@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from pymc_quantile.core.checks import check_prior
-from pymc_quantile.core.compiled import Floats
+from pymc_quantile.core.compiled import Floats, as_floats
 from pymc_quantile.core.intervals import pair_ends
 from pymc_quantile.data.tabulation import CensoredRows, Tabulation
 from pymc_quantile.results.dimensions import group_dim, levels_of, with_dims
@@ -52,9 +52,10 @@ def _tabulation(array: xr.DataArray, found: Posterior) -> Tabulation:
     parts = [
         (right_group, first, np.full_like(first, shape[1] - 1), right[right_group, first]),
         (left_group, np.zeros_like(last), last, left[left_group, last]),
-        pair_ends(opened, closed),
+        pair_ends(as_floats(opened), as_floats(closed)),
     ]
     group, first, last, weight = map(np.concatenate, zip(*parts, strict=True))
+    weight = weight.astype(np.result_type(right, left, opened))
     return Tabulation(
         found.support,
         exact,

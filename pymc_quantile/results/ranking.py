@@ -44,7 +44,7 @@ def _joint_cells(posterior: Posterior, level: int, rng: Generator) -> list[NDArr
     points = posterior.support.astype(np.float64)
     # A cap is the edge of a cell, and takes that cell's place. The limits come before and after all cells.
     edges = np.concatenate([[np.nextafter(points[0], -np.inf)], midpoints(points), points[-1:]])
-    moves = (reach.counted, "left"), (reach.least, "right"), (reach.most, "left")
+    moves: Any = (reach.counted, "left"), (reach.least, "right"), (reach.most, "left")
     return [
         np.take_along_axis(np.searchsorted(edges, move(points), side).astype(np.int32), cells, axis=1)
         for move, side in moves

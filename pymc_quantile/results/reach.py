@@ -111,7 +111,7 @@ def _upper_cells(data: Tabulation, step: int, levels: Floats, borrows: bool) -> 
     new = np.where(has_lenders, shared, table_end if borrows else -1)
     is_new = np.append(data.n_rows == 0, True)
     found = np.where(is_new, new, np.pad(found, [(0, 0), (0, 0), (0, 1)]))
-    return found, ~has_lenders & np.pad(expected < 1, [(0, 0), (0, 1)], constant_values=True)
+    return found, ~has_lenders & np.pad(~shows, [(0, 0), (0, 1)], constant_values=True)
 
 
 def _starts_late(data: Tabulation, levels: Floats) -> Mask:

@@ -107,15 +107,14 @@ def test_answers_follow_units_and_origin():
 
 
 def test_mostly_censored_says_only_beyond():
-    with pytest.warns(UserWarning, match="10"):
-        row = one_group([2, 4, 7] + [10] * 7, right_censored=[False] * 3 + [True] * 7)
-    assert row["unbounded_above"] and row["at_least"] == 10 and row["median"] >= 10
+    row = one_group([2, 4, 7] + [10] * 7, right_censored=[False] * 3 + [True] * 7)
+    assert row["unbounded_above"] and row["at_least"] == 10 and row["median"] == np.inf
 
 
 def test_an_extreme_level_is_flagged():
     values = np.random.default_rng(0).normal(size=60)
     row = one_group(values, tau=0.99)
-    assert row["unbounded_above"] and np.isfinite(row["upper"]) and row["lower"] < values.max() < row["upper"]
+    assert row["unbounded_above"] and row["lower"] < values.max() < row["upper"] == np.inf
 
 
 @pytest.mark.usefixtures("with_and_without_shapes")
@@ -125,9 +124,9 @@ def test_one_value():
         [grouped().assign(x=lambda frame: 10 * frame["x"]), pd.DataFrame({"g": [99], "x": [12]})]
     )
     among = pmq.summary(pmq.fit(frame, "x", "g", random_seed=1)).loc[99]
-    for row in (alone, among):
-        assert row["lower"] < 11 and 13 < row["upper"] < np.inf and row["prior_driven"]
-        assert np.isfinite(row[["mean", "sd", "ess", "r_hat"]].astype(float)).all()
+    assert (alone["lower"], alone["upper"]) == (0, np.inf)
+    assert among["lower"] < 11 and 13 < among["upper"] < np.inf and among["prior_driven"]
+    assert np.isfinite(among[["mean", "sd", "ess", "r_hat"]].astype(float)).all()
 
 
 def test_ties_and_symmetry():

@@ -181,13 +181,13 @@ def test_a_median_beyond_the_censoring_point():
 def test_a_level_beyond_the_data_reaches_past_them():
     value = np.random.default_rng(0).normal(size=60)
     answer = fitted(value, tau=0.99).iloc[0]
-    assert answer["lower"] < value.max() < answer["upper"] < 10
+    assert answer["lower"] < value.max() < answer["upper"] == np.inf
 
 
-def test_one_value_alone_is_wide_and_finite():
+def test_one_value_alone_bounds_nothing():
     answer = fitted([12]).iloc[0]
     assert 0 <= answer["lower"] < 6
-    assert 18 < answer["upper"] < 100
+    assert answer["upper"] == np.inf
 
 
 def test_one_value_among_other_groups_borrows():

@@ -40,7 +40,7 @@ def idata():
         (lambda _: pmq.fit(ROWS, "days", quantile=0.9), "The level is `tau`"),
         (lambda _: pmq.fit(ROWS, "days", by="state"), "groups is `group`"),
         (lambda _: pmq.fit(ROWS, "days", link="log"), "Use `regress`"),
-        (lambda _: pmq.fit(ROWS, "days", weights="age"), "`survey_weight` for sampling weights"),
+        (lambda _: pmq.fit(ROWS, "days", weights="age"), "`survey_weight=` for sampling weights"),
         (lambda _: pmq.fit(data=ROWS, value="days"), "The table is `frame`"),
         (lambda _: pmq.fit(ROWS, "days", target_accept=0.9), "tunes NUTS"),
         (lambda _: pmq.tabulate(ROWS, "state", "days"), "pass them as `group=`"),

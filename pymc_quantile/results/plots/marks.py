@@ -71,8 +71,8 @@ def draw_intervals(
     """Intervals with their points, on axes whose limits are set. An infinite end runs to the frame."""
     lines = ax.vlines if upright else ax.hlines
     low, high = ax.get_ylim() if upright else ax.get_xlim()
-    ends = (np.nan_to_num(end, neginf=low, posinf=high) for end in (marks.lower, marks.upper))
-    lines(places, *ends, colors=colour, linewidth=size / 3, alpha=0.75)
+    lower, upper = (np.nan_to_num(end, neginf=low, posinf=high) for end in (marks.lower, marks.upper))
+    lines(places, lower, upper, colors=colour, linewidth=size / 3, alpha=0.75)
     draw_points(ax, marks, places, colour, size, upright)
     for limit, is_open, beyond, heads in (
         (low, marks.unbounded_below, marks.lower < low, "<v"),
