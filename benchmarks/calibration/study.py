@@ -2,7 +2,6 @@
 
 import functools
 import itertools
-import warnings
 from pathlib import Path
 from typing import NamedTuple
 
@@ -82,9 +81,11 @@ def our_answers(value, group, censored, n_groups, levels, seed, support=None):
         progressbar=False,
         compute_convergence_checks=False,
     )
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "The data only place")
-        table = pmq.summary(idata, ci_prob=0.9)[["mean", "lower", "upper"]]
+    table = pmq.summary(idata, ci_prob=0.9)[["mean", "lower", "upper"]]
+    # An open estimate has no finite error, so the posterior mean on the support is scored in its place.
+    probability = pmq.group_posterior(idata)
+    means = (probability * probability["support"]).sum("support").T.to_numpy().ravel()
+    table["mean"] = np.where(np.isfinite(table["mean"]), table["mean"], means)
     return [table.xs(tau, level="tau").to_numpy().T for tau in levels]
 
 
