@@ -78,9 +78,9 @@ def scores(error, n_groups, size, has_covariate, rng):
         for tau, table, truth in zip(LEVELS, tables, truths[:, : 1 + has_covariate], strict=True):
             means, widths = approximate(table, edges, columns, truth)
             beyond = np.median(data.n_rows) * min(tau, 1 - tau)
-            warned = beyond < needed_beyond(n_groups, has_covariate and name == "one α")
+            refused = beyond < needed_beyond(n_groups, has_covariate and name == "one α")
             for term, score in zip(("intercept", "slope"), (means - truth) / widths, strict=False):
-                yield {"prior": name, "tau": tau, "warned": warned, "term": term, "score": score}
+                yield {"prior": name, "tau": tau, "refused": refused, "term": term, "score": score}
 
 
 def study():
@@ -103,4 +103,4 @@ if __name__ == "__main__":
         results.to_csv(path, index=False)
     results["covered"] = 100.0 * (results["score"].abs() < special.ndtri(0.95))
     print(results.pivot_table("covered", ["prior", "term", "rows"], "tau").round().to_string())
-    print(results.pivot_table("covered", ["prior", "warned"], ["term", "groups"]).round().to_string())
+    print(results.pivot_table("covered", ["prior", "refused"], ["term", "groups"]).round().to_string())

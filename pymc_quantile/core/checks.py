@@ -89,7 +89,7 @@ def check_prior(
 
 def check_counts(counts: ArrayLike, name: str = "counts") -> Ints:
     """Whole numbers that are not negative."""
-    if isinstance(counts, np.ndarray) and counts.dtype == np.int64 and counts.min(initial=0) >= 0:
+    if type(counts) is np.ndarray and counts.dtype == np.int64 and counts.min(initial=0) >= 0:
         return counts
     array = _numbers(counts, name)
     bad = ~((array >= 0) & (array < np.inf) & (array == np.floor(array)))

@@ -31,6 +31,7 @@ class ThetaPrior:
     share: Floats = field(default_factory=lambda: np.empty(0))  # the shapes' chances: one row, or one a group
     tempering: float = 0.0  # K: however many rows a group has, they weigh the shapes as at most K + 1 would
     support: NDArray[Any] | None = None  # where the shapes were learned, if that is known
+    covariates: Floats | None = None  # groups by columns: what the shares follow, after a column of ones
 
     def __repr__(self) -> str:
         return (

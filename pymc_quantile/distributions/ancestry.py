@@ -88,6 +88,12 @@ def mixing_link(probabilities: TensorVariable) -> MixingLink | None:
     return None
 
 
+def prior_of(k: TensorVariable) -> TensorVariable | None:
+    """The probabilities of the ``Categorical`` behind ``k``, if there is one."""
+    source = rearranged_source(k)
+    return source.owner.inputs[-1] if made_by(source, CategoricalRV) else None
+
+
 def behind_prior(probabilities: TensorVariable) -> list[TensorVariable]:
     """The Dirichlet behind a quantile's prior, and its hyperparameters."""
     link = mixing_link(probabilities)

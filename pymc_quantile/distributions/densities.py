@@ -34,7 +34,8 @@ def at_cell(vectors: TensorVariable, k: TensorVariable) -> TensorVariable:
 def are_counts(value: TensorVariable, n: TensorVariable) -> TensorVariable:
     """Whether each row holds numbers that are not negative, and whole unless ``n`` may be fractional."""
     is_count = value >= 0 if n.dtype.startswith("float") else (value >= 0) & pt.eq(value, pt.floor(value))
-    return is_count.all(axis=-1)
+    # A check of the covariates marks its failure in `n` too, as JAX samplers leave checks out.
+    return is_count.all(axis=-1) & (n >= 0).all()
 
 
 def has_known_log(probabilities: TensorVariable) -> bool:

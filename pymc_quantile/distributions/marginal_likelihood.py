@@ -5,7 +5,6 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 from numpy.typing import NDArray
-from pymc import modelcontext
 from pymc.distributions.dist_math import check_parameters
 from pymc.distributions.distribution import Discrete
 from pytensor.gradient import disconnected_grad
@@ -23,7 +22,7 @@ from pymc_quantile.distributions.densities import are_counts, has_known_log, log
 from pymc_quantile.distributions.parameters import as_prior, as_tau, current_shape, prior_validity
 from pymc_quantile.distributions.quantile_dirichlet import draw_quantile_cells
 from pymc_quantile.distributions.random_variable import KernelRV, generator_from
-from pymc_quantile.distributions.short_groups import warn_if_groups_are_short
+from pymc_quantile.distributions.short_groups import checked_against_prior
 
 
 def _marginal_counts(
@@ -117,17 +116,18 @@ class MarginalQuantileLikelihood(Discrete):
                     "that cross, which cannot be summed out. Write `k = pm.Categorical(...)` "
                     "and use `QuantileLikelihood`, which samples them."
                 )
-            arguments = observations.tabulated_arguments(modelcontext(None), observed, counts, (), arguments)
-        arguments = observations.observed_arguments(arguments)
+            arguments = observations.tabulated_arguments(name, observed, counts, (), arguments)
+        arguments = observations.observed_arguments(name, arguments)
         shape = observations.prior_shape(alpha)
         tau = as_tau(tau)
         p = _probabilities(p, logit_p, shape[-1])
         observations.check_fits_observed(
             arguments, p=current_shape(p)[:-1], alpha=shape[:-1], tau=current_shape(tau)
         )
-        term = super().__new__(cls, name, p=p, tau=tau, **arguments)
         if observed is not None:
-            warn_if_groups_are_short(term)
+            arguments = checked_against_prior(name, p, tau, arguments)
+        term = super().__new__(cls, name, p=p, tau=tau, **arguments)
+        observations.note_origins(term, alpha, observed)
         return term
 
     @classmethod

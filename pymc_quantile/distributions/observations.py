@@ -4,16 +4,20 @@ from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
-from pymc import Model
+from pymc import Model, modelcontext
+from pymc.data import MinibatchOp
 from pymc.distributions.shape_utils import convert_dims, rv_size_is_none
 from pytensor.graph import Variable
+from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
+from pytensor.tensor.sharedvar import TensorSharedVariable
 
 from pymc_quantile.aliases import TensorLike
 from pymc_quantile.core.checks import check_counts
 from pymc_quantile.core.group_counts import GroupCounts
 from pymc_quantile.core.theta_prior import ThetaPrior
 from pymc_quantile.data.tabulation import Tabulation
+from pymc_quantile.distributions.ancestry import made_by
 from pymc_quantile.distributions.parameters import (
     as_alpha,
     as_checked,
@@ -23,6 +27,7 @@ from pymc_quantile.distributions.parameters import (
     current_shape,
 )
 from pymc_quantile.distributions.random_variable import over_batch
+from pymc_quantile.distributions.replicate_sizes import observed_rows
 from pymc_quantile.distributions.shared_parameters import KINDS
 
 
@@ -95,12 +100,12 @@ def _matching_dims(model: Model, data: Tabulation) -> list[str | None]:
 
 
 def tabulated_arguments(
-    model: Model, data: Tabulation, counts: GroupCounts, copies: tuple[int, ...], given: dict[str, Any]
+    name: str, data: Tabulation, counts: GroupCounts, copies: tuple[int, ...], given: dict[str, Any]
 ) -> dict[str, Any]:
     """A likelihood's keywords for a `Tabulation`. ``copies`` is the shape of any axes before the groups."""
     if repeated := sorted({"n", "right_censored", "left_censored"} & given.keys()):
         raise ValueError(f"`observed` is a tabulation, which already holds `{repeated[0]}`. Leave that out.")
-    matching = _matching_dims(model, data)
+    matching = _matching_dims(modelcontext(None), data)
     dims = convert_dims(given.get("dims"))
     if dims is None and not copies and any(matching):
         dims = tuple(matching)
@@ -115,22 +120,32 @@ def tabulated_arguments(
     n = data.n_rows if dtype is np.float64 else np.round(data.n_rows)
     observed = np.array(np.broadcast_to(counts.exact, (*copies, *counts.exact.shape)), dtype)
     shape = {} if "size" in given else {"shape": observed.shape}
-    return shape | given | {"observed": observed, "dims": dims, "_counts": kinds | {"n": n.astype(dtype)}}
+    n = observed_rows(name, observed) + (n - counts.exact.sum(axis=-1)).astype(dtype)
+    return shape | given | {"observed": observed, "dims": dims, "_counts": kinds | {"n": n}}
 
 
-def observed_arguments(given: dict[str, Any]) -> dict[str, Any]:
+def observed_arguments(name: str, given: dict[str, Any]) -> dict[str, Any]:
     """Check ``observed`` counts against ``alpha``, and let them set the shape and the number of values."""
     observed = given["observed"]
     if observed is None and "n" not in given:
         raise TypeError("Pass `observed`, or `n`, the number of values to draw for each group.")
+    sources = ancestors([observed] if isinstance(observed, Variable) else [])
+    if given.get("total_size") is not None or any(made_by(source, MinibatchOp) for source in sources):
+        raise NotImplementedError(
+            "This likelihood takes no minibatches: its table is computed once for all groups, so a batch would be "
+            "slower. Pass all the counts as `observed`, and leave out `total_size`."
+        )
     if observed is None or "_counts" in given:
         return given
     if hasattr(observed, "columns") and not np.issubdtype(np.asarray(observed).dtype, np.number):
         raise TypeError("`observed` must be counts. Turn a table into counts with `pymc_quantile.tabulate`.")
     counts = as_counts(observed, "observed", None)
     n_cells = current_shape(counts)[-1]
-    sides = [given[name] for name in ("right_censored", "left_censored") if given.get(name) is not None]
-    n = sum((as_counts(side, "censored counts", n_cells).sum(axis=-1) for side in sides), counts.sum(axis=-1))
+    sides = [given[side] for side in ("right_censored", "left_censored") if given.get(side) is not None]
+    n = sum(
+        (as_counts(side, "censored counts", n_cells).sum(axis=-1) for side in sides),
+        observed_rows(name, counts),
+    )
     is_symbolic = isinstance(observed, Variable)
     shape = {} if "size" in given else {"shape": tuple(counts.shape) if is_symbolic else counts.type.shape}
     prior_shape(given["alpha"], n_cells)
@@ -151,3 +166,13 @@ def check_fits_observed(arguments: dict[str, Any], **batches: tuple[int | None, 
                 f"`{name}` is given for groups of shape {batch}, but `observed` has groups of shape {groups}. "
                 "Give one entry for all groups, or one for each."
             )
+
+
+def note_origins(term: TensorVariable, alpha: TensorLike, observed: Any) -> None:
+    """Tag the term with its support, if that is known, and the ``pm.Data`` behind it with their present values."""
+    term.tag.support = (
+        observed.support if isinstance(observed, Tabulation) else getattr(alpha, "support", None)
+    )
+    for source in ancestors([term, modelcontext(None).rvs_to_values[term]]):
+        if isinstance(source, TensorSharedVariable):
+            source.tag.value_when_written = source.get_value()

@@ -5,7 +5,6 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 from numpy.typing import NDArray
-from pymc import modelcontext
 from pymc.distributions.dist_math import check_parameters
 from pymc.distributions.distribution import Discrete
 from pytensor.tensor import TensorVariable
@@ -16,14 +15,14 @@ from pymc_quantile.core.theta_prior import ThetaPrior
 from pymc_quantile.data.counting import group_counts
 from pymc_quantile.data.tabulation import Tabulation
 from pymc_quantile.distributions import observations, shared_parameters
-from pymc_quantile.distributions.ancestry import behind_quantile
+from pymc_quantile.distributions.ancestry import behind_quantile, prior_of
 from pymc_quantile.distributions.array_op import ArrayOp
 from pymc_quantile.distributions.densities import are_counts
 from pymc_quantile.distributions.latent_cells import add_latent_cells
 from pymc_quantile.distributions.parameters import as_index, as_tau, current_shape
 from pymc_quantile.distributions.pinned_prior import pinned_tilts
 from pymc_quantile.distributions.random_variable import KernelRV, generator_from
-from pymc_quantile.distributions.short_groups import warn_if_groups_are_short
+from pymc_quantile.distributions.short_groups import checked_against_prior
 
 
 def _quantile_counts(template: Floats, uniforms: Floats, k: Ints, *parameters: NDArray[Any]) -> NDArray[Any]:
@@ -101,18 +100,17 @@ class QuantileLikelihood(Discrete):
         *,
         observed: Any = None,
         impute: bool = False,
+        _is_default: bool = False,
         **kwargs: Any,
     ) -> TensorVariable:
         arguments = {"alpha": alpha, "observed": observed, **kwargs}
         if isinstance(observed, Tabulation):
             counts, latent = group_counts(observed, impute)
             copies: Any = current_shape(as_index(k, None))[:-1]
-            arguments = observations.tabulated_arguments(
-                modelcontext(None), observed, counts, copies, arguments
-            )
+            arguments = observations.tabulated_arguments(name, observed, counts, copies, arguments)
         elif impute:
             raise ValueError("`impute=True` needs the rows, so `observed` must be the result of `tabulate`.")
-        arguments = observations.observed_arguments(arguments)
+        arguments = observations.observed_arguments(name, arguments)
         shape = observations.prior_shape(alpha)
         k = as_index(k, shape[-1])
         tau = as_tau(tau)
@@ -124,9 +122,10 @@ class QuantileLikelihood(Discrete):
             arguments["_counts"]["imputed"] = add_latent_cells(name, observed, latent, copies, dims, impute)
             if isinstance(alpha, ThetaPrior):
                 arguments["_counts"]["tilts"] = pinned_tilts(alpha, observed)
+        if observed is not None and not _is_default:
+            arguments = checked_against_prior(name, prior_of(k), tau, arguments)
         term = super().__new__(cls, name, k=k, tau=tau, **arguments)
-        if observed is not None:
-            warn_if_groups_are_short(term)
+        observations.note_origins(term, alpha, observed)
         return term
 
     @classmethod

@@ -1,19 +1,23 @@
-"""Warning of own models whose coefficients get intervals that are too short.
+"""Refusing own models whose coefficients would be biased, or get intervals that are too short.
 
 Where groups are too short to show their own quantile, the prior on θ places it, and errs alike in all of them.
 The model takes those errors to be independent, so more groups shorten the intervals and leave the bias.
 """
 
 import math
+from typing import Any
 
 import numpy as np
+import pytensor.tensor as pt
+from pytensor.compile import SharedVariable
 from pytensor.tensor import TensorVariable
-from pytensor.tensor.random.basic import CategoricalRV, DirichletRV
+from pytensor.tensor.random.basic import DirichletRV
 
-from pymc_quantile.distributions.ancestry import is_fixed, made_by, random_parents, rearranged_source
+from pymc_quantile.core.theta_prior import ThetaPrior
+from pymc_quantile.distributions.ancestry import is_fixed, made_by, random_parents
+from pymc_quantile.distributions.group_covariates import covariates_behind, is_explained, unless_changed
+from pymc_quantile.distributions.observations import prior_shape
 from pymc_quantile.distributions.parameters import current_shape, current_value
-from pymc_quantile.distributions.random_variable import parameters_of
-from pymc_quantile.warning import warn_user
 
 # The rows that a typical group needs beyond its quantile, over the root of the number of groups: if its prior on θ
 # follows the covariates or there are none, and if it ignores them. `benchmarks/own_models.py` measures both.
@@ -22,6 +26,12 @@ _NEEDED_IF_IGNORED = 1 / 4
 # With 800 groups the intercept covered too little at every size measured, up to 25 rows beyond; with 200 it did not.
 _MANY_GROUPS = 400
 _NEEDED_BY_MANY = 30.0
+# Fewer groups teach no shapes, and their intervals rest on the priors that the user chose.
+_FEWEST_GROUPS = 8
+_BY_ROW = (
+    "model the rows themselves, with `g` as each row's group: `pmq.ConditionalQuantile({name!r}, "
+    "quantile=centre[g] + u[g], tau={tau:g}, group=g, shift=u[g], observed=values)`, or `pmq.regress`."
+)
 
 
 def needed_beyond(n_groups: int, ignores_covariates: bool) -> float:
@@ -29,46 +39,60 @@ def needed_beyond(n_groups: int, ignores_covariates: bool) -> float:
     return max(needed, _NEEDED_BY_MANY) if n_groups > _MANY_GROUPS else needed
 
 
-def _modelled_prior(parameters: dict[str, TensorVariable]) -> TensorVariable | None:
-    """The probabilities of the quantiles, if they have coefficients. A Dirichlet π, as in `fit`, has none."""
-    p = parameters.get("p")
-    if p is None and made_by(k := rearranged_source(parameters["k"]), CategoricalRV):
-        p = k.owner.inputs[-1]
-    if p is None or all(made_by(parent, DirichletRV) for parent in random_parents(p)):
-        return None
-    return p
+def _has_coefficients(p: TensorVariable) -> bool:
+    """A Dirichlet π, as in the paper, has none."""
+    return not all(made_by(parent, DirichletRV) for parent in random_parents(p))
 
 
-def _differs_by_group(vectors: TensorVariable) -> bool:
-    return any(length != 1 for length in current_shape(vectors)[:-1])
+def _differs_by_group(shape: tuple[int | None, ...]) -> bool:
+    return any(length != 1 for length in shape[:-1])
 
 
-def warn_if_groups_are_short(term: TensorVariable) -> None:
-    """``term`` is an observed likelihood of either kind."""
-    parameters = parameters_of(term)
-    p = _modelled_prior(parameters)
-    if p is None or not is_fixed(parameters["n"], parameters["tau"]):
+def refuse_short_groups(
+    name: str, p: TensorVariable | None, n: TensorVariable, tau: TensorVariable, alpha: Any
+) -> None:
+    """``p`` is the prior on the quantiles of a likelihood that has ``n`` rows in each group."""
+    if p is None or is_fixed(p) or not is_fixed(n, tau):
         return
-    n_rows, tau = np.broadcast_arrays(current_value(parameters["n"]), current_value(parameters["tau"]))
-    if not (has_rows := n_rows > 0).any():
+    ignores_covariates = _differs_by_group(current_shape(p)) and not _differs_by_group(prior_shape(alpha))
+    n_rows, levels = np.broadcast_arrays(current_value(n), current_value(tau))
+    n_groups = int(np.count_nonzero(n_rows))
+    if n_groups < _FEWEST_GROUPS or not (ignores_covariates or _has_coefficients(p)):
         return
-    n_groups = int(has_rows.sum())
-    beyond = np.median((n_rows * np.minimum(tau, 1 - tau))[has_rows])
-    follows = any(_differs_by_group(parameters[name]) for name in ("alpha", "share"))
-    ignores_covariates = _differs_by_group(p) and not follows
+    beyond = np.median((n_rows * np.minimum(levels, 1 - levels))[n_rows > 0])
     if beyond >= needed_beyond(n_groups, ignores_covariates):
         return
-    if n_groups > _MANY_GROUPS:
-        remedy = "With so many groups, use"
-    elif beyond >= needed_beyond(n_groups, False):
-        remedy = (
-            "Pass `alpha=learn_shapes(data, covariates=...)` with all that the quantiles depend on, or use"
-        )
-    else:
-        remedy = "Choose a level nearer the median or larger groups, or use"
-    level = f"{tau.flat[0]:g} " if np.ptp(tau) == 0 else ""
-    warn_user(
-        f"Intervals of this model's coefficients, above all its intercept, are likely too short. A typical group of "
-        f"{term.name!r} has {np.median(n_rows[has_rows]):,.0f} rows, so its {level}quantile rests "
-        f"partly on `alpha`, whose error does not average out over the {n_groups:,} groups. {remedy} `regress`."
+    remedy = "Instead, "
+    if beyond >= needed_beyond(n_groups, False):
+        remedy = "Pass `alpha=learn_shapes(data, covariates=...)` with all that the quantiles depend on. Or "
+    raise ValueError(
+        f"The groups of {name!r} are too small for this model, whose intervals would be too short. A typical one has "
+        f"{np.median(n_rows[n_rows > 0]):,.0f} rows, so its quantile rests partly on `alpha`, whose error does not "
+        f"average out over the {n_groups:,} groups. {remedy}{_BY_ROW.format(name=name, tau=levels.flat[0])}"
     )
+
+
+def checked_against_prior(
+    name: str, p: TensorVariable | None, tau: TensorVariable, arguments: dict[str, Any]
+) -> dict[str, Any]:
+    """The arguments of an observed likelihood, whose learned shapes now hold it to its present covariates."""
+    alpha, counts = arguments["alpha"], dict(arguments.get("_counts", arguments))
+    counts["n"] = pt.as_tensor(counts["n"])
+    refuse_short_groups(name, p, counts["n"], tau, alpha)
+    if p is None or not _has_coefficients(p) or not isinstance(alpha, ThetaPrior) or not len(alpha.shapes):
+        return arguments
+    *groups, n_cells = current_shape(pt.as_tensor(arguments["observed"]))
+    if not groups or (groups[-1] or 0) < _FEWEST_GROUPS:
+        return arguments
+    for source, columns in covariates_behind(p, groups[-1] or 0, n_cells or 0).items():
+        if not is_explained(columns, alpha.covariates):
+            called = repr(source.name) if source.name else f"that starts {columns[:3, 0].round(3).tolist()}"
+            by_row = _BY_ROW.format(name=name, tau=current_value(tau).flat[0] if is_fixed(tau) else 0.5)
+            raise ValueError(
+                f"The quantiles of {name!r} depend on a covariate {called}, which the shapes in `alpha` do not follow, "
+                "so its effect would be biased. Pass `alpha=learn_shapes(data, covariates=...)` with all that the "
+                f"quantiles depend on. Or {by_row}"
+            )
+        if isinstance(source, SharedVariable):
+            counts["n"] = unless_changed(counts["n"], source, name)
+    return arguments | ({"_counts": counts} if "_counts" in arguments else {"n": counts["n"]})

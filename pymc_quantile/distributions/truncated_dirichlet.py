@@ -39,13 +39,20 @@ def _truncated_dirichlet_draws(
 def inner_point(
     size: TensorLike, alpha: TensorVariable, k: TensorVariable, tau: TensorVariable
 ) -> TensorVariable:
-    """A point well inside the region of cell k, with the mass on each side spread as α is."""
+    """A point in the region of cell k, with the mass on each side spread as α is.
+
+    Nearly all of its mass is on k, and far more below than above. So a weighted mean of such points, where
+    ``pm.Mixture`` starts, lies in one of their regions too.
+    """
     cells = pt.arange(alpha.shape[-1])
     k = k[..., None]
     tau = tau[..., None]
     own = pt.switch(pt.eq(cells, k), alpha, 0.0).sum(axis=-1, keepdims=True)
-    sides = [(pt.switch(cells < k, alpha, 0.0), tau), (pt.switch(cells > k, alpha, 0.0), 1 - tau)]
-    others = sum(limit * side / (side.sum(axis=-1, keepdims=True) * 1.1 + own) for side, limit in sides)
+    sides = [
+        (pt.switch(cells < k, alpha, 0.0), 1e-2 * tau),
+        (pt.switch(cells > k, alpha, 0.0), 1e-5 * (1 - tau)),
+    ]
+    others = sum(limit * side / (side.sum(axis=-1, keepdims=True) + own) for side, limit in sides)
     point = pt.switch(pt.eq(cells, k), 1 - pt.sum(others, axis=-1, keepdims=True), others)
     return point if rv_size_is_none(size) else over_batch(point, tuple(size))
 

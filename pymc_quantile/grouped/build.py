@@ -28,7 +28,13 @@ def _add_level(
     pi = spec.quantile_priors[index].add_to_model(suffix)
     k = pm.Categorical(f"k{suffix}", p=pi, dims=spec.data.group_dim)
     QuantileLikelihood(
-        f"y{suffix}", k, spec.theta_prior, spec.tau.flat[index], observed=spec.data, impute=impute
+        f"y{suffix}",
+        k,
+        spec.theta_prior,
+        spec.tau.flat[index],
+        observed=spec.data,
+        impute=impute,
+        _is_default=True,
     )
     return pi, k
 

@@ -1,5 +1,6 @@
 """Completing the result of a user's own model, so that summaries, plots and prediction work from it alone."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,48 +10,53 @@ from pymc import Model
 from pymc_quantile.aliases import Seed
 from pymc_quantile.compat import Result, set_group
 from pymc_quantile.core.variates import draw_cells, normalised
-from pymc_quantile.data.counting import group_counts
 from pymc_quantile.data.tabulation import Tabulation, check_tabulation
-from pymc_quantile.distributions.ancestry import is_fixed
+from pymc_quantile.distributions.ancestry import is_fixed, rearranged_source, without_copies
 from pymc_quantile.distributions.parameters import current_shape, current_value
-from pymc_quantile.distributions.shared_parameters import KINDS, unpack
-from pymc_quantile.idata.likelihood_view import LikelihoodView, likelihood_views
+from pymc_quantile.distributions.shared_parameters import unpack
+from pymc_quantile.distributions.short_groups import refuse_short_groups
+from pymc_quantile.idata.likelihood_view import LikelihoodView, ThetaView, likelihood_views
 from pymc_quantile.idata.record import write_record
 from pymc_quantile.idata.sampled_data import data_as_sampled
-from pymc_quantile.idata.share_below import warn_if_share_is_off
+from pymc_quantile.idata.share_below import check_share_below
 from pymc_quantile.priors.shapes.strays import warn_if_shapes_miss_groups
 from pymc_quantile.priors.statistics import TableStatistics
-from pymc_quantile.warning import warn_user
 
 
-def _has_all_rows(view: LikelihoodView, data: Tabulation) -> bool:
-    counts, latent = group_counts(data)
-    if len(latent) and is_fixed(view.parameters["imputed"]):
-        return False
-    kinds = [kind for kind in KINDS if is_fixed(view.parameters[kind])]
-    return all((current_value(view.parameters[kind]) == getattr(counts, kind)).all() for kind in kinds)
+def _own_table(view: LikelihoodView) -> Tabulation:
+    """What a model written out observes, under its own labels."""
+    if not isinstance(view, ThetaView):
+        raise TypeError(f"Pass `data`, the tabulation that {view.name!r} observes.")
+    dim, labels = view.groups
+    support = view.table.support if view.support is None else view.support
+    return replace(view.table, support=support, groups=labels, group_dim=dim, value_name=view.name)
 
 
-def _view_of(idata: Result, model: Model, data: Tabulation, var_name: str | None) -> LikelihoodView:
-    check_tabulation(data)
+def _view_of(
+    idata: Result, model: Model, data: Tabulation | None, var_name: str | None
+) -> tuple[LikelihoodView, Tabulation]:
     views = likelihood_views(idata, model)
-    names = [view.term.name for view in views]
-    if var_name is not None and var_name not in names:
+    names = [view.name for view in views]
+    views = [view for view in views if var_name in (None, *(term.name for term in view.own_terms))]
+    if not views:
         raise ValueError(
             f"No likelihood called {var_name!r} is in the model. `var_name` must be among {names}."
         )
-    views = [view for view in views if var_name in (None, view.term.name)]
+    if data is None and len(views) > 1:
+        raise ValueError(f"The model has the likelihoods {names}. Choose one with `var_name`.")
     if all(view.counts.ndim > 2 for view in views):
         raise NotImplementedError(
             f"{views[0].term.name!r} has axes before the groups, which a result cannot record. Give each entry "
             "of those a likelihood of its own, and choose among them with `var_name`."
         )
+    data = _own_table(views[0]) if data is None else data
+    check_tabulation(data)
     views = [view for view in views if np.array_equal(view.counts, data.counts)]
     if not views:
         which = "No likelihood of the model" if var_name is None else f"No likelihood called {var_name!r}"
         raise ValueError(f"{which} observes the counts in `data`. Pass the tabulation that was sampled.")
     if len(views) > 1:
-        names = [view.term.name for view in views]
+        names = [view.name for view in views]
         raise ValueError(f"The likelihoods {names} all observe `data`. Choose one with `var_name`.")
     tau = views[0].parameters["tau"]
     if not is_fixed(tau) or len(np.unique(current_value(tau))) > 1:
@@ -58,12 +64,19 @@ def _view_of(idata: Result, model: Model, data: Tabulation, var_name: str | None
             "A result can only record one fixed `tau` for all groups of a likelihood. Give each level a likelihood "
             "of its own, and choose among them with `var_name`."
         )
-    if not _has_all_rows(views[0], data):
-        warn_user(
-            f"{views[0].term.name!r} observes the exact values of `data`, but not the same censored rows or entries, "
-            "so flags and predictions will not match the posterior. Sample it with `observed=data`."
+    if not views[0].observes(data):
+        raise ValueError(
+            f"{views[0].name!r} observes the exact values of `data`, but not the same censored rows or entries, "
+            "so its posterior is not that of this table. Sample it with `observed=data`."
         )
-    return views[0]
+    return views[0], data
+
+
+def _table_of_priors(view: LikelihoodView) -> xr.DataArray | None:
+    """The draws of a variable from which the groups pick their rows of probabilities, such as a π for each arm."""
+    if view.p is None or (pi := rearranged_source(view.p)) is without_copies(view.p) or pi.ndim != 2:
+        return None
+    return view.posterior.get(pi.name)
 
 
 def _complete(idata: Result, view: LikelihoodView, data: Tabulation, k: Any, cell_probability: Any) -> Result:
@@ -74,6 +87,8 @@ def _complete(idata: Result, view: LikelihoodView, data: Tabulation, k: Any, cel
     wanted = {"k": (k, [group]), "beta": (data.support[k], [group])}
     if view.p is not None and np.prod(current_shape(view.p)) == n_cells:  # type: ignore[arg-type]
         wanted["pi"] = view.stacked(view.p).reshape(*view.sample_shape, n_cells), ["support"]
+    elif (held := _table_of_priors(view)) is not None:
+        wanted["pi"] = held.to_numpy(), [str(held.dims[2]), "support"]
     alpha = view.parameters["alpha"]
     if not is_fixed(alpha):
         wanted["alpha"] = view.stacked(alpha), [group, "support"][-alpha.ndim :]
@@ -90,7 +105,7 @@ def _complete(idata: Result, view: LikelihoodView, data: Tabulation, k: Any, cel
         draws = xr.DataArray(values, dims=("chain", "draw", *dims))
         held = posterior.get(role)
         is_held = held is not None and held.dims == draws.dims and np.allclose(held, draws, rtol=1e-9, atol=0)
-        names[role] = role if held is None or is_held else f"{view.term.name}_{role}"
+        names[role] = role if held is None or is_held else f"{view.name}_{role}"
         if not is_held:
             posterior = posterior.assign({names[role]: draws})
     set_group(idata, "posterior", posterior.assign_coords(data.coords))
@@ -116,10 +131,12 @@ def _complete(idata: Result, view: LikelihoodView, data: Tabulation, k: Any, cel
     return idata
 
 
-def attach(idata: Result, model: Model, data: Tabulation, *, var_name: str | None = None) -> Result:
+def attach(
+    idata: Result, model: Model, data: Tabulation | None = None, *, var_name: str | None = None
+) -> Result:
     """Store in the result of your own model all that `summary`, the plots and prediction need.
 
-    The posterior gains ``k``, ``beta`` and, if the groups share one prior, ``pi``, unless it has them. Where
+    The posterior gains ``k``, ``beta`` and, if the groups share one prior or a few, ``pi``, unless it has them. Where
     one of these names means something else, the new variable is called ``<likelihood>_<name>``.
 
     Parameters
@@ -127,9 +144,10 @@ def attach(idata: Result, model: Model, data: Tabulation, *, var_name: str | Non
     idata : InferenceData or DataTree
         What ``pm.sample`` returned. It is changed in place.
     model : pymc.Model
-        The model that was sampled, with a `QuantileLikelihood`.
-    data : Tabulation
-        What that likelihood observes.
+        The model that was sampled, with a `QuantileLikelihood`, or with values drawn from a `TruncatedDirichlet` or
+        `QuantileDirichlet`.
+    data : Tabulation, optional
+        What that likelihood observes. If θ is a variable, the model's own values and coordinates serve by default.
     var_name : str, optional
         The likelihood's name, if several observe ``data``.
 
@@ -150,7 +168,10 @@ def attach(idata: Result, model: Model, data: Tabulation, *, var_name: str | Non
     [2.0]
     """
     with data_as_sampled(idata, model):
-        view = _view_of(idata, model, data, var_name)
+        view, data = _view_of(idata, model, data, var_name)
+        if isinstance(view, ThetaView):
+            given = view.parameters
+            refuse_short_groups(view.name, view.p, given["n"], given["tau"], given["alpha"])
         if view.k is None:
             raise ValueError(
                 f"{view.term.name!r} has its quantiles summed out. Call `recover_quantiles` instead."
@@ -196,7 +217,7 @@ def recover_quantiles(
     (2, 200, 1)
     """
     with data_as_sampled(idata, model):
-        view = _view_of(idata, model, data, var_name)
+        view, data = _view_of(idata, model, data, var_name)
         rng = np.random.default_rng(random_seed)
         if view.k is not None:
             raise ValueError(
@@ -209,5 +230,5 @@ def recover_quantiles(
             total += np.exp(normalised(log_joint))
         if np.prod(current_shape(view.p)) > len(data.support):  # type: ignore[arg-type]
             tau = current_value(view.parameters["tau"]).flat[0]
-            warn_if_share_is_off(data, total / len(k), tau)
+            check_share_below(data, total / len(k), tau)
         return _complete(idata, view, data, np.array(k), total / len(k))

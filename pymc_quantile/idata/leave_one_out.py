@@ -1,17 +1,20 @@
 """Each group's log likelihood with its quantile integrated out, which is what leaving a group out needs."""
 
 import math
+from itertools import repeat
 from typing import Any
 
 import numpy as np
 import xarray as xr
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 from pymc import Model
 from scipy.special import logsumexp
 
 from pymc_quantile.compat import Result, get_group, set_group
+from pymc_quantile.core.group_counts import GroupCounts
 from pymc_quantile.core.theta_prior import ThetaPrior
 from pymc_quantile.core.threads import available_cores, interruptibly
+from pymc_quantile.core.variates import normalised
 from pymc_quantile.data.counting import group_counts
 from pymc_quantile.data.memory import (
     DEFAULT_MEMORY_LIMIT,
@@ -19,13 +22,13 @@ from pymc_quantile.data.memory import (
     check_memory,
     refusing_failed_allocations,
 )
-from pymc_quantile.distributions.ancestry import is_fixed
-from pymc_quantile.distributions.parameters import current_value
-from pymc_quantile.distributions.shared_parameters import KINDS
+from pymc_quantile.data.tabulation import CensoredRows, Tabulation
+from pymc_quantile.distributions.densities import log_of
+from pymc_quantile.idata.further_terms import NOT_SEPARABLE, further_tables
 from pymc_quantile.idata.likelihood_view import LikelihoodView, likelihood_views
 from pymc_quantile.idata.record import read_record
 from pymc_quantile.idata.sampled_data import data_as_sampled
-from pymc_quantile.warning import warn_user
+from pymc_quantile.priors.shapes.learning import learn_shapes
 
 _THIN = "thin the draws first, as with `idata.sel(draw=slice(None, None, 10))`"
 SEVERAL_LEVELS = (
@@ -42,6 +45,22 @@ def _labelled(values: Any, dim: str, labels: Any, has_rows: Any, posterior: xr.D
     return xr.DataArray(values[..., has_rows], coords, tuple(coords))
 
 
+def _scoring_prior(
+    alpha: ThetaPrior | ArrayLike | None, counts: GroupCounts, support: NDArray[Any]
+) -> ThetaPrior:
+    """The prior that was given, or else one that depends on nothing but the counts and their support."""
+    if alpha is not None:
+        prior = ThetaPrior.of(alpha, len(support))
+        prior.check_suits(support, len(counts.exact))
+        return prior
+    group, first, last, weight = counts._replace(entered=np.zeros_like(counts.entered)).intervals()
+    rows = CensoredRows(group, first, last, weight if (weight % 1).any() else weight.astype(np.int64), group)
+    entered = counts.entered if counts.entered.any() else None
+    return learn_shapes(
+        Tabulation(support, counts.exact, np.arange(len(counts.exact)), censored=rows, entered=entered)
+    )
+
+
 def _from_record(
     idata: Result, alpha: ThetaPrior | ArrayLike | None, limit: MemoryLimit
 ) -> dict[str, xr.DataArray]:
@@ -50,25 +69,20 @@ def _from_record(
     if (
         record is None
         or posterior is None
-        or record.theta_prior is None
+        or record.is_coupled
         or record.names["pi"] not in posterior
+        or posterior[record.names["pi"]].ndim > 3 + record.tau.ndim
     ):
         raise ValueError("This result does not hold all that the likelihood needs. Pass `model` as well.")
     if record.tau.ndim:
         raise ValueError(SEVERAL_LEVELS)
-    if record.is_coupled:
-        warn_user(
-            "This model ties the groups' quantiles to each other or to other terms, which this log likelihood leaves "
-            "out, so it is not that model's. `pm.compute_log_likelihood` gives the likelihood given the quantiles."
-        )
     data = record.data
     pi = posterior[record.names["pi"]].transpose("chain", "draw", "support").to_numpy()
     check_memory(24 * pi[..., 0].size * len(data.groups), limit, "the log likelihood", _THIN)
     counts, latent = group_counts(data)
     if len(latent):
         raise NotImplementedError(SAMPLED_ROWS)
-    prior = record.theta_prior if alpha is None else ThetaPrior.of(alpha, len(data.support))
-    prior.check_suits(data.support, len(data.groups))
+    prior = _scoring_prior(alpha, counts, data.support)
     table = interruptibly(lambda: prior.log_table(counts, record.tau, available_cores()))
     table[:, ~pi.any(axis=(0, 1))] = -np.inf
     top = table.max(axis=1)
@@ -76,34 +90,34 @@ def _from_record(
     return {"y": _labelled(values, data.group_dim, data.groups, data.n_rows > 0, posterior)}
 
 
-def _check_separable(view: LikelihoodView) -> None:
-    if not is_fixed(view.parameters["imputed"]):
-        raise NotImplementedError(SAMPLED_ROWS)
-    if view.is_coupled:
-        raise NotImplementedError(
-            f"The quantiles of {view.term.name!r} cannot be integrated out group by group. That needs a "
-            "`pm.Categorical` with one entry for each group, on which nothing else depends. For other models, "
-            "`pm.compute_log_likelihood` gives the likelihood given the quantiles."
-        )
-
-
 def _from_view(
     view: LikelihoodView,
-    observed: xr.Dataset | None,
     alpha: ThetaPrior | ArrayLike | None,
+    support: NDArray[Any] | None,
     limit: MemoryLimit,
 ) -> xr.DataArray:
-    _check_separable(view)
-    n_groups = len(view.counts)
+    """``support`` is that of the result's record, if it has one."""
+    if view.has_sampled_rows:
+        raise NotImplementedError(SAMPLED_ROWS)
+    if not view.has_own_quantiles:
+        raise NotImplementedError(NOT_SEPARABLE.format(view.name))
+    n_groups, n_cells = view.counts.shape
     check_memory(24 * math.prod(view.sample_shape) * n_groups, limit, "the log likelihood", _THIN)
-    values = np.array([logsumexp(log_joint, axis=-1) for log_joint in view.log_joints(alpha)])
-    sides = (current_value(view.parameters[name]) for name in KINDS)
-    dim = view.model.named_vars_to_dims.get(view.term.name, [None])[0] if view.term.ndim == 2 else None
-    labels = view.model.coords.get(dim) or range(n_groups)
-    if observed is not None and dim in observed.coords:
-        labels = observed[dim].to_numpy()  # the model's may have changed since
-    has_rows = sum(sides, view.counts).any(axis=-1)
-    return _labelled(values.reshape(*view.sample_shape, -1), dim or "group", labels, has_rows, view.posterior)
+    counts = view.group_counts
+    known: tuple[Any, ...] = view.support, support, getattr(alpha, "support", None), np.arange(n_cells)
+    prior = _scoring_prior(alpha, counts, next(points for points in known if np.shape(points) == (n_cells,)))
+    further = further_tables(view) if view.further_terms else repeat(np.zeros((2, 1, 1)))
+    has_data = counts.n_rows > 0
+    values, table, last_tau = [], np.empty(0), np.empty(0)
+    for log_p, tau, (of_prior, of_data) in zip(
+        view.each(log_of(view.p)), view.each(view.parameters["tau"]), further, strict=False
+    ):
+        if not np.array_equal(tau, last_tau):
+            table, last_tau = prior.log_table_at_own_levels(counts, np.ravel(tau)), tau
+        # A term that is not observed is part of the quantile's prior.
+        values.append(logsumexp(normalised(log_p + of_prior) + of_data + table, axis=-1))
+        has_data |= of_data.any(axis=-1)
+    return _labelled(np.reshape(values, (*view.sample_shape, -1)), *view.groups, has_data, view.posterior)
 
 
 def add_log_likelihood(
@@ -116,9 +130,12 @@ def add_log_likelihood(
     """Add the log likelihood that ``az.loo`` and ``az.compare`` need. They then leave out whole groups.
 
     Each group's quantile is integrated out. ``pm.compute_log_likelihood`` conditions on it, which makes
-    leave-one-out estimates unreliable. Groups with no rows have nothing to predict, and get no entry. Models are
-    comparable only on the same support and data, and under the same ``alpha``: otherwise the scores mostly say
-    which prior on θ fits the values better, and not which model predicts the quantiles.
+    leave-one-out estimates unreliable. An observed term that depends on a group's own quantile joins that group's
+    likelihood. Groups with no data have nothing to predict, and get no entry.
+
+    All models of one table and support are scored under the same prior on θ, whichever they were fitted with.
+    Otherwise the scores would mostly say which prior fits the values better, and not which model predicts the
+    quantiles.
 
     Parameters
     ----------
@@ -127,8 +144,7 @@ def add_log_likelihood(
     model : pymc.Model, optional
         The model that was sampled. A result of `fit` needs none.
     alpha : ThetaPrior or array_like, optional
-        A prior on θ to score under, in place of the model's own. Give all the models that you compare the same
-        one, such as ``learn_shapes(data)``, if they were fitted with different ones.
+        The prior on θ to score under. By default, the shapes that the table teaches without covariates.
     memory_limit : int or str, default "4 GB"
         A larger request is refused.
 
@@ -154,9 +170,15 @@ def add_log_likelihood(
             arrays = _from_record(idata, alpha, memory_limit)
         else:
             with data_as_sampled(idata, model):
+                # Likelihoods that share their quantiles are further terms of the first.
                 views = likelihood_views(idata, model)
-                observed = get_group(idata, "observed_data")
-                arrays = {view.term.name: _from_view(view, observed, alpha, memory_limit) for view in views}
+                firsts = {view.term if view.source is None else view.source: view for view in views[::-1]}
+                record = read_record(idata)
+                support = None if record is None else record.data.support
+                arrays = {
+                    view.name: _from_view(view, alpha, support, memory_limit)
+                    for view in reversed(firsts.values())
+                }
     existing = get_group(idata, "log_likelihood")
     kept = {} if existing is None else {name: existing[name] for name in existing if name not in arrays}
     set_group(idata, "log_likelihood", xr.Dataset(kept | arrays))

@@ -5,6 +5,7 @@ from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import pytensor.scalar as ps
 from numpy.typing import NDArray
 from pymc import Model
@@ -37,15 +38,52 @@ def _differs(now: NDArray[Any], then: NDArray[Any]) -> bool:
     return not np.array_equal(np.atleast_1d(now), np.atleast_1d(then), equal_nan=True)
 
 
+def _was_overwritten(idata: Result) -> bool:
+    """Whether the result's data were made with predictive draws, and not with the posterior."""
+    made = {}
+    for name in (
+        "constant_data",
+        "observed_data",
+        "posterior",
+        "prior",
+        "posterior_predictive",
+        "predictions",
+    ):
+        if stamp := getattr(get_group(idata, name), "attrs", {}).get("created_at"):
+            made[name] = pd.to_datetime(stamp, utc=True)
+    stamps = [made.pop(name) for name in ("constant_data", "observed_data") if name in made]
+    return "posterior" in made and any(
+        min(made, key=lambda name: abs(made[name] - stamp)) != "posterior" for stamp in stamps
+    )
+
+
+def _refuse_overwritten(idata: Result, stored: dict[TensorVariable, NDArray[Any]]) -> None:
+    """Overwriting does no harm if the values are still those with which the model was written."""
+    for data, held in stored.items():
+        first = getattr(data.tag, "value_when_written", None)
+        if (
+            isinstance(data, SharedVariable)
+            and (first is None or _differs(first, held))
+            and _was_overwritten(idata)
+        ):
+            raise ValueError(
+                f"Predictive sampling has overwritten the data in `idata`, so the values of {data.name!r} that were "
+                "sampled are lost. Sample again, and call this function before you extend the result, or keep the "
+                "predictive draws in a result of their own."
+            )
+
+
 @contextmanager
 def data_as_sampled(idata: Result, model: Model) -> Iterator[None]:
     """Within the block, the data behind our likelihoods are as they were sampled. A change gets a warning."""
-    terms = likelihood_terms(model)
-    used = set(ancestors([*terms, *(model.rvs_to_values[term] for term in terms)]))
+    terms = [*likelihood_terms(model), *model.observed_RVs]
+    used = set(ancestors([*terms, *(model.rvs_to_values[term] for term in model.observed_RVs)]))
+    stored = {data: then for data, then in _stored(idata, model).items() if data in used}
+    _refuse_overwritten(idata, stored)
     changed = {
         data: then.reshape(()) if data.ndim == 0 else then
-        for data, then in _stored(idata, model).items()
-        if data in used and _differs(current_value(data), then)
+        for data, then in stored.items()
+        if _differs(current_value(data), then)
     }
     if not all(isinstance(data, SharedVariable) for data in changed):
         raise ValueError(

@@ -4,14 +4,13 @@ import numpy as np
 
 from pymc_quantile.core.compiled import Floats
 from pymc_quantile.data.tabulation import Tabulation
-from pymc_quantile.warning import warn_user
 
 # A miss is clear if it is this many standard errors, and this share of a single row's standard deviation.
 _STANDARD_ERRORS = 3.0
 _LEAST_MISS = 0.05
 
 
-def warn_if_share_is_off(data: Tabulation, cell_probability: Floats, tau: float) -> None:
+def check_share_below(data: Tabulation, cell_probability: Floats, tau: float) -> None:
     """``cell_probability`` is each group's posterior. Tied and censored rows get the benefit of the doubt."""
     rows = data.censored
     if data.entered is not None or rows.likelihood is not None:
@@ -27,8 +26,8 @@ def warn_if_share_is_off(data: Tabulation, cell_probability: Floats, tau: float)
     ) / n_rows
     share = np.clip(tau, least, most)
     if abs(share - tau) > max(_STANDARD_ERRORS / np.sqrt(n_rows), _LEAST_MISS) * np.sqrt(tau * (1 - tau)):
-        warn_user(
+        raise ValueError(
             f"About {share:.1%} of the rows lie below their group's fitted {tau:g} "
-            "quantile, so the coefficients are likely biased. One α for all groups does that: pass "
-            "`alpha=learn_shapes(data, covariates=...)` to the likelihood, or use `regress`."
+            "quantile, so the coefficients are biased. One α for all groups does that: pass "
+            "`alpha=learn_shapes(data, covariates=...)` to the likelihood, or use `ConditionalQuantile`."
         )

@@ -51,6 +51,9 @@ class Posterior:
     draws: NDArray[Any] | None = None  # (chain, draw, level, group): positions on the support, or else values
     table: Floats | None = None  # (level, group, support) probabilities, which go before counting the draws
     mixing: Floats | None = None  # draws of π, (chain, draw, level, support)
+    mixing_by_arm: xr.DataArray | None = (
+        None  # in its place, if there are several: (chain, draw, arm, support)
+    )
     prior: Floats | None = None  # its prior mean, (level, support)
     data: Tabulation | None = None  # None if the result has no record
     theta_prior: ThetaPrior | None = None  # None if α is random or unknown
@@ -183,8 +186,24 @@ class Posterior:
             )
         return self.data
 
+    def arms(self) -> dict[Any, "Posterior"]:
+        """By label, this posterior with each arm's own π. Empty unless a model has several."""
+        if (pi := self.mixing_by_arm) is None:
+            return {}
+        labels = pi[pi.dims[2]].to_numpy().tolist()
+        return {
+            label: replace(self, mixing=pi.to_numpy()[:, :, [arm]], mixing_by_arm=None)
+            for arm, label in enumerate(labels)
+        }
+
     def require_mixing(self, purpose: str) -> tuple[NDArray[Any], Floats]:
         """The support and the draws of π, or an error."""
+        if self.mixing_by_arm is not None:
+            dim = self.mixing_by_arm.dims[2]
+            raise ValueError(
+                f"{purpose} needs one `pi`, and this model has one for each {dim!r}. Choose one, as in "
+                f"`idata.isel({dim}=0)`."
+            )
         if self.mixing is None or self.support is None:
             raise ValueError(
                 f"{purpose} needs draws of `pi`, the distribution that all groups' quantiles share, and "

@@ -203,7 +203,8 @@ def predict_quantile(
     -------
     DataArray
         Support points, over (draw, [tau]), with the coordinate ``new`` set to True. If over 5% of the draws lie
-        past all that the rows can show, those are infinite, or the scale's limit.
+        past all that the rows can show, those are infinite, or the scale's limit. A model with a π for each arm has
+        that dimension too.
 
     See Also
     --------
@@ -221,8 +222,20 @@ def predict_quantile(
         return regression.predict_quantile(new_data, tau, draws, random_seed, memory_limit)
     refuse_new_data(new_data)
     posterior = read_posterior(idata).select(tau=tau)
-    support, mixing = posterior.require_mixing("`predict_quantile`")
+    rng = np.random.default_rng(random_seed)
     draws = check_whole(draws, "draws")
+    if (pi := posterior.mixing_by_arm) is None:
+        return _new_quantiles(posterior, draws, rng, memory_limit)
+    # Arms share their posterior samples, so that differences between them are right.
+    samples = pick_samples(posterior, draws, rng)
+    arms = [_new_quantiles(arm, draws, rng, memory_limit, samples) for arm in posterior.arms().values()]
+    return xr.concat(arms, pi[pi.dims[2]]).transpose("draw", ...)
+
+
+def _new_quantiles(
+    posterior: Posterior, draws: int, rng: Generator, memory_limit: MemoryLimit, samples: Ints | None = None
+) -> xr.DataArray:
+    support, mixing = posterior.require_mixing("`predict_quantile`")
     n_levels = len(posterior.levels)
     check_memory(
         8 * draws * (n_levels + WORKING_COPIES * len(support)),
@@ -230,8 +243,7 @@ def predict_quantile(
         f"{draws:,} draws of a new group's quantile",
         "Ask for fewer `draws`.",
     )
-    rng = np.random.default_rng(random_seed)
-    samples = pick_samples(posterior, draws, rng)
+    samples = pick_samples(posterior, draws, rng) if samples is None else samples
     cells = np.column_stack([_new_quantile_cells(mixing, level, samples, rng) for level in range(n_levels)])
     quantiles, reach = support[cells], posterior.reach_of_new_group
     if not reach.is_closed:

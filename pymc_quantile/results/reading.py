@@ -178,4 +178,6 @@ def read_posterior(idata: Result, var_name: str | None = None) -> Posterior:
         mixing = _at_levels(pi, found.levels, *SAMPLE_DIMS, "support").transpose(1, 2, 0, 3)
         shape = (*mixing.shape[:2], len(found.levels), mixing.shape[-1])
         found = replace(found, mixing=np.broadcast_to(mixing, shape))
+    elif pi is not None and pi.ndim == 4 and found.groups.name not in pi.dims:
+        found = replace(found, mixing_by_arm=pi)
     return found if record is None else _with_record(found, record, posterior)

@@ -4,7 +4,6 @@ PyMC asks each step class about one variable at a time, without the model. So on
 may be ours, and when it is handed the model, returns the right steps, stock ones included.
 """
 
-import inspect
 from typing import Any
 
 from pymc import Model
@@ -15,6 +14,7 @@ from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.basic import CategoricalRV
 
 from pymc_quantile.distributions.ancestry import is_marked, made_by, mixing_link, random_parents
+from pymc_quantile.distributions.callers import model_of_caller
 from pymc_quantile.distributions.latent_cells import LatentCellsRV
 from pymc_quantile.distributions.marginal_likelihood import MarginalQuantileLikelihoodRV
 from pymc_quantile.distributions.quantile_dirichlet import QuantileDirichletRV
@@ -28,28 +28,28 @@ from pymc_quantile.steps.structure import Structure
 _LIKELIHOODS = (QuantileLikelihoodRV, MarginalQuantileLikelihoodRV)
 
 
-def _model_being_assigned() -> Model | None:
-    """The model for which PyMC is choosing steps. It passes none, and opens no context, so we look at its call."""
-    frame = inspect.currentframe()
-    while frame is not None and frame.f_code is not assign_step_methods.__code__:
-        frame = frame.f_back
-    model = None if frame is None else frame.f_locals.get("model")
-    return model if isinstance(model, Model) else None
-
-
 def _is_claimed(variable: TensorVariable) -> bool:
     """Whether the variable has a mark that still holds.
 
     Marks outlive surgery such as ``pm.do``. To claim a variable and then hand it back to NUTS is too late: by then
     ``pm.sample`` has ruled out nutpie, and set aside the keywords meant for NUTS.
     """
-    if not is_marked(variable) or (model := _model_being_assigned()) is None:
+    if not is_marked(variable) or (model := model_of_caller(assign_step_methods)) is None:
         return is_marked(variable)
     ours = [term for term in model.basic_RVs if made_by(term, KernelRV)]
     return any(variable in term.owner.op.wanted(parameters_of(term)) for term in ours)
 
 
+def _is_mixture_of_thetas(variable: TensorVariable) -> bool:
+    parts = [
+        part for part in variable.owner.inputs if made_by(part, (TruncatedDirichletRV, QuantileDirichletRV))
+    ]
+    return bool(parts) and variable.owner.op._print_name[0].endswith("Mixture")
+
+
 def _may_be_ours(variable: TensorVariable) -> bool:
+    if _is_mixture_of_thetas(variable):
+        return True
     if made_by(variable, TruncatedDirichletRV):
         return bool(random_parents(parameters_of(variable)["k"]))
     if (
@@ -63,6 +63,11 @@ def _may_be_ours(variable: TensorVariable) -> bool:
 
 def _our_steps(structure: Structure, claimed: list[TensorVariable]) -> list[BlockedStep]:
     for variable in claimed:
+        if _is_mixture_of_thetas(variable):
+            raise NotImplementedError(
+                f"No sampler could move {variable.name!r} between the regions of its components. Write the mixture "
+                "as `QuantileDirichlet` with the weights as its `prior`, or as `TruncatedDirichlet` with a random `k`."
+            )
         if made_by(variable, _LIKELIHOODS):
             raise NotImplementedError(
                 f"{variable.name!r} is not observed, and a likelihood of quantiles cannot be a free variable. "

@@ -1,7 +1,10 @@
 """Terms that count cells drawn from a vector of probabilities, and so are conjugate to a Dirichlet."""
 
+from typing import Self
+
 import numpy as np
 from numpy.typing import NDArray
+from pymc.distributions.censored import CensoredRV
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.basic import CategoricalRV, MultinomialRV
 
@@ -24,10 +27,15 @@ def probabilities_of(term: TensorVariable) -> TensorVariable | None:
 class Child:
     """A term that draws from rows of ``parent``, or of ``parent @ basis``. `find` makes one."""
 
+    @staticmethod
+    def drawn(term: TensorVariable) -> TensorVariable:
+        """The variable that draws the cells."""
+        return term
+
     def __init__(self, graph: ModelGraph, term: TensorVariable, parent: TensorVariable) -> None:
         self.term = term
         self.holds_counts = made_by(term, MultinomialRV)
-        probabilities = probabilities_of(term)
+        probabilities = probabilities_of(self.drawn(term))
         link = mixing_link(probabilities)
         self.basis = None
         if link is None or link.basis is None:
@@ -42,15 +50,15 @@ class Child:
     @classmethod
     def find(
         cls, graph: ModelGraph, term: TensorVariable, parent: TensorVariable, shape: tuple[int, ...]
-    ) -> "Child | None":
+    ) -> Self | None:
         """The term as a child of ``parent``, which has this shape, unless it depends on it in any other way."""
-        probabilities = probabilities_of(term) if term in graph.model.basic_RVs else None
+        probabilities = probabilities_of(cls.drawn(term)) if term in graph.model.basic_RVs else None
         if probabilities is None:
             return None
         link = mixing_link(probabilities)
         if (link.weights if link else rearranged_source(probabilities)) is not parent:
             return None
-        others = [value for value in term.owner.inputs[2:] if value is not probabilities]
+        others = [value for value in cls.drawn(term).owner.inputs[2:] if value is not probabilities]
         if parent in graph.parents(*others):
             return None
         child = cls(graph, term, parent)
@@ -104,3 +112,38 @@ class Child:
         out = np.zeros(self.shape, np.int64)
         np.add.at(out, self.rows, self.value(point).reshape(len(self.rows), -1).astype(np.int64))
         return out
+
+
+class CensoredChild(Child):
+    """An observed ``pm.Censored`` over a ``Categorical``. A value on a limit lies there or beyond."""
+
+    @staticmethod
+    def drawn(term: TensorVariable) -> TensorVariable:
+        return term.owner.inputs[0]
+
+    @staticmethod
+    def could_be(graph: ModelGraph, term: TensorVariable) -> bool:
+        return (
+            term in graph.model.observed_RVs
+            and made_by(term, CensoredRV)
+            and made_by(term.owner.inputs[0], CategoricalRV)
+            and not graph.parents(*term.owner.inputs[1:])
+        )
+
+    def __init__(self, graph: ModelGraph, term: TensorVariable, parent: TensorVariable) -> None:
+        super().__init__(graph, term, parent)
+        self.limits = [graph.reader(limit) for limit in term.owner.inputs[1:]]
+
+    def ranges(self, point: Point) -> Ints:
+        """Three rows by values: each one's row of the parent, and its first and last possible cell."""
+        value = self.value(point)
+        lower, upper = (limit(point) for limit in self.limits)
+        if (outside := (value < lower) | (value > upper)).any():
+            raise ValueError(
+                f"Entry {np.argmax(outside)} of {self.term.name!r} lies beyond its own limits. A censored value is "
+                "observed as its limit."
+            )
+        # As in PyMC's logp, the lower limit decides if the two are equal.
+        first = np.where(value == lower, 0, value)
+        last = np.where((value == upper) & (value != lower), self.shape[-1] - 1, value)
+        return np.array([self.rows, first.ravel(), last.ravel()], np.int64)

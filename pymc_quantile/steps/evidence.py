@@ -4,20 +4,16 @@ from typing import NamedTuple
 
 import numpy as np
 import pytensor.scalar as ps
-from numpy.random import Generator
 from pytensor.tensor import TensorVariable
 
 from pymc_quantile.core.checks import check_alpha, check_counts, check_rows, check_tau
-from pymc_quantile.core.compiled import Floats, Ints, Mask, as_floats, as_ints
+from pymc_quantile.core.compiled import Floats, Ints, Mask, as_ints
 from pymc_quantile.core.group_counts import GroupCounts
-from pymc_quantile.core.likelihood.truncated_dirichlet import draw_log_truncated_dirichlet
 from pymc_quantile.core.theta_prior import ThetaPrior
 from pymc_quantile.distributions.ancestry import made_by
 from pymc_quantile.distributions.random_variable import parameters_of
 from pymc_quantile.distributions.shared_parameters import NAMES, unpack
-from pymc_quantile.steps.children import Child
 from pymc_quantile.steps.model_graph import ModelGraph, Point, Rearrangement
-from pymc_quantile.steps.simplex import Simplex
 
 
 class Inputs(NamedTuple):
@@ -103,41 +99,3 @@ class Observations(Evidence):
     def inputs(self, point: Point) -> Inputs:
         others = (reader(point) for reader in self.others.values())
         return Inputs(*unpack(self.exact, self.alpha(point), self.tau(point), *others))
-
-
-class Distributions(Evidence):
-    """A free θ, truncated or weighted, with the terms that count cells drawn from it."""
-
-    def __init__(self, graph: ModelGraph, term: TensorVariable, quantiles: TensorVariable) -> None:
-        super().__init__(graph, term, quantiles)
-        self.simplex = Simplex(graph, term)
-        shape = self.simplex.shape(graph.initial_point)
-        found = (Child.find(graph, other, term, shape) for other in graph.touching([term]))
-        self.children = [child for child in found if child is not None]
-        self.fixed &= all(child.value.fixed for child in self.children)
-
-    def start(self, point: Point, quantile_shape: tuple[int, ...]) -> None:
-        self.refresh(point, self.simplex.shape(point), quantile_shape)
-        for child in self.children:
-            child.start(point, self.shape)
-
-    def inputs(self, point: Point) -> Inputs:
-        if self.last is not None and self.fixed:
-            return self.last[0]
-        counts = sum(
-            (child.counts(point) for child in self.children), np.zeros((self.n_groups, self.shape[-1]))
-        )
-        prior = ThetaPrior(self.alpha(point)).flattened(self.shape[:-1])
-        return Inputs(prior, GroupCounts.of(counts), as_floats(self.tau(point), self.shape[:-1]).ravel())
-
-    def posterior_mass(self, point: Point, rows: Ints) -> tuple[Floats, Floats]:
-        """α plus the counts, and τ, for some rows."""
-        prior, counts, tau = self.inputs(point)
-        return counts.exact[rows] + prior.take(rows).alpha, tau[rows]
-
-    def redraw(self, point: Point, cells: Ints, rows: Ints, rng: Generator) -> Point:
-        """Draw some rows of θ given their counts and their owners' cells."""
-        mass, tau = self.posterior_mass(point, rows)
-        k = cells[self.owner[rows]]
-        logs = draw_log_truncated_dirichlet(mass, k, tau, rng)
-        return self.simplex.write(point, logs, None if len(rows) == self.n_groups else rows, k, tau)

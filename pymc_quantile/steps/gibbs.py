@@ -101,7 +101,7 @@ class _GibbsStep(BlockedStep):
 
     def _carried(self) -> dict[str, Any]:
         """The parts that change during a chain, by name. Each lists what changes in ``carried``."""
-        return {}
+        return {theta.simplex.key: theta for theta in self.structure.thetas}
 
     @property
     def memory(self) -> dict[str, Any] | None:
@@ -135,14 +135,17 @@ class _GibbsStep(BlockedStep):
             if self.restored is not None:
                 for key, part in self._carried().items():
                     vars(part).update(self.restored[key])
+        for theta in self.structure.thetas:
+            theta.impute(point, self.rng)
         return self._update(point), [{}]
 
 
 class QuantileGibbs(_GibbsStep):
     """Draws the quantiles' positions ``k`` given their prior: the first half of the paper's Algorithm 1.
 
-    A θ that is truncated by ``k``, or is a `QuantileDirichlet`, is drawn with them. Further terms that depend
-    on either enter through Metropolis steps. ``pm.sample`` assigns this step, or a faster one, by itself.
+    A θ that is truncated by ``k``, or is a `QuantileDirichlet`, is drawn with them. Its values may be observed
+    through ``pm.Multinomial``, ``pm.Categorical`` or ``pm.Censored`` over that. Further terms that depend on ``k``
+    or θ enter through Metropolis steps. ``pm.sample`` assigns this step, or a faster one, by itself.
 
     Parameters
     ----------
@@ -249,7 +252,7 @@ class MixingGibbs(_GibbsStep):
 
     def _carried(self) -> dict[str, Any]:
         parts: dict[str, Any] = {mixing.simplex.key: ahead for mixing, ahead in self.lookaheads.items()}
-        return parts | ({"": self.hyperparameters} if self.hyperparameters else {})
+        return super()._carried() | parts | ({"": self.hyperparameters} if self.hyperparameters else {})
 
     def _update(self, point: Point) -> Point:
         counts = {}

@@ -15,9 +15,10 @@ from pymc_quantile.distributions.quantile_likelihood import QuantileLikelihoodRV
 from pymc_quantile.distributions.random_variable import parameters_of
 from pymc_quantile.distributions.truncated_dirichlet import TruncatedDirichletRV
 from pymc_quantile.steps.children import probabilities_of
-from pymc_quantile.steps.evidence import Distributions, Observations
+from pymc_quantile.steps.evidence import Observations
 from pymc_quantile.steps.model_graph import ModelGraph, Point, with_value
 from pymc_quantile.steps.simplex import has_known_transform
+from pymc_quantile.steps.thetas import Distributions
 
 
 def _uses_as_k_alone(graph: ModelGraph, term: TensorVariable, variable: TensorVariable) -> bool:

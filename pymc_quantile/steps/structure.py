@@ -18,6 +18,7 @@ from pymc_quantile.steps.mixing import MixingVariable
 from pymc_quantile.steps.model_graph import ModelGraph, Point
 from pymc_quantile.steps.quantiles import Quantiles
 from pymc_quantile.steps.simplex import has_known_transform
+from pymc_quantile.steps.thetas import Distributions
 
 
 class Structure:
@@ -76,6 +77,11 @@ class Structure:
                     quantiles = self.quantiles(rearranged_source(parameters["k"]))
                     self._latents[variable] = Latent(self.graph, variable, term, quantiles)
         return self._latents.get(variable)
+
+    @property
+    def thetas(self) -> list[Distributions]:
+        """Every θ that has been found."""
+        return [theta for part in self._quantiles.values() if part is not None for theta in part.thetas]
 
     def start(self, point: Point) -> None:
         """Read the data afresh, once for each chain however many steps ask."""

@@ -136,3 +136,22 @@ def test_graph():
         hierarchy()
     assert "k -> y" in pm.model_to_graphviz(model).source
     assert model["y"].str_repr().startswith("y ~ QuantileLikelihood(k, ")
+
+
+@pytest.mark.parametrize("tabulated", [False, True])
+def test_replicates_have_as_many_rows_as_are_now_observed(tabulated):
+    data = tabulate_cases([{"counts": row, "intervals": [[2, 3]]} for row in COUNTS])
+    censored = {"observed": COUNTS, "right_censored": data.censoring().right}
+    with pm.Model() as model:
+        pmq.MarginalQuantileLikelihood(
+            "y", PRIOR, ALPHA, TAU, **{"observed": data} if tabulated else censored
+        )
+    drawn = pm.sample_prior_predictive(2, model=pm.observe(model, {"y": 3 * COUNTS})).prior_predictive["y"]
+    assert (drawn.to_numpy().sum(axis=-1) == 3 * COUNTS.sum(axis=1) + 1).all()
+
+
+def test_minibatches_and_masks_are_refused():
+    with pm.Model(), pytest.raises(NotImplementedError, match="no minibatches"):
+        pmq.MarginalQuantileLikelihood("y", PRIOR, ALPHA, TAU, observed=pm.Minibatch(COUNTS, batch_size=2))
+    with pm.Model(), pytest.raises(ValueError, match="`observed` has masked entries"):
+        pmq.MarginalQuantileLikelihood("y", PRIOR, ALPHA, TAU, observed=np.ma.masked_equal(COUNTS, 3))

@@ -47,7 +47,9 @@ def test_fit_and_quantile_posterior(data):
     assert "mcse" not in posterior.coords
     np.testing.assert_allclose(posterior, expected, atol=1e-10)
     fixed_pi = {"prior": PRIOR, "mixing": "dirichlet", "concentration": 1e9}
-    idata = pmq.add_log_likelihood(pmq.fit(data, tau=TAU, alpha=SHAPED, random_seed=1, **fixed_pi))
+    idata = pmq.add_log_likelihood(
+        pmq.fit(data, tau=TAU, alpha=SHAPED, random_seed=1, **fixed_pi), alpha=SHAPED
+    )
     assert_frequencies(flat(idata, "k"), expected)
     np.testing.assert_allclose(idata.log_likelihood["y"][0, 0], logs, atol=1e-3)
 
@@ -78,7 +80,9 @@ def test_own_models(data, marginal):
     idata = (pmq.recover_quantiles if marginal else pmq.attach)(sample(model, 1000, tune=0), model, data)
     np.testing.assert_array_equal(idata.observed_data["y"], data.counts)
     assert_frequencies(flat(idata, "k"), expected, 0.04)
-    np.testing.assert_allclose(pmq.add_log_likelihood(idata, model).log_likelihood["y"][0, 0], logs)
+    np.testing.assert_allclose(
+        pmq.add_log_likelihood(idata, model, alpha=SHAPED).log_likelihood["y"][0, 0], logs
+    )
 
 
 def test_a_model_of_buckets_has_their_values_on_request():
@@ -105,13 +109,13 @@ def test_a_step_for_values_that_are_integrated_out_is_refused():
             pmq.CensoredGibbs()
 
 
-def test_attach_warns_of_entries_that_the_model_left_out():
+def test_attach_refuses_a_model_that_left_out_entries():
     data = KINDS["entry"]
     with pm.Model(coords=data.coords) as model:
         k = pm.Categorical("k", PRIOR, dims="g")
         right = group_counts(data)[0].right
         pmq.QuantileLikelihood("y", k, SHAPED, TAU, observed=data.counts, right_censored=right)
-    with pytest.warns(UserWarning, match="not the same censored rows or entries"):
+    with pytest.raises(ValueError, match="not the same censored rows or entries"):
         pmq.attach(sample(model, 5, tune=0), model, data)
 
 

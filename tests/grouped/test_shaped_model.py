@@ -112,7 +112,7 @@ def test_predictions_match_enumeration(result):
 @pytest.mark.parametrize("from_model", [False, True])
 def test_the_log_likelihood_uses_the_shapes(result, from_model):
     idata = result.isel(draw=slice(5), missing_dims="ignore")
-    pmq.add_log_likelihood(idata, write_model(SPEC, False) if from_model else None)
+    pmq.add_log_likelihood(idata, write_model(SPEC, False) if from_model else None, alpha=SPEC.theta_prior)
     np.testing.assert_allclose(
         idata.log_likelihood["y"], np.log(idata.posterior["pi"].values @ TABLE.T), atol=1e-5
     )

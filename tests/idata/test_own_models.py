@@ -1,10 +1,10 @@
-import warnings
+from contextlib import nullcontext
 
 import arviz as az
 import numpy as np
 import pymc as pm
 import pytest
-from scipy import special
+from scipy import special, stats
 
 import pymc_quantile as pmq
 from pymc_quantile.idata.record import build_result
@@ -85,10 +85,12 @@ def test_leaving_a_group_out_against_exact_refits():
         np.log(everything / enumeration.joint(np.delete(TABLE, group, 0), PRIOR).sum()) for group in range(3)
     ]
     settings = {"alpha": ALPHA, "mixing": "dirichlet", "prior": (LAMBDA + 1) / 6, "concentration": 6}
-    results = {"fit": pmq.fit(DATA, idata_kwargs={"log_likelihood": True}, random_seed=1, **settings)}
+    results = {"fit": pmq.add_log_likelihood(pmq.fit(DATA, random_seed=1, **settings), alpha=ALPHA)}
     for marginal in (False, True):
         model = pooled_model(marginal)
-        results[f"marginal={marginal}"] = pmq.add_log_likelihood(sample(model, 1500, tune=500), model)
+        results[f"marginal={marginal}"] = pmq.add_log_likelihood(
+            sample(model, 1500, tune=500), model, alpha=ALPHA
+        )
     for idata in results.values():
         inverse = np.exp(-idata.log_likelihood["y"].values.reshape(-1, 3) + exact)
         assert_mean(inverse, 1)
@@ -96,11 +98,72 @@ def test_leaving_a_group_out_against_exact_refits():
     assert set(az.compare(results).index) == set(results)
 
 
-def test_a_log_likelihood_that_would_be_wrong_is_refused():
+def at_draws(**draws):
+    return build_result(
+        {name: np.array([values]) for name, values in draws.items()},
+        coords=DATA.coords,
+        dims={"k": ["g"], "pi": ["support"]},
+    )
+
+
+@pytest.mark.parametrize(
+    "tie", [lambda k: -abs(k[0] - k[1]), lambda k: -1.0 * k.max(), lambda k: -0.1 * k * k[::-1]]
+)
+@pytest.mark.usefixtures("uncompiled")
+def test_a_log_likelihood_that_would_be_wrong_is_refused(tie):
     with pooled_model(marginal=False) as model:
-        pm.Potential("tie", -abs(model["k"][0] - model["k"][1]))
-    with pytest.raises(NotImplementedError, match="nothing else depends"):
-        pmq.add_log_likelihood(sample(model, 5, tune=0), model)
+        pm.Potential("tie", tie(model["k"]))
+    with pytest.raises(NotImplementedError, match="no term that ties two"):
+        pmq.add_log_likelihood(at_draws(k=[[3, 3, 3, 3], [0, 1, 2, 2]], pi=[LAMBDA / 2] * 2), model)
+
+
+@pytest.mark.usefixtures("uncompiled")
+def test_terms_on_a_groups_own_quantile_join_its_likelihood():
+    audited, audits, tilt = [3, 0, 0], np.array([2.5, 0.0, 1.0]), np.exp(0.3 * np.arange(4))
+    with pooled_model(marginal=False) as model:
+        pm.Normal("audit", model["k"][audited], pm.HalfNormal("sd"), observed=audits)
+        pm.Potential("tilt", 0.3 * model["k"])
+    idata = at_draws(k=[[0, 1, 2, 3], [1, 1, 1, 0]], pi=[LAMBDA / 2] * 2, sd=[1.0, 2.0])
+    found = pmq.add_log_likelihood(idata, model, alpha=ALPHA).log_likelihood["y"][0]
+    for draw, sd in enumerate([1, 2]):
+        table = TABLE.copy()
+        np.multiply.at(table, audited, stats.norm.pdf(audits[:, None], np.arange(4), sd))
+        np.testing.assert_allclose(found[draw], np.log(table @ (LAMBDA * tilt) / (LAMBDA @ tilt)))
+
+
+@pytest.mark.usefixtures("uncompiled")
+def test_every_model_of_a_table_is_scored_under_one_prior():
+    rng, group = np.random.default_rng(0), np.repeat(range(30), 10)
+    values = rng.normal(size=30)[group] + rng.normal(size=300)
+    data = pmq.tabulate(values, group=group, right_censored=group % 7 == np.arange(300) % 10, support=30)
+    idata = pmq.fit(data, draws=5, chains=1, idata_kwargs={"log_likelihood": True}, random_seed=1)
+    expected = idata.log_likelihood["y"].to_numpy()
+    for alpha in (pmq.learn_shapes(data), np.ones(len(data.support))):
+        with pm.Model() as model:
+            pmq.MarginalQuantileLikelihood(
+                "y", pm.Dirichlet("pi", np.ones(len(data.support))), alpha, 0.5, observed=data
+            )
+        own = build_result({"pi": idata.posterior["pi"].to_numpy()}, coords={}, dims={})
+        np.testing.assert_allclose(pmq.add_log_likelihood(own, model).log_likelihood["y"], expected)
+
+
+@pytest.mark.usefixtures("uncompiled")
+def test_a_pi_for_each_arm_answers_by_arm():
+    with pm.Model(coords=DATA.coords | {"arm": ["old", "new"]}) as model:
+        pi = pm.Dirichlet("pi", np.ones((2, 4)), dims=("arm", "support"))
+        pmq.QuantileLikelihood(
+            "y", pm.Categorical("k", pi[[0, 1, 0, 1]], dims="g"), ALPHA, TAU, observed=DATA
+        )
+    draws = {"k": np.ones((1, 5, 4), int), "pi": np.tile(np.eye(4)[[1, 3]], (1, 5, 1, 1))}
+    idata = build_result(draws, coords=model.coords, dims={"k": ["g"], "pi": ["arm", "support"]})
+    pmq.attach(idata, model, DATA)
+    new = pmq.predict_quantile(idata, draws=7)
+    assert new.dims == ("draw", "arm") and (new.sel(arm="old") == 1).all() and (new.sel(arm="new") == 3).all()
+    legend = pmq.plot_mixing(idata).get_legend()
+    assert [text.get_text().split(",")[0] for text in legend.get_texts()] == ["old", "new"]
+    with pytest.raises(ValueError, match=r"idata.isel\(arm=0\)"):
+        pmq.predict(idata, new_groups="x")
+    assert pmq.predict(idata.isel(arm=0), new_groups="x", draws=3).shape == (3, 1)
 
 
 def regression(data, x, tau, alpha):
@@ -140,7 +203,7 @@ def test_radon_with_a_covariate_of_the_county():
 
 
 @pytest.mark.parametrize("coupled", [False, True])
-def test_a_log_likelihood_without_the_model_says_if_it_leaves_out_a_term(coupled):
+def test_a_log_likelihood_that_would_leave_out_a_term_needs_the_model(coupled):
     data = pmq.tabulate([1, 2, 2, 4], group=[0, 0, 1, 1], support=range(5))
     with pm.Model(coords=data.coords) as model:
         k = pm.Categorical("k", p=np.full(5, 0.2), dims="group")
@@ -148,6 +211,5 @@ def test_a_log_likelihood_without_the_model_says_if_it_leaves_out_a_term(coupled
         if coupled:
             pm.Potential("alike", -((k[0] - k[1]) ** 2))
     idata = build_result({"k": np.full((1, 4, 2), 2)}, coords=data.coords, dims={"k": ["group"]})
-    with warnings.catch_warnings(record=True, action="always", category=UserWarning) as seen:
+    with pytest.raises(ValueError, match="Pass `model`") if coupled else nullcontext():
         pmq.add_log_likelihood(pmq.attach(idata, model, data))
-    assert any("ties the groups' quantiles" in str(warning.message) for warning in seen) == coupled

@@ -1,8 +1,11 @@
+from contextlib import nullcontext
+
 import numpy as np
 import pymc as pm
 import pytest
 
 import pymc_quantile as pmq
+from pymc_quantile.compat import get_group, set_group
 from tests import enumeration
 from tests.small_models import ALPHA, COUNTS, PRIOR, TABLE, TAU, sample, tabulate_cases
 
@@ -44,7 +47,7 @@ def test_changed_data_are_noticed_and_the_sampled_ones_used(marginal):
         pm.set_data(change, model, coords={"g": range(len(change.get("p", COUNTS)))})
         idata = original.copy()
         with pytest.warns(UserWarning, match=f"'{min(change)}'.* has changed since sampling"):
-            logs = pmq.add_log_likelihood(idata, model).log_likelihood["y"]
+            logs = pmq.add_log_likelihood(idata, model, alpha=ALPHA).log_likelihood["y"]
         np.testing.assert_allclose(logs[0, 0], np.log(TABLE @ PRIOR))
         with pytest.warns(UserWarning, match="has changed since sampling"):
             complete(idata, model, DATA)
@@ -64,3 +67,16 @@ def test_a_model_of_other_counts_is_refused():
 
     with pytest.raises(ValueError, match="Pass the model that was sampled"):
         pmq.add_log_likelihood(sample(write(COUNTS), 5, tune=0, chains=1), write(COUNTS[::-1]))
+
+
+@pytest.mark.parametrize("changed", [False, True])
+def test_data_that_predictive_sampling_has_overwritten_are_refused(changed):
+    model = write(marginal=False)
+    idata = sample(model, 5, tune=0, chains=1)
+    if changed:
+        pm.set_data({"alpha": 9 * ALPHA}, model)
+    later = pm.sample_posterior_predictive(idata, model, progressbar=False)
+    for name in ("posterior_predictive", "constant_data", "observed_data"):
+        set_group(idata, name, get_group(later, name))
+    with pytest.raises(ValueError, match=r"overwritten.*'alpha'") if changed else nullcontext():
+        pmq.attach(idata, model, DATA)

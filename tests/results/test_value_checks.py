@@ -1,5 +1,8 @@
+import warnings
+
 import arviz as az
 import numpy as np
+import pymc as pm
 import pytest
 
 import pymc_quantile as pmq
@@ -22,7 +25,8 @@ def test_values_match_enumeration(result):
     idata = pmq.add_predictive(result.copy(), draws=5000, random_seed=1)
     seen = idata.observed_data
     assert list(seen["value"][seen["row_site"] == "exact"]) == [1, 2, 2, 9]
-    assert list(seen["value"][seen["row_imputed"]] >= [2, 4, 1]) == [True] * 3
+    is_censored = seen["row_imputed"] | (idata.constant_data["value"] == 0)
+    assert is_censored.sum() == 3
     future, before = (
         np.searchsorted(SUPPORT, idata[name]["value"][0])
         for name in ("posterior_predictive", "prior_predictive")
@@ -74,3 +78,34 @@ def test_arviz_draws_the_values(tmp_path):
             [np.median(line.get_xdata()) for line in ax.lines if len(line.get_xdata())]
         ) == pytest.approx(500, abs=30)
     assert np.isfinite(pmq.add_log_likelihood(idata).log_likelihood["y"]).all()
+
+
+def test_right_censored_rows_have_a_status_that_gives_kaplan_meiers_curve():
+    rng = np.random.default_rng(0)
+    life, end = rng.geometric(0.2, 200), rng.integers(1, 12, 200)
+    times, died = np.minimum(life, end), life <= end
+    idata = pmq.add_predictive(pmq.fit(times, event=died, draws=100, random_seed=1), random_seed=1)
+    seen, status = idata.observed_data["value"].to_numpy(), idata.constant_data["value"].to_numpy()
+    assert sorted(zip(seen, status, strict=True)) == sorted(zip(times, died, strict=True))
+    assert seen.dtype == idata.posterior_predictive["value"].dtype == np.int64
+    assert len(pmq.summary(idata)) == 1
+    if hasattr(az, "plot_ppc_censored"):
+        with warnings.catch_warnings(action="error", category=UserWarning):
+            az.plot_ppc_censored(idata, num_samples=5)
+        az.plot_ppc_rootogram(idata)
+
+
+@pytest.mark.parametrize("has_record", [False, True])
+@pytest.mark.usefixtures("uncompiled")
+def test_prior_predictive_values_come_before_any_sampling(has_record):
+    data = pmq.tabulate([10, 20, 20, 40, 40], group=list("aabbb"), support=[10, 20, 30, 40])
+    alpha, prior = np.full(4, 0.5), np.array([0.1, 0.2, 0.3, 0.4])
+    model = pmq.build_model(data, tau=[0.1, 0.4], alpha=alpha, prior=prior, mixing="dirichlet")
+    if not has_record:
+        with pm.Model(coords=data.coords) as model:
+            pmq.MarginalQuantileLikelihood("value", prior, alpha, 0.4, observed=data)
+    idata = pm.sample_prior_predictive(1000, model=model, random_seed=1)
+    pmq.add_predictive(idata, groups="b", draws=1000, random_seed=1)
+    assert idata.observed_data["value"].to_numpy().tolist() == [20, 40, 40]
+    cells = idata.prior_predictive["value"][0, :, 0].to_numpy() // 10 - 1
+    assert_frequencies(cells, prior @ enumeration.theta_mean_given_cell(alpha, 0.4), 0.06)

@@ -12,7 +12,6 @@ from pymc_quantile.core.compiled import Floats
 from pymc_quantile.core.theta_prior import ThetaPrior
 from pymc_quantile.data.counting import group_counts, sampled_groups
 from pymc_quantile.data.tabulation import Tabulation
-from pymc_quantile.warning import warn_user
 
 # This share of each group's prior stays as it was without covariates, for a group that defies them.
 _UNMOVED = 0.02
@@ -39,7 +38,7 @@ def _check_order(covariates: ArrayLike, data: Tabulation) -> None:
 def _read_covariates(covariates: ArrayLike, data: Tabulation) -> Floats:
     """Groups by columns that span the same as the covariates, with mean 0 and variance 1, after a column of ones."""
     try:
-        values = np.asarray(covariates, np.float64)
+        values = np.ma.filled(np.ma.asarray(covariates, np.float64), np.nan)
     except (TypeError, ValueError):
         raise TypeError(
             "`covariates` must be numbers. For a factor, pass a column of 0 and 1 for each level, such as "
@@ -54,7 +53,7 @@ def _read_covariates(covariates: ArrayLike, data: Tabulation) -> Floats:
     values = values.reshape(len(values), -1)
     if (bad := ~np.isfinite(values).all(axis=1)).any():
         raise ValueError(
-            f"`covariates` is missing or infinite for group {str(data.groups[bad.argmax()])!r}. Fill it in."
+            f"`covariates` is missing, masked or infinite for group {str(data.groups[bad.argmax()])!r}. Fill it in."
         )
     values = values[:, np.ptp(values, axis=0) > 0]
     directions, lengths, _ = np.linalg.svd(
@@ -140,15 +139,12 @@ class _Pilot:
 def following_covariates(prior: ThetaPrior, data: Tabulation, covariates: ArrayLike) -> ThetaPrior:
     """``prior``, which was learned without the covariates, with a row of shares for each group."""
     columns = _read_covariates(covariates, data)
-    if not len(prior.shapes):
-        warn_user(
-            "This table is too small to teach any shapes, so the prior cannot follow `covariates`, and their effects "
-            "on a tail quantile may be biased. Use `regress`."
-        )
-        return prior
     usable = np.flatnonzero((data.n_rows > 0) & ~sampled_groups(data))
-    if columns.shape[1] == 1 or not len(usable):
+    if columns.shape[1] == 1:
         return prior
+    if not len(prior.shapes) or not len(usable):
+        # The likelihoods refuse one α for all groups if these are too small for it.
+        return ThetaPrior(prior.alpha, support=prior.support)
     usable = np.sort(np.random.default_rng(0).permutation(usable)[:_MOST_GROUPS])
     counts, _ = group_counts(data.take(usable))
     evidences = prior.log_evidences(counts)
@@ -160,5 +156,7 @@ def following_covariates(prior: ThetaPrior, data: Tabulation, covariates: ArrayL
         (_Pilot(prior, scale) for scale in scales), key=lambda own: own.fit(columns[usable], evidences)
     )
     return replace(
-        prior, share=_UNMOVED * prior.share + (1 - _UNMOVED) * prior.share.sum() * pilot.shares(columns)
+        prior,
+        share=_UNMOVED * prior.share + (1 - _UNMOVED) * prior.share.sum() * pilot.shares(columns),
+        covariates=columns,
     )

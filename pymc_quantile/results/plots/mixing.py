@@ -37,7 +37,7 @@ def plot_mixing(
     Parameters
     ----------
     idata : InferenceData or DataTree
-        A result with draws of ``pi``.
+        A result with draws of ``pi``. If a model has one for each arm, each gets a curve.
     ci_prob : float
         The probability of the band at each point.
     tau : optional
@@ -57,9 +57,15 @@ def plot_mixing(
     """
     tail = tail_probability(ci_prob)
     posterior = read_posterior(idata).select(tau=tau)
-    support, mixing = posterior.require_mixing("`plot_mixing`")
     canvas.check_few_levels(posterior)
-    n_levels = len(posterior.levels)
+    if arms := posterior.arms():
+        supports, mixings = zip(*(arm.require_mixing("`plot_mixing`") for arm in arms.values()), strict=True)
+        support, mixing, names = supports[0], np.concatenate(mixings, axis=2), list(map(str, arms))
+    else:
+        support, mixing = posterior.require_mixing("`plot_mixing`")
+        names = (
+            [f"τ = {tau:g}" for tau in posterior.levels] if len(posterior.levels) > 1 else ["posterior mean"]
+        )
     points = support.astype(np.float64)
     edges = midpoints(padded_points(points))
     even = np.allclose(np.diff(edges), edges[1] - edges[0], atol=0)
@@ -76,13 +82,12 @@ def plot_mixing(
     ax = canvas.axes_for(ax)
     entries: list[tuple[Any, str]] = []
     highest = 0.0
-    for level, value in enumerate(posterior.levels):
+    for level, name in enumerate(names):
         draws = heights(mixing[:, :, level] * is_seen[level]).reshape(-1, len(starts))
         mean = draws.mean(axis=0)
         low, high = np.quantile(draws, [tail, 1 - tail], axis=0)
         band = ax.stairs(high, edges, baseline=low, fill=True, color=f"C{level}", alpha=0.25, linewidth=0)
         line = ax.stairs(mean, edges, color=f"C{level}", linewidth=1.5)
-        name = f"τ = {value:g}" if n_levels > 1 else "posterior mean"
         entries.append(((band, line), f"{name}, {100 * ci_prob:g}% band"))
         if hidden := means[level] @ ~is_seen[level]:
             entries[-1] = (band, line), f"{entries[-1][1]}; {hidden:.0%} lies past the rows"

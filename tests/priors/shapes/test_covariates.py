@@ -52,18 +52,17 @@ def test_a_group_that_defies_the_covariate_keeps_its_own_quantile():
     assert data.support[logs.argmax()] == pytest.approx(6 + 2 * np.log(2), abs=1)
 
 
-def sampled(data, x, alpha, **options):
+def sampled(data, x, alpha, recover=True, **options):
     with pm.Model(coords=data.coords) as model:
         quantile = pm.Normal.dist(pm.Normal("a", 14, 5) + pm.Normal("b", 0, 3) * x, pm.HalfNormal("s", 2))
         pmq.MarginalQuantileLikelihood(
             "y", logit_p=pmq.discretize(quantile, data.support), alpha=alpha, tau=0.9, observed=data
         )
         idata = pm.sample(150, tune=150, chains=1, random_seed=1, quiet=True, **options)
-    return pmq.recover_quantiles(idata, model, data, random_seed=1), model
+    return pmq.recover_quantiles(idata, model, data, random_seed=1) if recover else idata, model
 
 
 @pytest.mark.long
-@pytest.mark.filterwarnings("error:About .* of the rows")
 @pytest.mark.parametrize("sampler", ["pymc", "nutpie", "numpyro"])
 def test_an_own_model_finds_the_slope_and_predicts_a_new_group(sampler):
     pytest.importorskip(sampler)
@@ -78,17 +77,21 @@ def test_an_own_model_finds_the_slope_and_predicts_a_new_group(sampler):
 
 
 @pytest.mark.long
-def test_one_alpha_with_covariates_is_warned_of_and_compared_fairly():
+def test_one_alpha_with_covariates_is_refused_and_models_are_compared_fairly(monkeypatch):
     data, x = towns()
-    with pytest.warns(UserWarning, match="of the rows lie below.*learn_shapes"):
-        right, model = sampled(data, x, pmq.default_alpha(data))
+    with pytest.raises(ValueError, match=r"too small for this model.*learn_shapes"):
+        sampled(data, x, pmq.default_alpha(data))
+    monkeypatch.setattr("pymc_quantile.distributions.short_groups.needed_beyond", lambda *_: 0)
+    right, model = sampled(data, x, pmq.default_alpha(data), recover=False)
+    with pytest.raises(ValueError, match=r"of the rows lie below.*learn_shapes"):
+        pmq.recover_quantiles(right, model, data)
     blind = pmq.fit(data, tau=0.9, draws=150, chains=1, random_seed=1, progressbar=False)
 
     def lead(**options):
         results = pmq.add_log_likelihood(right, model, **options), pmq.add_log_likelihood(blind, **options)
         return np.subtract(*(float(own.log_likelihood["y"].mean(("chain", "draw")).sum()) for own in results))
 
-    assert lead() < 0 < 50 < lead(alpha=pmq.learn_shapes(data))
+    assert lead() > 50
     with pytest.raises(ValueError, match="another support"):
         pmq.add_log_likelihood(right, model, alpha=pmq.learn_shapes(towns(seed=1)[0]))
 
@@ -106,9 +109,14 @@ def test_bad_covariates_are_named(covariates, message):
         pmq.learn_shapes(towns()[0], covariates=covariates)
 
 
-def test_a_table_too_small_for_shapes_says_so():
-    with pytest.warns(UserWarning, match="cannot follow `covariates`"):
-        pmq.learn_shapes(*towns(n_groups=5))
+def test_a_table_too_small_for_shapes_gets_one_alpha():
+    assert not pmq.learn_shapes(*towns(n_groups=5)).shapes.size
+
+
+def test_masked_covariates_are_refused():
+    data, x = towns(n_groups=50)
+    with pytest.raises(ValueError, match="masked or infinite for group '0'"):
+        pmq.learn_shapes(data, np.ma.masked_equal(x, x[0]))
 
 
 def test_covariates_that_name_the_groups_in_another_order_are_refused():
