@@ -4,6 +4,7 @@ from pymc_quantile.core.likelihood.cells import log_cell_probabilities
 from pymc_quantile.data.tabulate import tabulate
 from pymc_quantile.data.tabulation import Tabulation
 from pymc_quantile.datasets import load_flights
+from pymc_quantile.distributions.conditional_quantile import ConditionalQuantile
 from pymc_quantile.distributions.discretize import discretize
 from pymc_quantile.distributions.marginal_likelihood import MarginalQuantileLikelihood
 from pymc_quantile.distributions.quantile_dirichlet import QuantileDirichlet
@@ -21,6 +22,7 @@ from pymc_quantile.regression.checks import check_regression
 from pymc_quantile.regression.plots import plot_coefficients, plot_regression
 from pymc_quantile.regression.regress import regress
 from pymc_quantile.regression.summaries import coefficients
+from pymc_quantile.residuals.learning import learn_residuals
 from pymc_quantile.results.contrasts import contrast
 from pymc_quantile.results.exceeding import exceedance
 from pymc_quantile.results.plots.cdf import plot_cdf
@@ -48,6 +50,7 @@ __version__ = "0.1.0"
 
 __all__ = [
     "CensoredGibbs",
+    "ConditionalQuantile",
     "MarginalQuantileLikelihood",
     "MixingGibbs",
     "QuantileDirichlet",
@@ -73,6 +76,7 @@ __all__ = [
     "exceedance",
     "fit",
     "group_posterior",
+    "learn_residuals",
     "learn_shapes",
     "load_flights",
     "log_cell_probabilities",

@@ -53,7 +53,9 @@ def check_loss(tau: float, away: Array, xp: Any = np) -> Array:
 def _piece(curves: Curves, piece: Array, xp: Any) -> tuple[Array, ...]:
     """Where a piece starts, its width, its first height, its rise, and the slopes at its two ends."""
     knots, heights, slopes = curves.knots, curves.heights.ravel(), curves.slopes.ravel()
-    at = xp.arange(curves.heights.shape[0]) * curves.heights.shape[1] + piece
+    at = piece
+    if curves.heights.ndim > 1:
+        at = at + xp.arange(curves.heights.shape[0]) * curves.heights.shape[1]
     widths = knots[1:] - knots[:-1]
     return knots[piece], widths[piece], heights[at], heights[at + 1] - heights[at], slopes[at], slopes[at + 1]
 
@@ -61,7 +63,10 @@ def _piece(curves: Curves, piece: Array, xp: Any) -> tuple[Array, ...]:
 def height(curves: Curves, tau: float, value: Array, xp: Any = np) -> tuple[Array, Array]:
     """H and H' at a value."""
     z = (value - curves.centre) / curves.scale
-    start, width, base, rise, first, last = _piece(curves, xp.searchsorted(curves.knots[1:-1], z), xp)
+    piece = (
+        xp.searchsorted(curves.knots[1:-1], z) if xp is np else (z[..., None] > curves.knots[1:-1]).sum(-1)
+    )
+    start, width, base, rise, first, last = _piece(curves, piece, xp)
     inside = xp.clip(z, curves.knots[0], curves.knots[-1])
     past, secant = (inside - start) / width, rise / width
     left = 1 - past
@@ -76,9 +81,9 @@ def height(curves: Curves, tau: float, value: Array, xp: Any = np) -> tuple[Arra
 
 def value_at(curves: Curves, tau: float, target: Array, xp: Any = np) -> Array:
     """The inverse of H."""
-    piece = (target[..., None] > curves.heights[:, 1:-1]).sum(axis=-1)
+    piece = (target[..., None] > curves.heights[..., 1:-1]).sum(axis=-1)
     start, width, base, rise, first, last = _piece(curves, piece, xp)
-    inside = xp.clip(target, curves.heights[:, 0], curves.heights[:, -1])
+    inside = xp.clip(target, curves.heights[..., 0], curves.heights[..., -1])
     share, secant = (inside - base) / rise, rise / width
     # The root of the piece's quadratic, in the form that loses no digits.
     linear = first - share * (first + last - 2 * secant)
@@ -103,21 +108,30 @@ def log_density(curves: Curves, tau: float, quantile: Array, value: Array, xp: A
     return xp.log(tau * (1 - tau) * slope) - check_loss(tau, away, xp)
 
 
-def _log_laplace_cdf(tau: float, away: Array, xp: Any) -> Array:
+def log_laplace_cdf(tau: float, away: Array, xp: Any) -> Array:
     below, above = xp.minimum(away, 0.0), xp.maximum(away, 0.0)
     return xp.where(away < 0, np.log(tau) + (1 - tau) * below, xp.log1p((tau - 1) * xp.exp(-tau * above)))
 
 
 def log_cdf(curves: Curves, tau: float, quantile: Array, value: Array, xp: Any = np) -> Array:
-    return _log_laplace_cdf(tau, _away(curves, tau, quantile, value, xp), xp)
+    return log_laplace_cdf(tau, _away(curves, tau, quantile, value, xp), xp)
 
 
 def log_survival(curves: Curves, tau: float, quantile: Array, value: Array, xp: Any = np) -> Array:
-    return _log_laplace_cdf(1 - tau, -_away(curves, tau, quantile, value, xp), xp)
+    return log_laplace_cdf(1 - tau, -_away(curves, tau, quantile, value, xp), xp)
 
 
 def inverse_cdf(curves: Curves, tau: float, quantile: Array, level: Array, xp: Any = np) -> Array:
     return value_at(curves, tau, height(curves, tau, quantile, xp)[0] + laplace_height(tau, level, xp), xp)
+
+
+def log_between(tau: float, start: Array, end: Array, xp: Any = np) -> Array:
+    """The log probability of an interval under the standard asymmetric Laplace law."""
+    # The density at the end nearer to zero is taken out, so that a remote interval does not underflow.
+    top, bottom = xp.where(end < 0, end, 0.0), xp.where(start < 0, 0.0, start)
+    below = tau * xp.expm1((1 - tau) * (xp.where(start < 0, start, 0.0) - top))
+    above = (1 - tau) * xp.expm1(tau * (bottom - xp.where(end < 0, 0.0, end)))
+    return (1 - tau) * top - tau * bottom + xp.log(-below - above)
 
 
 def log_bounded(
@@ -127,13 +141,8 @@ def log_bounded(
     exact = lower >= upper
     start = _away(curves, tau, quantile, lower, xp)
     end = _away(curves, tau, quantile, xp.where(exact, np.inf, upper), xp)
-    # The density at the end nearer the quantile is taken out, so that a remote interval does not underflow.
-    top, bottom = xp.where(end < 0, end, 0.0), xp.where(start < 0, 0.0, start)
-    below = tau * xp.expm1((1 - tau) * (xp.where(start < 0, start, 0.0) - top))
-    above = (1 - tau) * xp.expm1(tau * (bottom - xp.where(end < 0, 0.0, end)))
-    between = (1 - tau) * top - tau * bottom + xp.log(-below - above)
-    slope = height(curves, tau, xp.where(xp.isinf(lower), 0.0, lower), xp)[1]
-    return xp.where(exact, xp.log(tau * (1 - tau) * slope) - check_loss(tau, start, xp), between)
+    at_value = log_density(curves, tau, quantile, xp.where(exact, lower, 0.0), xp)
+    return xp.where(exact, at_value, log_between(tau, start, end, xp))
 
 
 def log_likelihood(

@@ -14,15 +14,15 @@ from pymc_quantile.residuals.shape import Levels, weighted_quantiles
 from pymc_quantile.residuals.smoother import Grouping, Smoother
 
 # A group needs over this many rows on the thinner side of its quantile to show anything of that quantile itself.
-_ROWS_TO_SHOW = 3.0
+ROWS_TO_SHOW = 3.0
 # Reweighted least squares converges with down to half its usual curvature, and the true one is often less.
 _LEAST_CURVATURE = 0.6
 
 
 def self_reliance(sizes: Floats, tau: float) -> Floats:
     """From 0 for a group that can only shift the common distribution, to 1 for one that shows its own quantile."""
-    rows = np.maximum(sizes * min(tau, 1 - tau), _ROWS_TO_SHOW)
-    return (1 - (_ROWS_TO_SHOW / rows) ** 2) ** 2
+    rows = np.maximum(sizes * min(tau, 1 - tau), ROWS_TO_SHOW)
+    return (1 - (ROWS_TO_SHOW / rows) ** 2) ** 2
 
 
 class Terms(NamedTuple):

@@ -1,0 +1,254 @@
+"""The pilot's covariates and groups as tensors, so that G follows `pm.set_data`."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import pytensor.tensor as pt
+from pytensor.graph import Variable
+from pytensor.tensor import TensorVariable
+
+from pymc_quantile.aliases import TensorLike
+from pymc_quantile.core.compiled import Floats, as_floats
+from pymc_quantile.core.tilted import Array, Curves
+from pymc_quantile.data.pattern_rows import PatternRows
+from pymc_quantile.distributions.ancestry import is_fixed
+from pymc_quantile.distributions.parameters import current_shape, current_value
+from pymc_quantile.distributions.row_structure import NARROW, Grouping, RowStructure
+from pymc_quantile.distributions.tilted_variable import Profile
+from pymc_quantile.residuals.learned import at_groups
+from pymc_quantile.residuals.learning import LearnedResiduals, learn_from_rows, read_covariates, read_groups
+from pymc_quantile.residuals.smoother import Factor
+from pymc_quantile.residuals.stage import self_reliance
+
+# With fewer rows than this in an average group, a shift cannot be told from a residual.
+_FEWEST_ROWS_A_GROUP = 1.5
+# Groups for each power of a covariate along which the shifts may not move G.
+_GROUPS_A_POWER = 10
+
+
+def _as_matrix(covariates: Any, n_rows: int | None) -> TensorVariable:
+    if not isinstance(covariates, Variable):
+        return pt.constant(
+            read_covariates(np.atleast_1d(covariates) if np.isscalar(covariates) else covariates, n_rows)
+        )
+    read_covariates(covariates, n_rows)
+    return covariates[:, None] if covariates.ndim == 1 else covariates
+
+
+def _as_codes(group: Any, labels: pd.Index | None = None) -> TensorVariable:
+    """Numbers as they are, and other labels as their places."""
+    if isinstance(group, Variable):
+        return group
+    if np.ma.is_masked(group) or np.any(pd.isna(group)):
+        raise ValueError("`group` has missing entries. Give each row a group, or leave those rows out.")
+    group = np.atleast_1d(group)
+    if labels is not None and labels.dtype.kind not in "biuf":
+        return pt.constant(labels.get_indexer(group))
+    return pt.constant(group if group.dtype.kind in "biuf" else pd.factorize(group, sort=True)[0])
+
+
+def _places(codes: TensorVariable, labels: pd.Index) -> TensorVariable:
+    """Each code's place among the pilot's groups, or −1."""
+    known = pt.constant(
+        labels.to_numpy(float) if labels.dtype.kind in "biuf" else np.arange(len(labels)) * 1.0
+    )
+    place = pt.minimum(pt.searchsorted(known, codes.astype("float64")), len(labels) - 1)
+    return pt.where(pt.eq(known[place], codes), place, -1)
+
+
+def _partition(codes: TensorVariable) -> bytes:
+    return pd.factorize(current_value(codes))[0].tobytes()
+
+
+class PilotInputs(NamedTuple):
+    """``covariates`` is a matrix with the rows first, or None."""
+
+    covariates: TensorVariable | None
+    groupings: list[Grouping]
+
+    def learn(self, rows: PatternRows, tau: float) -> LearnedResiduals:
+        n_rows = len(rows.lower)
+        matrix = (
+            np.empty((n_rows, 0)) if self.covariates is None else read_covariates(self.covariates, n_rows)
+        )
+        groups = [
+            Factor(current_value(codes), 1.0 if by is None else current_value(by))
+            for codes, by in self.groupings
+        ]
+        return learn_from_rows(rows, tau, matrix, groups)
+
+    def curves(self, learned: LearnedResiduals) -> tuple[Curves, Array]:
+        """Each row's curve, with its groups' shifts, and how far it follows its quantile."""
+        residuals, design = learned.residuals, self.covariates
+        if learned.fitted is not None:
+            design = self._with_fitted(learned)
+        if design is None and not self.groupings:
+            return residuals.curves(np.empty((1, 0))).take(0), 0.0
+        design = pt.zeros((self.groupings[0].codes.shape[0], 0)) if design is None else design
+        factors = [
+            Factor(_places(codes, labels), 1.0 if by is None else by)
+            for (codes, by), labels in zip(self.groupings, learned.labels, strict=False)
+        ]
+        curves, follow = (
+            residuals.curves(design.astype("float64"), factors, pt),
+            pt.constant(0.0, dtype="float64"),
+        )
+        for term, (codes, values) in enumerate(factors):
+            curves = curves.moved(at_groups(residuals.shifts[term], codes, pt) * values)
+            follow = pt.maximum(follow, 1 - at_groups(_reliance(learned, term), codes, pt))
+        return curves, follow
+
+    def _with_fitted(self, learned: LearnedResiduals) -> TensorVariable:
+        """A new row takes the earlier estimate of the row whose covariates are nearest to its own."""
+        if self.covariates is None:
+            return pt.constant(learned.design)
+        units = learned.covariates.std(axis=0) + 1e-300
+        seen, n_rows = learned.covariates / units, len(learned.covariates)
+        order = pt.minimum(pt.arange(self.covariates.shape[0]), n_rows - 1)
+        is_seen = pt.eq(self.covariates, pt.constant(learned.covariates)[order]).all(axis=1)
+        some = np.linspace(0, n_rows - 1, min(n_rows, 1000)).astype(int)
+        distances = (seen[some] ** 2).sum(axis=1) - 2 * pt.dot(
+            (self.covariates / units)[~is_seen], seen[some].T
+        )
+        nearest = pt.set_subtensor(order[~is_seen], pt.constant(some)[pt.argmin(distances, axis=1)])
+        return pt.concatenate([self.covariates, pt.constant(learned.fitted)[nearest][:, None]], axis=1)
+
+    def profile(
+        self, learned: LearnedResiduals, quantile: TensorVariable, shift: TensorLike
+    ) -> tuple[TensorVariable, Profile]:
+        """The tensor that moves G at the pilot's own rows, and how it does so."""
+        residuals, n_rows = learned.residuals, len(learned.covariates)
+        shifts = [
+            own[codes] * values
+            for own, (codes, values) in zip(residuals.shifts, learned.factors, strict=True)
+        ]
+        centre = residuals.curves(learned.design, learned.factors).centre + sum(shifts)
+        moving, target = quantile, centre
+        # The pilot's shifts stand for `shift` only if that holds group effects and no curve of the covariates.
+        if shift is not None and current_shape(shift := pt.as_tensor(shift)) == (n_rows,):
+            inside = RowStructure(shift, n_rows)
+            slopes = [one for one in inside.groupings if one.values is not None]
+            if len(inside.covariates) <= len(slopes):
+                known = {_partition(one.codes) for one in inside.groupings}
+                moving, target = shift, np.zeros(n_rows)
+                for term, (codes, values) in enumerate(learned.factors):
+                    if not known or _partition(self.groupings[term].codes) in known:
+                        target = target + shifts[term] + residuals.tilts[term][codes] * values
+        columns = (learned.design - learned.design.mean(axis=0)) / (learned.design.std(axis=0) + 1e-300)
+        n_groups = max(len(labels) for labels in learned.labels)
+        n_powers = int(np.clip(n_groups // (_GROUPS_A_POWER * max(columns.shape[1], 1)), 1, 3))
+        powers = [np.ones(n_rows), *(columns**power for power in range(1, n_powers + 1))]
+        left, sizes, _ = np.linalg.svd(np.column_stack(powers), full_matrices=False)
+        return moving, Profile(centre, np.ascontiguousarray(left[:, sizes > 1e-8 * sizes[0]]), target)
+
+
+def _reliance(learned: LearnedResiduals, term: int) -> Floats:
+    return self_reliance(
+        as_floats(np.bincount(learned.factors[term].codes, learned.rows.weight)), learned.residuals.tau
+    )
+
+
+def _distinct_columns(matrices: list[TensorVariable]) -> TensorVariable | None:
+    """Without columns that are constant, or that put the rows in the same order as an earlier one."""
+    kept, seen = [], set()
+    for matrix in matrices:
+        new = []
+        for number, column in enumerate(current_value(matrix).T):
+            ranks = np.unique(column, return_inverse=True)[1]
+            if ranks.any() and ranks.tobytes() not in seen:
+                seen |= {ranks.tobytes(), (ranks.max() - ranks).tobytes()}
+                new.append(number)
+        if new:
+            kept.append(matrix[:, new].astype("float64"))
+    return pt.concatenate(kept, axis=1) if kept else None
+
+
+def find_inputs(
+    quantile: TensorVariable, n_rows: int, covariates: Any, group: Any, shift: TensorLike
+) -> PilotInputs:
+    """What was given, and what the graph of the quantile holds besides."""
+    found = RowStructure(quantile, n_rows)
+    if found.is_opaque and covariates is None and group is None:
+        raise ValueError(
+            "The rows of `quantile` differ in a way that cannot be read from its graph. Pass `covariates=` with "
+            "what it depends on, or `group=` with each row's group."
+        )
+    matrices = found.covariates
+    if covariates is not None:
+        matrices = [
+            *(one for one in matrices if (current_shape(one)[1] or 0) <= NARROW),
+            _as_matrix(covariates, n_rows),
+        ]
+    given = [Grouping(_as_codes(one)) for one in read_groups(group)]
+    if any(current_shape(one.codes) != (n_rows,) for one in given):
+        raise ValueError(f"`group` needs a code for each of the {n_rows:,} rows.")
+    named = {_partition(one.codes) for one in given}
+    groupings: dict[Any, Grouping] = {}
+    for one in [*found.groupings, *given]:
+        partition, labels = _partition(one.codes), np.unique(current_value(one.codes))
+        if len(labels) <= NARROW and partition not in named:
+            matrices = [*matrices, pt.eq(one.codes[:, None], labels[1:])]
+        elif n_rows >= _FEWEST_ROWS_A_GROUP * len(labels):
+            groupings.setdefault((partition, one.values), one)
+    if shift is not None and not (found.groupings or given):
+        raise ValueError(
+            "`shift` moves the rows of a group together, so it needs `group=`, with each row's code."
+        )
+    return PilotInputs(_distinct_columns(matrices), list(groupings.values()))
+
+
+def match_inputs(
+    quantile: TensorVariable,
+    learned: LearnedResiduals,
+    n_rows: int | None,
+    covariates: Any,
+    group: Any,
+) -> PilotInputs:
+    """The same covariates and groups as a pilot was learned from: given, or else found in the graph."""
+    n_seen, n_columns = learned.covariates.shape
+    is_seen = current_shape(quantile) == (n_seen,)
+    found = RowStructure(quantile, n_seen) if is_seen else None
+    if covariates is not None:
+        matrix = _as_matrix(covariates, n_rows)
+        if (width := current_shape(matrix)[1]) != n_columns:
+            raise ValueError(
+                f"`covariates` has {width} columns, but `residuals` were learned from {n_columns}. Pass the same "
+                "ones to `pmq.learn_residuals`."
+            )
+    elif n_columns:
+        if not is_seen and n_rows != n_seen:
+            raise ValueError(
+                "`residuals` were learned from covariates, so pass `covariates=` for these rows."
+            )
+        columns = [
+            one[:, k]
+            for one in (found.covariates if found else [])
+            for k in range(current_shape(one)[1] or 0)
+        ]
+        held = {current_value(one).astype(float).tobytes(): one for one in columns}
+        if not all(own.tobytes() in held for own in learned.covariates.T):
+            raise ValueError(
+                "`residuals` were learned from covariates that `quantile` lacks. Pass `covariates=`."
+            )
+        matrix = pt.stack([held[own.tobytes()] for own in learned.covariates.T], axis=1)
+    else:
+        matrix = None
+
+    codes = [_as_codes(one, labels) for one, labels in zip(read_groups(group), learned.labels, strict=False)]
+    if group is None and found is not None:
+        by_partition = {_partition(one.codes): one.codes for one in found.groupings}
+        for (own, _), labels in zip(learned.factors, learned.labels, strict=True):
+            if (same := by_partition.get(_partition(pt.constant(own)))) is not None:
+                is_coded_alike = np.array_equal(current_value(same), labels[own])
+                codes.append(same if is_coded_alike else _as_codes(labels[own], labels))
+    # Rows that name no group are of new ones, unless they are the pilot's own.
+    if (group is not None or is_seen) and max(len(codes), len(read_groups(group))) != len(learned.labels):
+        raise ValueError("Pass the same `group=` here as to `pmq.learn_residuals`.")
+    is_flat = not learned.design.shape[1] and not learned.labels
+    if is_flat and found is not None and (found.covariates or found.groupings) and not is_fixed(quantile):
+        raise ValueError(
+            "`quantile` differs between rows, but `residuals` were learned as if all rows were alike. Pass "
+            "`covariates=` or `group=` to `pmq.learn_residuals`."
+        )
+    return PilotInputs(matrix, [Grouping(one) for one in codes])
