@@ -9,13 +9,18 @@ from pathlib import Path
 
 import pandas as pd
 
-from benchmarks.calibration import grid, incomplete, odd_groups, page, report, study
+from benchmarks.calibration import awkward, distances, grid, incomplete, odd_groups, page, report, study
 from benchmarks.calibration.held_out import REAL
 from pymc_quantile.priors.tuning import retuned
 
 HERE = Path(__file__).parent
 # Studies of their own, each with its number of replicates.
-PARTS = {"odd_groups": (odd_groups, 400), "incomplete": (incomplete, 36)}
+PARTS = {
+    "awkward": (awkward, 30),
+    "distances": (distances, 90),
+    "odd_groups": (odd_groups, 400),
+    "incomplete": (incomplete, 36),
+}
 
 
 def run_part(name, quick, write):

@@ -7,6 +7,7 @@ from typing import Any, Self
 import numpy as np
 from numpy.random import Generator
 from numpy.typing import ArrayLike, NDArray
+from scipy.special import logsumexp
 
 from pymc_quantile.core.checks import check_alpha, check_rows
 from pymc_quantile.core.compiled import Floats, Ints, Positions, as_floats, as_ints
@@ -15,6 +16,7 @@ from pymc_quantile.core.likelihood.cells import log_cell_probabilities
 from pymc_quantile.core.likelihood.table import log_joint_table
 from pymc_quantile.core.shapes.cells import NEGLIGIBLE_SHARE, log_joint_of_shapes
 from pymc_quantile.core.shapes.evidence import log_evidences, own_log_evidences, tempered_tilts
+from pymc_quantile.core.shapes.misfit import squared_misfit
 from pymc_quantile.core.shapes.theta import Choices, draw_given_cells
 from pymc_quantile.core.variates import draw_cells, normalised
 
@@ -30,6 +32,7 @@ class ThetaPrior:
     shapes: Floats = field(default_factory=lambda: np.empty((0, 0)))  # rows of α with one whole total mass
     share: Floats = field(default_factory=lambda: np.empty(0))  # the shapes' chances: one row, or one a group
     tempering: float = 0.0  # K: however many rows a group has, they weigh the shapes as at most K + 1 would
+    tests_shapes: bool = False  # whether the odds on the common α grow with the rows' misfit to the shapes
     support: NDArray[Any] | None = None  # where the shapes were learned, if that is known
     covariates: Floats | None = None  # groups by columns: what the shares follow, after a column of ones
 
@@ -84,9 +87,18 @@ class ThetaPrior:
 
         They are worth less than n, since they share their group's departure from its shape. The evidence learns
         that from ties alone, so on a fine grid it would count every exact row fully, and a censored one less.
+
+        For that reason too, evidences cannot weigh a light α against the shapes. With ``tests_shapes``, its odds are
+        the prior ones times exp(z² / 2), where z is the rows' misfit to the likeliest shape.
         """
         powers = (self.tempering + 1) / np.maximum(self.tempering + counts.n_rows, 1)
-        return tempered_tilts(self.shapes, self.share, counts, evidences, powers)
+        tilts = tempered_tilts(self.shapes, self.share, counts, evidences, powers)
+        if not self.tests_shapes:
+            return tilts
+        logs = np.log(self.share) + tilts + evidences
+        misfit = squared_misfit(self.shapes[logs.argmax(axis=1)], counts)
+        mean_evidence = logsumexp(logs, axis=1) - np.log(self.share.sum(axis=-1))
+        return tilts + (own_log_evidences(self.alpha, counts) - mean_evidence - misfit / 2)[:, None]
 
     def _weigh(self, counts: GroupCounts) -> tuple[Floats, Floats]:
         """Groups by shapes: the tilted log shares, which must not follow imputed values, and the evidences."""
@@ -120,6 +132,14 @@ class ThetaPrior:
         takes_floor = counts.suits_chain & ~counts.imputed.any(axis=1)
         return raised if takes_floor.all() else np.where(takes_floor[:, None], raised, share)
 
+    def _log_change(self, counts: GroupCounts, log_shares: Floats, evidences: Floats) -> Floats:
+        """The log factor by which the tilts change each group's total evidence."""
+        if counts.imputed.any():
+            evidences = log_evidences(self.shapes, counts)
+        common = np.log1p(-self.share.sum(axis=-1)) + own_log_evidences(self.alpha, counts)
+        tilted, plain = (logsumexp(logs + evidences, axis=1) for logs in (log_shares, np.log(self.share)))
+        return np.asarray(np.logaddexp(common, tilted) - np.logaddexp(common, plain))
+
     def _log_joint(self, counts: GroupCounts, levels: Floats, k: Ints | None, cores: int) -> Floats:
         """log Pr(values, quantile in cell): levels by groups by cells, or at each group's k alone."""
         n_groups, n_cells = counts.exact.shape
@@ -137,11 +157,14 @@ class ThetaPrior:
             )
             if len(self.shapes):
                 joint += prior._log_common_weight(part, facing.levels(levels), only)
-                weights = np.add(*prior._weigh(part))
+                log_shares, evidences = prior._weigh(part)
+                weights = log_shares + evidences
                 shaped = log_joint_of_shapes(prior.shapes, weights, part.completed(), *facing.levels(levels))
                 joint = np.logaddexp(
                     joint, shaped if only is None else shaped[:, range(len(only)), only, None]
                 )
+                if self.tests_shapes:
+                    joint -= prior._log_change(part, log_shares, evidences)[:, None]
             out[:, rows] = facing.cells(joint)
         return out
 

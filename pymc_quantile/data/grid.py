@@ -1,18 +1,22 @@
 """The default support: the data's own points when they are coarse, otherwise a grid that follows them."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 from scipy.special import ndtri
 
 from pymc_quantile.core.compiled import Floats
 from pymc_quantile.core.edges import midpoints
+from pymc_quantile.core.tails import LEAST_GROWTH, tail_growth
 from pymc_quantile.data.refining import Points, common_bounds, heaps_among, with_edges_on, with_points_on
+from pymc_quantile.data.rounding import without_rounding_error
 
 _USUAL_SIZE = 200
 _LARGEST_SIZE = 1000
+# Groups that are narrow beside the distances between them may get this many points.
+_FINEST_SIZE = 3000
 # Coarse data keep their own points up to this many, unless groups × points would pass the budget.
 _MOST_OWN_POINTS = 600
 _CELL_BUDGET = 25_000_000
@@ -41,6 +45,17 @@ class Amounts(NamedTuple):
     def encloses(self) -> bool:
         """Whether the bounds can shut a quantile in from both sides."""
         return self.has_intervals or None not in (self.censored_above, self.censored_below)
+
+    def tidied(self) -> "Amounts":
+        """With one value in place of those that differ only by rounding error."""
+        sets = {name: points for name, points in self._asdict().items() if isinstance(points, Points)}
+        ends = {name: end for name, end in self._asdict().items() if isinstance(end, float)}
+        seen = np.unique(np.concatenate([*(points.values for points in sets.values()), list(ends.values())]))
+        tidy = without_rounding_error(seen)
+        changes: dict[str, Any] = {name: float(tidy[seen.searchsorted(end)]) for name, end in ends.items()}
+        for name, (values, rows) in sets.items():
+            changes[name] = Points.of(tidy[seen.searchsorted(values)], rows)
+        return self._replace(**changes)
 
 
 class Grid(NamedTuple):
@@ -148,6 +163,25 @@ def _default_sizes(n_rows: float, n_groups: int | None) -> tuple[int, int]:
     return size, min(max(size, _MOST_OWN_POINTS), affordable)
 
 
+def finer_size(counts: NDArray[Any], points: Floats, ties: ArrayLike) -> int | None:
+    """A size that resolves a typical group, if its rows fall in too few cells of this grid, ties aside.
+
+    An interval from n rows spans about 1.6 / √n of its group, so with 2√n cells across the group it has three.
+    """
+    n_groups, n_cells = counts.shape
+    some = counts[:: -(-n_groups // _LARGEST_SIZE), ~np.isin(points, ties)].astype(np.float64)
+    some = some[some.sum(axis=1) >= 2]
+    if not len(some):
+        return None
+    n_rows = some.sum(axis=1)
+    sharing_a_cell = (some * (some - 1)).sum(axis=1) / (n_rows * (n_rows - 1))
+    factor = np.median(2 * np.sqrt(np.minimum(n_rows, _USUAL_SIZE)) * sharing_a_cell)
+    # Groups that lie within single cells may be any amount narrower than those.
+    wanted = _FINEST_SIZE if np.median(sharing_a_cell) > 0.5 else round(2 * factor * n_cells)
+    size = min(wanted, _FINEST_SIZE, _CELL_BUDGET // n_groups)
+    return size if factor > 1 and size > 1.5 * n_cells else None
+
+
 def _lattice_step(values: Floats, rows: Floats) -> float | None:
     """The largest step of which all gaps are multiples, if there is one."""
     if len(values) == 1 or (len(values) == 2 and rows.sum() < 6):
@@ -215,6 +249,9 @@ def _tail(values: Floats, rows: Floats, size: int, bound: float | None) -> Float
     reach = 1 + 8 / math.sqrt(max(rows.sum(), 1.0))
     if bound is not None:
         reach += 8 * rows[values >= bound].sum() / rows.sum()
+    growth = tail_growth(values, ndtri(_mid_ranks(rows)), rows.sum())
+    # A heavier tail takes the support further, by the lognormal's factor for one more standard deviation.
+    reach *= math.exp(min(growth - LEAST_GROWTH, 50))
     first = max(outer, spread / 20, 1e-300) / (2 * size)
     with np.errstate(over="ignore"):
         offsets = first * np.expm1(np.linspace(0, math.log1p(reach * (spread / first)), size + 1)[1:])

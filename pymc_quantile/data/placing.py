@@ -11,7 +11,7 @@ from pymc_quantile.data.reading.rows import Rows
 from pymc_quantile.data.support import Support
 
 # A number within this share of the spacing from a point is on it: 0.1 * 3 is not the float 0.3.
-_ROUNDING = 1e-9
+_ROUNDING = 1e-6
 COLLAPSED = "the bounds hold just one point of the `support` given, which is too coarse,"
 BETWEEN_POINTS = "a bound lies between the points of the `support` given"
 

@@ -16,7 +16,7 @@ from pymc_quantile.data.reading.durations import NANOSECONDS, choose_unit, count
 from pymc_quantile.data.reading.entries import Levels, read_numbers
 from pymc_quantile.data.reading.faults import Faults
 from pymc_quantile.data.reading.series import as_series
-from pymc_quantile.data.refining import Points
+from pymc_quantile.data.refining import Points, heaps_among
 from pymc_quantile.data.sketch import KINDS, Histogram, Kind, sketch
 from pymc_quantile.data.survey import Survey
 
@@ -31,6 +31,7 @@ class Support(NamedTuple):
     unit_size: float = 1.0
     heaps: NDArray[np.float64] | None = None  # as in `Grid`
     starts_empty: bool = False  # whether it was chosen, and no exact value lies on its first point
+    ties: NDArray[np.float64] | tuple[()] = ()  # the point masses, if it was chosen
 
 
 class GivenPoints(NamedTuple):
@@ -143,6 +144,8 @@ def chosen_support(
     )
     if amounts.encloses:
         amounts = amounts._replace(entries=sketched("entries")[0])
+    amounts = amounts.tidied()
     grid = choose_support(amounts, size=size, n_groups=n_groups)
     starts_empty = grid.points[0] not in amounts.exact.values
-    return Support(grid.points, False, bool(grid.binned), unit, unit_size, grid.heaps, starts_empty)
+    ties = heaps_among(amounts.ties, amounts.exact.rows.sum(), len(grid.points))
+    return Support(grid.points, False, bool(grid.binned), unit, unit_size, grid.heaps, starts_empty, ties)

@@ -6,6 +6,7 @@ from typing import Any, Literal
 
 from pymc_quantile.aliases import ColumnLike, Distribution, Table
 from pymc_quantile.core.compiled import Floats
+from pymc_quantile.data.grid import finer_size
 from pymc_quantile.data.grouping import grouping_table
 from pymc_quantile.data.keywords import refuse_unknown
 from pymc_quantile.data.memory import (
@@ -201,6 +202,11 @@ def tabulate(
     check_room(len(points.points))
 
     counted = table.count(arranged, points, survey)
+    is_default_grid = wanted is None and points.binned and counted.weight_sums is None
+    if is_default_grid and (size := finer_size(counted.counts, points.points, points.ties)):
+        points = chosen_support(size, n_groups, survey, unit, table.count_within)
+        check_room(len(points.points))
+        counted = table.count(arranged, points, survey)
     counted.faults.check(table.index)
     # Exact values that all lie on the points, and are no fewer, show that there are no values in between.
     binned = points.binned or counted.moved

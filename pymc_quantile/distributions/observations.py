@@ -71,9 +71,17 @@ def shared_tensors(
     n = pt.as_tensor(counts["n"])
     check_batches(**first, alpha=prior_shape(alpha)[:-1], tau=current_shape(tau), n=current_shape(n))
     prior = alpha if isinstance(alpha, ThetaPrior) else ThetaPrior(np.empty(0))
-    mixture = prior.shapes, prior.share, np.float64(prior.tempering), counts.get("tilts", np.empty(0))
+    weighing = np.float64(prior.tempering), np.int64(prior.tests_shapes), counts.get("tilts", np.empty(0))
     zeros = pt.zeros(common.type.shape[-1] or common.shape[-1], "int64")
-    return [n, common, tau, *mixture, *(counts.get(kind, zeros) for kind in KINDS)]
+    return [
+        n,
+        common,
+        tau,
+        prior.shapes,
+        prior.share,
+        *weighing,
+        *(counts.get(kind, zeros) for kind in KINDS),
+    ]
 
 
 def counts_at(

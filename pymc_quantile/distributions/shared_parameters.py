@@ -23,8 +23,8 @@ from pymc_quantile.distributions.random_variable import batch_shape, over_batch
 from pymc_quantile.distributions.truncated_dirichlet import draw_theta
 
 KINDS = GroupCounts._fields[1:]
-_CORES = {"alpha": "j", "tau": "", "shapes": "c,d", "share": "c", "tempering": "", "tilts": "e"}
-_CORES |= dict.fromkeys(KINDS, "j")
+_CORES = {"alpha": "j", "tau": "", "shapes": "c,d", "share": "c", "tempering": "", "tests_shapes": ""}
+_CORES |= {"tilts": "e"} | dict.fromkeys(KINDS, "j")
 # ``n`` comes first, as only draws depend on it.
 NAMES = ("n", *_CORES)
 SIGNATURE = ",".join(f"({core})" for core in ("", *_CORES.values())) + "->[rng],(j)"
@@ -35,8 +35,8 @@ def unpack(
     exact: Ints, alpha: Floats, tau: Floats, *rest: NDArray[Any]
 ) -> tuple[ThetaPrior, GroupCounts, Floats]:
     """The prior, the counts and the levels of groups of any batch shape, each as one row or one for each."""
-    shapes, share, tempering, tilts, *kinds = rest
-    fields = alpha, shapes, share, float(tempering)
+    shapes, share, tempering, tests_shapes, tilts, *kinds = rest
+    fields = alpha, shapes, share, float(tempering), bool(tests_shapes)
     prior = PinnedPrior(*fields, tilts=tilts) if tilts.size else ThetaPrior(*fields)
     return (
         prior.flattened(exact.shape[:-1]),

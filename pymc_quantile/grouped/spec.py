@@ -17,8 +17,7 @@ from pymc_quantile.data.tabulate import tabulate
 from pymc_quantile.data.tabulation import Tabulation
 from pymc_quantile.priors.defaults import common_alpha, default_mixing
 from pymc_quantile.priors.given import prior_on_support
-from pymc_quantile.priors.shapes.learning import learned_prior
-from pymc_quantile.priors.shapes.strays import warn_if_shapes_miss_groups
+from pymc_quantile.priors.shapes.learning import learned_prior, suited_to
 from pymc_quantile.priors.statistics import TableStatistics
 
 
@@ -93,9 +92,7 @@ def specify(
         )
     statistics = TableStatistics(data)
     if alpha is not None:
-        theta_prior = ThetaPrior.of(alpha, len(data.support))
-        theta_prior.check_suits(data.support, len(data.groups))
-        warn_if_shapes_miss_groups(statistics, theta_prior)
+        theta_prior = suited_to(statistics, ThetaPrior.of(alpha, len(data.support)))
     elif prior is None and mixing == "smooth":
         theta_prior = learned_prior(statistics)
     else:

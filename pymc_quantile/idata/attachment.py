@@ -19,8 +19,6 @@ from pymc_quantile.idata.likelihood_view import LikelihoodView, ThetaView, likel
 from pymc_quantile.idata.record import write_record
 from pymc_quantile.idata.sampled_data import data_as_sampled
 from pymc_quantile.idata.share_below import check_share_below
-from pymc_quantile.priors.shapes.strays import warn_if_shapes_miss_groups
-from pymc_quantile.priors.statistics import TableStatistics
 
 
 def _own_table(view: LikelihoodView) -> Tabulation:
@@ -113,7 +111,9 @@ def _complete(idata: Result, view: LikelihoodView, data: Tabulation, k: Any, cel
     prior = None
     if is_fixed(alpha):
         # Any tilts are left out, as they follow from the rows.
-        mixture = (current_value(view.parameters[name]) for name in ("shapes", "share", "tempering"))
+        mixture = (
+            current_value(view.parameters[name]) for name in ("shapes", "share", "tempering", "tests_shapes")
+        )
         prior = unpack(view.counts, current_value(alpha), tau, *mixture, np.empty(0))[0]
     alpha_name = names.pop("alpha", None)
     write_record(
@@ -126,8 +126,6 @@ def _complete(idata: Result, view: LikelihoodView, data: Tabulation, k: Any, cel
         names=names,
         is_coupled=view.is_coupled,
     )
-    if prior is not None:
-        warn_if_shapes_miss_groups(TableStatistics(data), prior)
     return idata
 
 

@@ -109,6 +109,7 @@ def _encode(
         "n_dropped": int(data.n_dropped),
         "tau": levels.tolist(),
         "tempering": getattr(alpha, "tempering", 0.0),
+        "tests_shapes": getattr(alpha, "tests_shapes", False),
         **more_settings,
     }
     codes = None
@@ -259,7 +260,7 @@ def _theta_prior(stored: xr.Dataset, settings: dict[str, Any]) -> ThetaPrior | N
         return None
     kind = Format2Prior if stored["quantile_format"].to_numpy().item() == 2 else ThetaPrior
     arrays: list[Any] = [stored[name].to_numpy() for name in names]
-    prior = kind(*arrays)
+    prior = replace(kind(*arrays), tests_shapes=settings.get("tests_shapes", False))
     return replace(
         prior, tempering=settings.get("tempering", _TEMPERING_OF_FORMAT_3 * round(prior.shapes[:1].sum()))
     )

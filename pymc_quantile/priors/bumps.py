@@ -25,9 +25,10 @@ def bumps(statistics: TableStatistics, tau: float, *, alone: bool = False) -> tu
     level = ndtri(tau)
     location, spread, n_groups = statistics.variance_shares
     # The more of the variance lies between groups, the nearer their quantiles are to the pooled median.
-    scores, centre = _stretched(pooled, level * np.sqrt(1 - location))
+    scores, centre = _stretched(pooled, statistics.places, level * np.sqrt(1 - location))
     # They differ through location and, in the tails, through spread; a few groups leave more in doubt.
     doubt = tuned.few_groups_variance / (1 if alone else max(n_groups, 1)) ** 1.5
+    doubt += tuned.few_rows_variance / max(float(data.n_rows.sum()), 2) ** 3
     scale = np.sqrt(tuned.least_variance + tuned.location_variance * location + spread * level**2 + doubt)
 
     layers = []
@@ -55,15 +56,12 @@ def bumps(statistics: TableStatistics, tau: float, *, alone: bool = False) -> tu
     return shares / shares.sum(), basis / totals[:, None]
 
 
-def _stretched(pooled: Pooled, level: float) -> tuple[Floats, float]:
+def _stretched(pooled: Pooled, places: Floats, level: float) -> tuple[Floats, float]:
     """Scores that also grow across empty stretches, so that no bump spans one; and ``level`` among them."""
-    places, scores = pooled.edges[1:-1], pooled.scores[1:-1]
-    low, middle, high = np.interp([-0.7, 0.0, 0.7], scores, places)
-    span = pooled.edges[-1] - pooled.edges[0]
-    scale = max(high - low or span, 1e-300 * span)
-    steps = np.maximum(
-        np.diff(scores), tuning().score_per_log * np.diff(np.arcsinh((places - middle) / scale))
-    )
+    scores, bend = pooled.scores[1:-1], tuning().linear_spreads
+    # This is the log of the distance from the median, for data that are not better seen on a log scale already.
+    logs = np.arcsinh(bend * np.sinh(np.clip(places / bend, -700, 700)) / 1.4)
+    steps = np.maximum(np.diff(scores), tuning().score_per_log * np.diff(logs))
     stretched = scores[0] + np.concatenate([[0.0], np.cumsum(steps)])
     centre = level + np.interp(level, scores, stretched - scores)
     return np.concatenate([[-np.inf], stretched, [np.inf]]), float(centre)

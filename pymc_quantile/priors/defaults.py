@@ -9,8 +9,7 @@ from pymc_quantile.core.theta_prior import ThetaPrior
 from pymc_quantile.data.tabulation import Tabulation, check_tabulation
 from pymc_quantile.priors.bumps import bumps
 from pymc_quantile.priors.mixing import MixingPrior
-from pymc_quantile.priors.pooled import normal_cells
-from pymc_quantile.priors.shapes.strays import PriorWithStrays, stray_quantiles
+from pymc_quantile.priors.shapes.outlying import PriorWithOutliers
 from pymc_quantile.priors.statistics import TableStatistics
 from pymc_quantile.priors.tuning import tuning
 
@@ -46,14 +45,7 @@ def default_alpha(data: Tabulation) -> Floats:
 
 def common_alpha(statistics: TableStatistics) -> Floats:
     """`default_alpha` from statistics that the other defaults can share."""
-    scores = statistics.pooled.scores
-    heavy, flat = tuning().heavy_share, tuning().flat_share
-    shape = (
-        (1 - heavy - flat) * normal_cells(scores)
-        + heavy * normal_cells(scores / 2)
-        + flat / (len(scores) - 1)
-    )
-    return _common_mass(statistics) * shape
+    return _common_mass(statistics) * statistics.common_shape
 
 
 def _common_mass(statistics: TableStatistics) -> float:
@@ -69,18 +61,16 @@ def _suggested_quantiles(statistics: TableStatistics, theta_prior: ThetaPrior, t
     cells = theta_prior.suggested_quantiles(tau)
     if cells is None:
         return None
-    # The shapes' tails reach a lone outlier, and the bumps do not.
-    cells = np.minimum(cells, tuning().most_over_bumps * np.matmul(*bumps(statistics, tau)))
+    # The shapes' tails reach a lone wild value. Elsewhere π must follow c_k, since the likelihood divides by that.
+    cells = cells * statistics.is_within_reach + _NEGLIGIBLE
     return cells / cells.sum()
 
 
 def default_prior(statistics: TableStatistics, theta_prior: ThetaPrior, tau: float) -> Floats:
     """The prior on an unpooled quantile: what shapes suggest, or else the mean of π for a lone group."""
-    if isinstance(theta_prior, PriorWithStrays):
-        usual, strays, share = theta_prior.parts()
-        return (1 - share) * default_prior(statistics, usual, tau) + share * stray_quantiles(
-            statistics, strays, tau
-        )
+    if isinstance(theta_prior, PriorWithOutliers):
+        usual, share = default_prior(statistics, theta_prior.usual, tau), theta_prior.outlying_share
+        return (1 - share) * usual + share * theta_prior.outlying_quantiles(tau)
     suggested = _suggested_quantiles(statistics, theta_prior, tau)
     return np.matmul(*bumps(statistics, tau, alone=True)) if suggested is None else suggested
 
@@ -89,16 +79,15 @@ def default_mixing(
     statistics: TableStatistics, theta_prior: ThetaPrior, tau: float, prior: ArrayLike | None, smooth: bool
 ) -> MixingPrior:
     """The prior on π, with the mean ``prior`` if that is given: bumps if ``smooth``, or else the paper's form."""
-    if not isinstance(theta_prior, PriorWithStrays) or prior is not None:
+    if not isinstance(theta_prior, PriorWithOutliers) or prior is not None:
         return _usual_mixing(statistics, theta_prior, tau, prior, smooth)
-    usual, strays, share = theta_prior.parts()
-    concentration, basis = _usual_mixing(statistics, usual, tau, None, smooth)
-    cells = stray_quantiles(statistics, strays, tau)
-    # Scaled to keep its share however many groups are usual, or they would outvote an odd group's own rows.
-    weight = share * (np.count_nonzero(statistics.data.n_rows) + concentration.sum())
+    concentration, basis = _usual_mixing(statistics, theta_prior.usual, tau, None, smooth)
+    # The outlying groups' share is not learned. Many usual groups would outvote the rows of the one that differs.
+    share, cells = theta_prior.outlying_share, theta_prior.outlying_quantiles(tau)
     if basis is None:
-        return MixingPrior(concentration + weight * cells, None)
-    return MixingPrior(np.append(concentration, weight), np.vstack([basis, cells]))
+        n_groups = np.count_nonzero(statistics.data.n_rows) + concentration.sum()
+        return MixingPrior(concentration + share * n_groups * cells, None)
+    return MixingPrior(concentration, (1 - share) * basis + share * cells)
 
 
 def _usual_mixing(

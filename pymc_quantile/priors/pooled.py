@@ -8,6 +8,7 @@ import numpy as np
 from scipy.special import log_ndtr, ndtr, ndtri, ndtri_exp
 
 from pymc_quantile.core.compiled import Floats, Ints
+from pymc_quantile.core.tails import tail_growth
 from pymc_quantile.data.tabulation import Tabulation
 from pymc_quantile.priors.tuning import tuning
 
@@ -31,11 +32,15 @@ def pool(data: Tabulation) -> Pooled:
     edges[0] -= edges[1] - edges[0]
     edges[-1] += edges[-1] - edges[-2]
     places, levels = _knots(data, edges)
-    scores = np.interp(edges, places, levels)
+    # Between knots each cell gets a like share, so that a cell which is narrow by accident is not ruled out.
+    index = np.arange(len(edges))
+    scores = np.interp(index, np.interp(places, edges, index), levels)
     above, below = edges > places[-1], edges < places[0]
-    width = (edges[-1] - edges[0]) / 20
-    scores[above] = _tail_scores(edges[above], places, levels, width)
-    scores[below] = -_tail_scores(-edges[below][::-1], -places[::-1], -levels[::-1], width)[::-1]
+    width, n_rows = (edges[-1] - edges[0]) / 20, data.n_rows.sum()
+    scores[above] = _tail_scores(edges[above], places, levels, width, n_rows)
+    scores[below] = -_tail_scores(-edges[below][::-1], -places[::-1], -levels[::-1], width, n_rows)[::-1]
+    if data.support[0] >= 0 and places[0] > 0:
+        scores[below] = np.maximum(scores[below], _scores_near_zero(edges[below], places, levels))
     # Points a rounding error apart can share an edge with the end of the support.
     scores = np.clip(scores, -_LARGEST_SCORE, _LARGEST_SCORE)
     scores[0], scores[-1] = -np.inf, np.inf
@@ -82,6 +87,18 @@ def rough_cells(data: Tabulation, block: slice) -> Floats:
     counts = data.counts[block].astype(np.float64)
     np.add.at(counts, (rows.group[inside] - block.start, nearest), rows.weight[inside])
     return counts
+
+
+def rough_medians(data: Tabulation) -> Ints:
+    """The cell of each group's median. Of two middle rows, the one nearer the middle of the support counts."""
+    found = []
+    for block in blocks(data):
+        running = np.cumsum(rough_cells(data, block), axis=1)[:, :-1]
+        half = data.n_rows[block, None] / 2
+        found.append(
+            np.clip(len(data.support) // 2, (running < half).sum(axis=1), (running <= half).sum(axis=1))
+        )
+    return np.concatenate(found)
 
 
 def attested_cells(data: Tabulation, tau: float) -> Ints:
@@ -184,7 +201,14 @@ def _around_gaps(knots: Ints, occupied: Ints, support: Floats) -> Ints:
     return knots
 
 
-def _tail_scores(edges: Floats, places: Floats, levels: Floats, width: float) -> Floats:
+def _scores_near_zero(edges: Floats, places: Floats, levels: Floats) -> Floats:
+    """Scores below the first knot under a lognormal, for values that may be many times smaller than any seen."""
+    log_slope = np.log(np.interp(levels[0] + 1, levels, places) / places[0])
+    with np.errstate(divide="ignore"):
+        return np.asarray(levels[0] + np.log(np.maximum(edges, 0) / places[0]) / max(log_slope, 1e-9))
+
+
+def _tail_scores(edges: Floats, places: Floats, levels: Floats, width: float, n_rows: float) -> Floats:
     """Scores above the last knot: a lognormal tail that starts as steep as the data and ends at the top."""
     if not len(edges):
         return edges
@@ -192,8 +216,10 @@ def _tail_scores(edges: Floats, places: Floats, levels: Floats, width: float) ->
     if levels[-1] - inner > 1e-6:
         width = (places[-1] - np.interp(inner, levels, places)) / (levels[-1] - inner)
     distances = edges - places[-1]
-    scale = max(tuning().tail_lightness * width, 1e-300 * distances[-1])
-    scores = levels[-1] + tuning().tail_lightness * np.log1p(distances / scale)
+    growth = tail_growth(places, levels, n_rows)
+    # The width is that of the last standard deviation, over which the tail has already grown.
+    slope = width * growth / -np.expm1(-growth)
+    scores = levels[-1] + np.log1p(distances / max(slope / growth, 1e-300 * distances[-1])) / growth
     start, left = log_ndtr(-levels[-1]), log_ndtr(-scores)
     with np.errstate(divide="ignore", invalid="ignore"):
         cut = left + np.log(np.expm1(left[-1] - left) / np.expm1(left[-1] - start))

@@ -12,7 +12,6 @@ class Tuning(NamedTuple):
     # The pooled distribution
     pooled_rows: float = 10.0  # most that a group counts as: less noise; one large group speaks for all
     knot_spacing: float = 0.5  # in normal scores: smoother; blurs humps
-    tail_lightness: float = 2.0  # past the data: shorter intervals; they miss heavy tails
     # Ranges beyond which a lone value is ignored: believes more tails; and errors
     gross_distance: float = 20.0
     largest_score: float = 2.5  # in comparing groups: sees their tails; one wild value makes them differ
@@ -36,10 +35,10 @@ class Tuning(NamedTuple):
     least_variance: float = 0.01  # of the quantiles' scores: covers groups alike; pools them less
     location_variance: float = 1.25  # per share of variance between groups: covers; pools less
     few_groups_variance: float = 1.2  # over groups to the power 1.5: covers small tables; pools them less
+    few_rows_variance: float = 100.0  # over the cube of all rows: covers the smallest tables; wider intervals
     # How many groups the prior on π is worth: steadier; follows the groups less
     smooth_mass: float = 2.0
     dirichlet_mass: float = 20.0
-    most_over_bumps: float = 5.0  # how far the shapes may outweigh the bumps: trusts them; and one wild value
     # When shapes are learned: safer; fewer tables gain from them
     fewest_groups: int = 8
     fewest_cells: int = 4
@@ -57,13 +56,26 @@ class Tuning(NamedTuple):
         7,
         12,
     )  # of Student's t for position and width: pools more; fewer outliers
-    # Shapes for odd groups
-    # Their prior share: finds groups that differ a little; moves the means of others
-    stray_share: float = 0.04
-    stray_chance: float = 0.2  # of being odd, from which a group gets any: fewer false alarms; misses some
-    stray_scale: float = 1.5  # of their positions, in spreads: finds distant groups; and near ones less
-    stray_widths: float = 1.8  # the largest log ratio to a usual width: finds more spreads; each one less
-    stray_skew: float = 0.15  # covers skewed odd groups; wider intervals
+    # Shapes for outlying groups
+    linear_spreads: float = 3.0  # at which places turn logarithmic: resolves far groups; reaches fewer
+    far_spreads: float = (
+        2.5  # from which a group teaches nothing: learns tails from more rows; hides near outliers
+    )
+    reach: float = 4.5  # of a quantile past the attested rows, in places: covers tails; believes wild values
+    outlying_share: float = (
+        0.1  # their prior share: finds groups that differ a little; wider intervals for others
+    )
+    outlying_chance: float = 0.25  # of being outlying, from which a group gets any: quicker; misses some
+    outlying_chance_alone: float = 0.8  # the same where no shapes are learned
+    outlying_distance: float = (
+        0.7  # the Cauchy scale of their positions, in spreads: finds far groups; near ones less
+    )
+    outlying_width: float = 0.3  # that of their log widths: the same
+    outlying_widths: float = 1.8  # the largest log ratio to a usual width: finds more spreads; each one less
+    outlying_skew: float = 0.15  # covers skewed groups; wider intervals
+    # The light common α beside learned shapes, for a group whose rows reject them all
+    light_share: float = 0.003  # its prior share: leaves bad shapes sooner; gains less from good ones
+    light_mass: float = 1.0  # its rows' worth: covers tails; follows the rows less
     # From the family to shapes
     position_doubt: float = 2.0  # over the groups, for the fit's own error: covers; wider intervals
     width_doubt: float = 0.4  # over their root: the same

@@ -20,7 +20,7 @@ from pymc_quantile.data.memory import (
 from pymc_quantile.data.tabulation import CensoredRows, Tabulation, check_tabulation
 from pymc_quantile.priors.defaults import common_alpha, default_prior
 from pymc_quantile.priors.given import prior_on_support
-from pymc_quantile.priors.shapes.strays import warn_if_shapes_miss_groups
+from pymc_quantile.priors.shapes.learning import suited_to
 from pymc_quantile.priors.statistics import TableStatistics
 from pymc_quantile.progress import progress, silenced
 from pymc_quantile.unpooled.labelling import labelled
@@ -116,8 +116,7 @@ def quantile_posterior(
     with refusing_failed_allocations("`quantile_posterior`", _SMALLER), silenced(not progressbar):
         statistics = TableStatistics(data)
         theta_prior = ThetaPrior.of(common_alpha(statistics) if alpha is None else alpha, n_cells)
-        theta_prior.check_suits(data.support, n_groups)
-        warn_if_shapes_miss_groups(statistics, theta_prior)
+        theta_prior = suited_to(statistics, theta_prior)
         if prior is None:
             priors = np.array([default_prior(statistics, theta_prior, level) for level in listed])[:, None]
         else:

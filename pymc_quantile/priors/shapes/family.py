@@ -79,7 +79,10 @@ class ShapeFamily:
         self.sds = np.concatenate(blocks)
         self.block_ends = np.cumsum([len(block) for block in blocks[:-1]])
         self.means = np.zeros(len(self.sds))
-        self.means[0] = 0.4
+        # Over values of many sizes, a small step in a term bends h a long way.
+        sizes = np.maximum(np.sqrt(np.average(self.h_terms**2, axis=0, weights=mass)), 1)
+        self.sds[: len(sizes)] /= sizes
+        self.means[0] = 0.4 / sizes[0] ** 2
         self.means[-5:] = (
             -scores[self.origin],
             np.log(location) / 2,

@@ -14,9 +14,10 @@ from pymc_quantile.priors.shapes.covariates import following_covariates
 from pymc_quantile.priors.shapes.family import Members, ShapeFamily
 from pymc_quantile.priors.shapes.lattice import lattice
 from pymc_quantile.priors.shapes.objective import ShapeObjective
-from pymc_quantile.priors.shapes.strays import with_strays
+from pymc_quantile.priors.shapes.outlying import PriorWithOutliers, with_outliers
 from pymc_quantile.priors.statistics import TableStatistics
 from pymc_quantile.priors.tuning import tuning
+from pymc_quantile.warning import warn_user
 
 _BINS_FOR_SHAPES, _BINS_FOR_MASS = 32, 8
 # How many members are fitted, and how many become shapes, when groups differ about as much as their rows.
@@ -68,15 +69,14 @@ def _can_teach(data: Tabulation) -> bool:
 
 def learned_prior(statistics: TableStatistics) -> ThetaPrior:
     """`learn_shapes` from statistics that the other defaults can share."""
-    data = statistics.data
+    data = statistics.usual_groups
     pooled = statistics.pooled
     tuned = tuning()
-    alpha = common_alpha(statistics)
     if not _can_teach(data):
-        return with_strays(statistics, ThetaPrior(alpha, support=data.support), max(round(alpha.sum()), 1))
+        return with_outliers(statistics, ThetaPrior(common_alpha(statistics), support=data.support))
     groups = telling_groups(data)
     some = data.take(groups)
-    common = alpha / alpha.sum()
+    common = statistics.common_shape
     location = float(np.clip(statistics.variance_shares.location, 0.02, 0.98))
     family = ShapeFamily(pooled, location)
     fitted = _members(int(_FITTED_MEMBERS * np.clip(np.sqrt(location / (1 - location)), 1, 5)))
@@ -91,17 +91,34 @@ def learned_prior(statistics: TableStatistics) -> ThetaPrior:
     shapes = (1 - tuned.common_share) * cells + tuned.common_share * common
     log_shares = members.log_shares()
     mass = _mass(shapes, log_shares, bin_rows(some, pooled, even_bins(some, pooled, _BINS_FOR_MASS)))
-    share = (1 - tuned.stray_groups) * np.exp(log_shares)
-    return with_strays(
-        statistics, ThetaPrior(alpha, mass * shapes, share, tuned.rows_per_mass * mass, data.support), mass
-    )
+    share = (1 - tuned.light_share) * np.exp(log_shares)
+    light = tuned.light_mass * common * statistics.taper
+    prior = ThetaPrior(light, mass * shapes, share, tuned.rows_per_mass * mass, True, data.support)
+    return with_outliers(statistics, prior)
+
+
+def suited_to(statistics: TableStatistics, given: ThetaPrior) -> ThetaPrior:
+    """Shapes that a user passed on, perhaps from another table, with those for this table's outlying groups."""
+    given.check_suits(statistics.data.support, len(statistics.data.groups))
+    if given.support is None or given.n_groups > 1:
+        return given
+    prior = with_outliers(statistics, given)
+    n_groups = np.count_nonzero(statistics.data.n_rows)
+    if not isinstance(prior, PriorWithOutliers) or prior.n_outlying < max(3, n_groups / 3):
+        return prior
+    own = learned_prior(statistics)
+    if not np.array_equal(own.shapes, prior.shapes):
+        warn_user(
+            "The shapes in `alpha` fit few of this table's groups, so others were learned from this table."
+        )
+    return own
 
 
 def learn_shapes(data: Tabulation, covariates: ArrayLike | None = None) -> ThetaPrior:
     """The prior on each group's distribution that `fit` uses, for models of your own.
 
     It is a mixture of what the groups' distributions look like, so a few rows say more about a quantile than
-    under one α. A table too small to teach that gets `default_alpha`, and shapes only for any odd groups.
+    under one α. A table too small to teach that gets `default_alpha`, and shapes only for any outlying groups.
 
     Parameters
     ----------
@@ -115,7 +132,7 @@ def learn_shapes(data: Tabulation, covariates: ArrayLike | None = None) -> Theta
     -------
     ThetaPrior
         Pass it as ``alpha`` to either likelihood, `fit` or `quantile_posterior`, with data on the same support.
-        On another table it has no shapes for a group that is odd only there.
+        A group whose rows reject every shape, as may happen on another table, is fitted from its rows alone.
 
     Examples
     --------

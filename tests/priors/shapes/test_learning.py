@@ -71,7 +71,7 @@ def test_few_groups_or_few_rows_teach_no_shapes():
     value, group = normal_groups(np.arange(8), np.ones(8), 30)
     tables = [table(value, group), table(value[:-29], group[:-29]), table(value[::2], group[::2])]
     tables.append(pmq.tabulate(lower=value, upper=value + (np.arange(240) < 5), group=group))
-    with retuned(stray_share=0):
+    with retuned(outlying_share=1e-300):
         assert [pmq.learn_shapes(data).shapes.size > 0 for data in tables] == [True, False, False, True]
 
 
@@ -117,7 +117,6 @@ def test_eight_groups_of_twenty_are_covered_as_they_would_not_be_if_each_row_cou
     side=st.sampled_from(["right_censored", "left_censored"]),
     support=st.sampled_from([None, 5, 30]),
 )
-@pytest.mark.filterwarnings("ignore:.*`limit=")
 @pytest.mark.filterwarnings("error")
 def test_any_table_gets_a_proper_posterior(seed, kind, censored_share, side, support):
     rng = np.random.default_rng(seed)
@@ -132,7 +131,9 @@ def test_any_table_gets_a_proper_posterior(seed, kind, censored_share, side, sup
         "tiny": 1e-200 * noise,
         "huge": 1e15 + 1e3 * noise,
     }[kind]
-    data = table(value, group, support=support, **{side: rng.random(len(group)) < censored_share})
+    data = table(
+        value, group, support=support, **{side: (rng.random(len(group)) < censored_share) & (value != 0)}
+    )
     spec = specify(data, [1e-4, 0.5, 0.99], None, None, "smooth", None)
     for concentration, basis in spec.quantile_priors:
         assert (np.isfinite(concentration) & (concentration > 0)).all()
@@ -148,7 +149,7 @@ def test_the_shortcuts_of_the_table_do_not_move_a_fitted_posterior(tau):
     data = table(value, group, right_censored=censored, support=60)
     idata = pmq.fit(data, tau=tau, **QUICK)
     record, pi = read_record(idata), idata.posterior["pi"].values[0, ::30, None]
-    shapes, sides = record.theta_prior, data.censoring()[:2]
+    shapes, sides = replace(record.theta_prior, tests_shapes=False), data.censoring()[:2]
     quick = shapes.log_table(group_counts(data)[0], tau)
     mixture = np.vstack([shapes.alpha, shapes.shapes]), np.append(1 - shapes.share.sum(), shapes.share)
     prior, joint = shape_by_shape(*mixture, data.counts, tau, *sides)

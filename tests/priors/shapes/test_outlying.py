@@ -1,17 +1,13 @@
 """A group unlike the rest is reported where its own rows put it."""
 
-import warnings
 from functools import partial
 
 import numpy as np
-import pymc as pm
 import pytest
-import xarray as xr
 from scipy import stats
 
 import pymc_quantile as pmq
 from benchmarks.calibration import odd_groups
-from pymc_quantile.compat import new_result
 from pymc_quantile.priors.tuning import retuned
 from tests.priors.test_defaults import fitted, largest_move, table
 
@@ -56,30 +52,47 @@ def test_an_odd_group_is_found_in_a_model_of_ones_own_and_without_pooling():
     assert 500 < answer["lower"] < 1000 < answer["upper"] < 2000
 
 
-def by_attach(data, alpha):
-    with pm.Model(coords=data.coords) as model:
-        k = pm.Categorical("k", np.full(len(data.support), 1 / len(data.support)), dims="group")
-        pmq.QuantileLikelihood("y", k=k, alpha=alpha, tau=0.5, observed=data)
-    draws = new_result(
-        {"posterior": xr.Dataset({"k": (("chain", "draw", "group"), np.zeros((1, 2, 41), int))})}
-    )
-    pmq.attach(draws, model, data)
+@pytest.mark.parametrize("n_rows", [1, 2])
+@pytest.mark.parametrize(("n_others", "rows_each"), [(30, 20), (5, 30)])
+@pytest.mark.parametrize("far", [150, -1e6])
+def test_a_row_or_two_far_from_a_table_with_no_wild_values_are_believed(n_rows, n_others, rows_each, far):
+    group = np.repeat(range(n_others + 1), [n_rows] + [rows_each] * n_others)
+    value = np.where(group == 0, far, 100) + np.random.default_rng(0).normal(size=len(group))
+    answer = fitted(value, group)
+    assert answer["lower"].iloc[0] < far < answer["upper"].iloc[0]
+    # One row a million spreads away is about as likely to be a gross error.
+    if n_rows > 1 or far > 0:
+        assert abs(answer["median"].iloc[0] - far) < abs(answer["median"].iloc[0] - 100)
+    assert largest_move(fitted(value[n_rows:], group[n_rows:]), answer.iloc[1:]) < 0.25
 
 
-@pytest.mark.parametrize(
-    "use", [partial(pmq.fit, draws=10), pmq.build_model, pmq.quantile_posterior, by_attach]
-)
-def test_shapes_from_another_table_warn_of_a_group_that_is_odd_only_in_this_one(use):
-    before, alike, after = (
-        pmq.tabulate(value, group=group, support=np.geomspace(10, 2000, 80))
-        for value, group in (among(40, 10, 1), among(40, 10, 1, seed=1), among(40, 10, 3, seed=1))
+def test_the_same_row_is_taken_for_a_wild_one_where_those_are_common():
+    rng, group = np.random.default_rng(0), np.repeat(range(31), [1] + [20] * 30)
+    value = 100 + rng.normal(size=601) + 50 * ((rng.random(601) < 0.1) | (group == 0))
+    assert fitted(value, group)["median"].iloc[0] == pytest.approx(100, abs=2)
+
+
+@pytest.mark.parametrize("use", [partial(pmq.fit, random_seed=1), pmq.quantile_posterior])
+@pytest.mark.parametrize("n_rows", [2, 12])
+def test_shapes_from_another_table_leave_room_for_a_group_that_is_outlying_only_in_this_one(use, n_rows):
+    before, after = (
+        pmq.tabulate(value, group=group, support=np.geomspace(10, 5000, 120))
+        for value, group in (among(40, n_rows, 1), among(40, n_rows, 10, seed=1))
     )
-    with pytest.warns(UserWarning, match="no shape like the rows of group '0'[.]"):
-        use(after, alpha=pmq.learn_shapes(before))
-    with warnings.catch_warnings():
-        warnings.filterwarnings("error", ".*no shape like")
-        use(alike, alpha=pmq.learn_shapes(before))
-        use(after, alpha=pmq.learn_shapes(after))
+    answer = pmq.summary(use(after, alpha=pmq.learn_shapes(before))).iloc[0]
+    assert (
+        300 < answer["lower"] < np.median(among(40, n_rows, 10, seed=1)[0][:n_rows]) < answer["upper"] < 3000
+    )
+
+
+def test_shapes_that_fit_few_groups_give_way_to_the_tables_own():
+    value, group = among(20, 30, 1)
+    before, after = (
+        pmq.tabulate(y, group=group, support=np.geomspace(0.01, 1e6, 300)) for y in (value, value**4 / 1e6)
+    )
+    with pytest.warns(UserWarning, match="fit few of this table's groups"):
+        given = pmq.fit(after, alpha=pmq.learn_shapes(before), draws=50, random_seed=1)
+    assert pmq.group_posterior(given).equals(pmq.group_posterior(pmq.fit(after, draws=50, random_seed=1)))
 
 
 @pytest.mark.long
@@ -91,5 +104,5 @@ def test_odd_groups_are_covered_as_they_would_not_be_without_shapes_of_their_own
         return (0.85 - np.mean(covered)) / stats.sem(covered)
 
     assert shortfall_in_standard_errors() < 2
-    with retuned(stray_share=0):
+    with retuned(outlying_share=1e-300, far_spreads=np.inf, light_share=1e-300):
         assert shortfall_in_standard_errors() > 2
