@@ -45,6 +45,8 @@ class Levels(NamedTuple):
             angles = [np.arcsin(np.sqrt(level))]
             while len(angles) < 3 or angles[-1] > 2 * last:
                 angles.append(angles[-1] - min(step, angles[-1] / 2, np.pi / 2 - angles[-1]))
+            # The piece next to τ is halved, so that a gap in the values nearby leaves the density at τ alone.
+            angles.insert(1, (angles[0] + angles[1]) / 2)
             return np.sin(angles[1:]) ** 2
 
         below = downwards(tau)[::-1]
@@ -62,7 +64,8 @@ class Levels(NamedTuple):
     def zones(self) -> Ints:
         """Each piece's zone. One zone has τ at its middle, and a short one at an end joins its neighbour."""
         pieces = np.arange(len(self.levels) - 1)
-        inner = np.clip(pieces, 1, len(pieces) - 2) - self.middle + _PIECES_A_ZONE // 2
+        inner = np.clip(pieces, 1, len(pieces) - 2) - self.middle
+        inner = inner - (inner > 0) + (inner < -1) + _PIECES_A_ZONE // 2
         return inner // _PIECES_A_ZONE - inner[0] // _PIECES_A_ZONE
 
     def knots(self, residuals: Floats, weight: Floats, least: float) -> Floats:
@@ -76,7 +79,8 @@ class Levels(NamedTuple):
         paces = np.maximum(paces, max(_NARROWEST * np.quantile(paces, 0.8), least))
         # Each piece is averaged with those neighbours that differ from it by no more than chance. That keeps the
         # gap between two humps, and a point mass.
-        pieces, logs = np.arange(len(paces)), np.log(paces)
+        angles, logs = np.arcsin(np.sqrt(self.levels)), np.log(paces)
+        pieces = (angles[1:] + angles[:-1]) / (2 * np.diff(angles).max())
         errors = 1 / rows[:, None] + 1 / rows
         unlike = (pieces[:, None] - pieces) ** 2 / 1.5**2 + (logs[:, None] - logs) ** 2 / (2.0**2 * errors)
         shares = np.exp(-unlike / 2) * rows
@@ -85,12 +89,16 @@ class Levels(NamedTuple):
         return knots - knots[anchor] + quantiles[anchor]
 
     def slopes(self, knots: Floats) -> Floats:
-        """dH/dz at the knots, from the geometric mean of the slopes of logit G on either side."""
+        """dH/dz at the knots, from the geometric mean of the slopes of logit G on either side.
+
+        It is at least half of the steeper one, so that a piece that spans a gap has its values near its ends.
+        """
         secants = np.pad(np.diff(logit(self.levels)) / np.diff(knots), 1, mode="edge")
         by_logit = np.where(
             self.levels < self.tau, (1 - self.levels) / (1 - self.tau), self.levels / self.tau
         )
-        return np.sqrt(secants[1:] * secants[:-1]) * by_logit
+        steeper = np.maximum(secants[1:], secants[:-1])
+        return np.maximum(np.sqrt(secants[1:] * secants[:-1]), steeper / 2) * by_logit
 
     def by_zone(self) -> tuple[Floats, Floats]:
         """Zones by knots: each zone's part of the height, and its share in the log of the slope."""
