@@ -85,7 +85,9 @@ class Stage:
         # The loss is balanced at the residuals' quantile, so that rounding it moves the fit by nothing.
         centre = weighted_quantiles(scaled, rows.weight, np.array(self.levels.tau)) if is_quantile else 0.0
         # Narrower windows keep the width from jumping across a gap in the values.
-        reaches = weighted_quantiles(np.abs(scaled - centre), rows.weight, window * np.array([1, 1 / 2, 1 / 4]))
+        reaches = weighted_quantiles(
+            np.abs(scaled - centre), rows.weight, window * np.array([1, 1 / 2, 1 / 4])
+        )
         width = max(float(np.min(reaches * [1, 4, 12])), self.least)
         damping = 1 / np.hypot(1, scaled / width)
         side = scaled / width * damping
