@@ -16,27 +16,28 @@ from pymc_quantile.idata.attachment import attach, recover_quantiles
 from pymc_quantile.idata.leave_one_out import add_log_likelihood
 from pymc_quantile.priors.defaults import default_alpha
 from pymc_quantile.priors.shapes.learning import learn_shapes
-from pymc_quantile.regression.answers import read_answers as _read_answers
 from pymc_quantile.regression.build import build_regression
-from pymc_quantile.regression.checks import check_regression
-from pymc_quantile.regression.plots import plot_coefficients, plot_regression
 from pymc_quantile.regression.regress import regress
-from pymc_quantile.regression.summaries import coefficients
 from pymc_quantile.residuals.learning import learn_residuals
+from pymc_quantile.results.centiles import centiles
 from pymc_quantile.results.contrasts import contrast
 from pymc_quantile.results.exceeding import exceedance
 from pymc_quantile.results.plots.cdf import plot_cdf
+from pymc_quantile.results.plots.exceedance import plot_exceedance
 from pymc_quantile.results.plots.intervals import plot_intervals
 from pymc_quantile.results.plots.mixing import plot_mixing
 from pymc_quantile.results.plots.predictive import plot_predictive
 from pymc_quantile.results.plots.quantile_function import plot_quantile_function
+from pymc_quantile.results.plots.regression import plot_coefficients, plot_regression
 from pymc_quantile.results.plots.shrinkage import plot_shrinkage
 from pymc_quantile.results.plots.simplex import plot_simplex
 from pymc_quantile.results.power_scaling import add_log_prior
 from pymc_quantile.results.prediction import predict, predict_quantile
 from pymc_quantile.results.probabilities import group_posterior, prob_above, prob_greater
 from pymc_quantile.results.ranking import ranks
-from pymc_quantile.results.regressions import register_regression as _register_regression
+from pymc_quantile.results.regression.checks import check_regression
+from pymc_quantile.results.regression.coefficients import coefficients
+from pymc_quantile.results.spread import group_spread
 from pymc_quantile.results.summary_table import summary
 from pymc_quantile.results.theta import draw_theta
 from pymc_quantile.results.value_checks import add_predictive
@@ -67,6 +68,7 @@ __all__ = [
     "bootstrap_weights",
     "build_model",
     "build_regression",
+    "centiles",
     "check_regression",
     "coefficients",
     "contrast",
@@ -76,12 +78,14 @@ __all__ = [
     "exceedance",
     "fit",
     "group_posterior",
+    "group_spread",
     "learn_residuals",
     "learn_shapes",
     "load_flights",
     "log_cell_probabilities",
     "plot_cdf",
     "plot_coefficients",
+    "plot_exceedance",
     "plot_intervals",
     "plot_mixing",
     "plot_predictive",
@@ -102,4 +106,3 @@ __all__ = [
 ]
 
 _register_steps()
-_register_regression(_read_answers)

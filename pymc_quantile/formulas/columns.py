@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Mapping
+from copy import copy
 from typing import Any
 
 import numpy as np
@@ -157,7 +158,7 @@ def as_fitted_labels(column: pd.Series, fitted: pd.Series) -> pd.Series:
     return column.astype(object).map(lambda label: meant.get(label, label)) if meant else column
 
 
-def _as_rows(new_data: Table) -> Table:
+def as_rows(new_data: Table) -> Table:
     """One row of a data frame, or a dict in which some entries are single values, as a table."""
     if isinstance(new_data, pd.Series):
         new_data = new_data.to_dict()
@@ -188,10 +189,11 @@ def _like_fitted(name: str, column: pd.Series, fitted: pd.Series, is_covariate: 
         ) from None
 
 
-def read_new_rows(new_data: Table, design: Design) -> tuple[pd.DataFrame, pd.Index]:
+def read_new_rows(new_data: Table, design: Design, with_groups: bool = True) -> tuple[pd.DataFrame, pd.Index]:
     """New rows' columns, in the form that `Design.at` takes, and the rows' labels."""
-    formula = design.formula
-    found, n_rows, index = _gathered(_as_rows(new_data), formula, "new_data")
+    formula = copy(design.formula)
+    formula.columns = formula.columns if with_groups else formula.covariates
+    found, n_rows, index = _gathered(as_rows(new_data), formula, "new_data")
     if not n_rows:
         raise ValueError("`new_data` has no rows.")
     columns = pd.DataFrame(index=range(n_rows))

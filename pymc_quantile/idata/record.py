@@ -20,8 +20,8 @@ from pymc_quantile.core.checks import check_levels
 from pymc_quantile.core.compiled import Floats
 from pymc_quantile.core.theta_prior import ThetaPrior
 from pymc_quantile.data.tabulation import CensoredRows, Tabulation
-from pymc_quantile.idata.format_2 import Format2Prior
 from pymc_quantile.idata.grouping import decode_grouping, encode_grouping
+from pymc_quantile.idata.migrations.format_2 import Format2Prior
 
 FORMAT_VERSION = 5
 DEFAULT_NAMES = {"beta": "beta", "k": "k", "pi": "pi"}

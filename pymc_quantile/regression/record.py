@@ -1,44 +1,22 @@
 """What a regression's result holds beside its draws. It is numbers and JSON, and docs/format.md describes it."""
 
 import json
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
-from pymc_quantile.compat import Result, get_group
 from pymc_quantile.core.compiled import Floats
-from pymc_quantile.idata.grouping import decode_grouping, encode_grouping
-from pymc_quantile.idata.record import FORMAT_VERSION, check_format
+from pymc_quantile.idata.grouping import encode_grouping
+from pymc_quantile.idata.record import FORMAT_VERSION
 from pymc_quantile.regression.design import Design
 from pymc_quantile.regression.model import LevelModel
 from pymc_quantile.regression.prior_draws import draw_priors
-from pymc_quantile.regression.rows import CellRows
-from pymc_quantile.regression.shape import Shape
-from pymc_quantile.regression.spreads import SpreadColumns
 from pymc_quantile.regression.table import RegressionTable
 
 # `regress` keeps the draws of gaps and spreads in this group, out of the way of `az.summary`.
 SHAPE_GROUP = "posterior_shape"
 _PLAIN = ("link", "value_name", "unit", "n_dropped", "origin", "step", "floor", "ceiling")
-
-
-class Record(NamedTuple):
-    """The table, the levels as they were given, and each level's shape with its unit and columns."""
-
-    table: RegressionTable
-    tau: Floats
-    shapes: list[Shape]
-    units: list[float]
-    spread_columns: list[SpreadColumns]
-
-    @classmethod
-    def of(cls, table: RegressionTable, tau: Floats, models: list[LevelModel]) -> "Record":
-        shapes = [model.shape for model in models]
-        return cls(
-            table, tau, shapes, [model.unit for model in models], [model.spread_columns for model in models]
-        )
 
 
 def variable_name(term: str) -> str:
@@ -110,34 +88,4 @@ def encode(table: RegressionTable, tau: Floats, models: list[LevelModel]) -> xr.
             for name, (dims, values) in parts.items()
         },
         {"regression_settings_dim": [json.dumps(settings)]},
-    )
-
-
-def read_record(idata: Result) -> Record | None:
-    """The record in a result, or None if it is not that of a regression."""
-    stored = get_group(idata, "constant_data")
-    if stored is None or "regression_format" not in stored:
-        return None
-    check_format(stored["regression_format"].to_numpy().item())
-    settings = json.loads(stored["regression_settings_dim"].to_numpy().item())
-    sizes = stored["regression_sizes"].to_numpy()
-    cells = pd.DataFrame(index=range(len(sizes)))
-    if settings["labels"]:
-        cells = decode_grouping(settings["labels"], stored["regression_codes"].to_numpy(), sizes)
-    for place, (name, kind) in enumerate(settings["numbers"].items()):
-        cells[name] = (
-            stored[f"regression_numbers_{place}"].to_numpy().astype({"b": bool, "f": float}.get(kind, int))
-        )
-    cell, *bounds = stored["regression_rows"].to_numpy().T
-    design = Design(settings["formula"], cells, sizes)
-    table = RegressionTable(
-        design, CellRows(cell.astype(np.int64), *bounds), **{name: settings[name] for name in _PLAIN}
-    )
-    shapes = [Shape(cdf) for cdf in stored["regression_shapes"].to_numpy()]
-    return Record(
-        table,
-        np.asarray(settings["tau"], np.float64),
-        shapes,
-        settings["units"],
-        [SpreadColumns(*own) for own in settings["spread_columns"]],
     )

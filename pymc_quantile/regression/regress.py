@@ -20,16 +20,13 @@ from pymc_quantile.data.tabulate import TABLE_KEYWORDS
 from pymc_quantile.progress import may_show_bars, progress, silenced
 from pymc_quantile.regression.assembly import LevelDraws, assemble
 from pymc_quantile.regression.build import write_regression
-from pymc_quantile.regression.checks import warn_of_misfit
-from pymc_quantile.regression.fitted import Fitted, read_fitted
 from pymc_quantile.regression.model import LevelModel
 from pymc_quantile.regression.priors import is_compiled
-from pymc_quantile.regression.record import Record
 from pymc_quantile.regression.sampling import Tuned, run_chain
 from pymc_quantile.regression.specification import Specification, check_keywords, specify, tune_level
-from pymc_quantile.regression.summaries import convergence
 from pymc_quantile.regression.table import Link
-from pymc_quantile.results.convergence import FEWEST_TO_CHECK, warn_of_r_hat
+from pymc_quantile.results.convergence import FEWEST_TO_CHECK, convergence_of_values, warn_of_r_hat
+from pymc_quantile.results.regression.checks import warn_of_misfit
 
 _OF_PM_SAMPLE = {*inspect.signature(sample).parameters, "target_accept"} - {"return_inferencedata"}
 _R_HAT_TARGET = 1.009
@@ -58,7 +55,7 @@ def _worst_r_hat(model: LevelModel, points: Floats) -> float:
         parts["log_scale"].start + index for index, term in enumerate(model.effects) if not term.on_spread
     ]
     watched = points[..., np.r_[parts["common"], np.array(scales, int)]]
-    return float(convergence(watched.reshape(-1, watched.shape[-1]), len(points))["r_hat"].max())
+    return float(convergence_of_values(watched.reshape(-1, watched.shape[-1]), len(points))["r_hat"].max())
 
 
 def _ignore(_: int) -> None:
@@ -231,7 +228,7 @@ def regress(
                 compute_convergence_checks=check,
                 **options,
             )
-            warn_of_misfit(read_fitted(idata))
+            warn_of_misfit(idata)
             return idata
         levels = _sample(spec, run, random_seed, client)
 
@@ -244,5 +241,5 @@ def regress(
     if check and run.draws >= FEWEST_TO_CHECK:
         for level in levels:
             warn_of_r_hat(_worst_r_hat(level.model, level.points), level.model.density.tau)
-    warn_of_misfit(Fitted(idata, Record.of(spec.table, spec.tau, [level.model for level in levels])))
+    warn_of_misfit(idata)
     return idata

@@ -1,7 +1,5 @@
 """Which groups lie far from the rest."""
 
-from dataclasses import replace
-
 import numpy as np
 from scipy.special import ndtri
 
@@ -39,7 +37,7 @@ def stands_apart(posterior: Posterior, columns: Columns) -> Mask:
     if len(peers.groups) > _ENOUGH_GROUPS:
         peers = peers.take(np.linspace(0, len(peers.groups) - 1, _ENOUGH_GROUPS).astype(np.int64))
     # The fences need finite estimates, open or not.
-    bulk = estimate(replace(peers, has_default_prior=False, peers=None, positions=None), _ONE_SD)
+    bulk = estimate(peers.without_open_ends, _ONE_SD)
     for level in range(len(apart)):
         scale = _log if bulk["lower"][level].min() > 0 else np.asarray
         median, lower, upper = (scale(bulk[name][level]) for name in ("median", "lower", "upper"))

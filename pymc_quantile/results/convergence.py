@@ -92,6 +92,14 @@ def ess_and_r_hat(cells: Ints, points: Floats) -> tuple[Floats, Floats]:
     return np.where(constant, total, ess).reshape(batch), np.where(constant, 1.0, r_hat).reshape(batch)
 
 
+def convergence_of_values(draws: Floats, n_chains: int) -> dict[str, Floats]:
+    """Both diagnostics for draws that lie on no support. The axes are sample, chain after chain, and series."""
+    ranks = np.column_stack([np.searchsorted(np.sort(series), series) for series in draws.T])
+    scores = special.ndtri((np.arange(len(draws)) + 0.5) / len(draws))
+    ess, r_hat = ess_and_r_hat(ranks.T.reshape(draws.shape[1], n_chains, -1), scores)
+    return {"ess": ess, "r_hat": r_hat}
+
+
 def largest_r_hat(draws: NDArray[Any]) -> float:
     """The largest split R-hat; the axes are chain, draw and series. Differences under 0.01 count for little."""
     half = draws.shape[1] // 2

@@ -5,6 +5,8 @@ draws are mixed across levels so that they correlate as the quantiles of its θ 
 Mixing the draws' own scores keeps what ties groups to each other, and a draw to the next.
 """
 
+import itertools
+
 import numpy as np
 from numpy.random import Generator
 from scipy.special import ndtri
@@ -13,8 +15,9 @@ from pymc_quantile.compat import Result, get_group, set_group
 from pymc_quantile.core.compiled import Floats, Ints, as_floats, as_ints, kernel
 from pymc_quantile.core.threads import map_in_threads, single_threaded_blas
 from pymc_quantile.results.blocks import blocks_of
+from pymc_quantile.results.dimensions import JOINT_ATTRIBUTE
 from pymc_quantile.results.posterior import Posterior
-from pymc_quantile.results.reading import JOINT_ATTRIBUTE, read_posterior
+from pymc_quantile.results.reading import read_posterior
 from pymc_quantile.results.survival import cuts_near, draw_survival, sums_onward
 from pymc_quantile.results.theta import pick_samples, theta_by_group
 
@@ -183,9 +186,13 @@ def join_levels(idata: Result, rng: Generator, cores: int = 1) -> None:
     set_group(idata, "posterior", group.assign(joined).assign_attrs({JOINT_ATTRIBUTE: 1}))
 
 
-def follow_values(first: Floats, second: Floats, levels: Floats) -> Floats:
-    """The draws ``second``, reordered to go with ``first`` as sample quantiles at these two levels would."""
-    correlation = bridge_correlation(levels)[0, 1]
-    own, other = (_normal_scores(len(draws))[draws.argsort().argsort()] for draws in (second, first))
-    mixed = correlation * other + np.sqrt(1 - correlation**2) * own
-    return np.sort(second)[mixed.argsort().argsort()]
+def couple_values(draws: Floats, levels: Floats) -> Floats:
+    """(level, row, sample) draws of separate fits, reordered to go together as sample quantiles would."""
+    out, rising = draws.copy(), np.argsort(levels)
+    scores = _normal_scores(draws.shape[-1])
+    for below, level in itertools.pairwise(rising):
+        correlation = bridge_correlation(levels[[below, level]])[0, 1]
+        own, other = (scores[part.argsort().argsort()] for part in (out[level], out[below]))
+        mixed = correlation * other + np.sqrt(1 - correlation**2) * own
+        out[level] = np.take_along_axis(np.sort(out[level]), mixed.argsort().argsort(), axis=-1)
+    return out

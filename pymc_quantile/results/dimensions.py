@@ -7,6 +7,8 @@ import xarray as xr
 
 from pymc_quantile.core.compiled import Floats
 
+# Set on a posterior whose levels were drawn jointly.
+JOINT_ATTRIBUTE = "pymc_quantile_joint_levels"
 SAMPLE_DIMS = ("chain", "draw")
 _OWN_DIMS = (*SAMPLE_DIMS, "tau", "support")
 

@@ -9,6 +9,7 @@ from pymc_quantile.core.compiled import Floats, Ints, Mask
 from pymc_quantile.results.blocks import ROUNDING, Columns, join_blocks
 from pymc_quantile.results.open_ends import USUAL_TAIL, Reach, with_open_ends
 from pymc_quantile.results.posterior import Block, Posterior
+from pymc_quantile.results.quantiles import Labelled
 
 # A draw is far out if it lies beyond the interval with these tails by more than that interval's width.
 _FAR_TAIL = 0.001
@@ -83,16 +84,41 @@ def estimate(posterior: Posterior, ci_prob: float, monotone: bool = False) -> Co
     )
 
 
+def percentiles(draws: Floats, shares: list[float]) -> Floats:
+    """Along the last axis. Between an infinite draw and its neighbour, the nearer one is taken."""
+    with np.errstate(invalid="ignore"):
+        found = np.quantile(draws, shares, axis=-1)
+    if np.isfinite(found).all():
+        return found
+    return np.where(np.isfinite(found), found, np.quantile(draws, shares, axis=-1, method="nearest"))
+
+
+def describe(draws: Floats, tail: float, least: Floats | None = None, most: Floats | None = None) -> Columns:
+    """The estimates and the interval from draws along the last axis, which may stand for a range of values."""
+    lower, median, upper = percentiles(draws, [tail, 0.5, 1 - tail])
+    if least is not None and most is not None:
+        [lower], [upper] = percentiles(least, [tail]), percentiles(most, [1 - tail])
+    with np.errstate(invalid="ignore", over="ignore"):
+        mean, sd = draws.mean(axis=-1), draws.std(axis=-1)
+    return {
+        "mean": mean,
+        "median": median,
+        "sd": np.where(np.isfinite(mean), sd, np.inf),
+        "lower": lower,
+        "upper": upper,
+    }
+
+
 def is_poor_mean(columns: Columns) -> Mask:
     """Where the median is the estimate to report."""
-    return columns["mean_outside"] | ~np.isfinite(columns["mean"])
+    return columns.get("mean_outside", False) | ~np.isfinite(columns["mean"])
 
 
-def leading(posterior: Posterior, columns: Columns, point_estimate: PointEstimate) -> tuple[Floats, str]:
+def leading(labels: Labelled, columns: Columns, point_estimate: PointEstimate) -> tuple[Floats, str]:
     """The estimate that a rank or a plot leads with, and its name. By default, never a poor mean."""
     if point_estimate not in (None, "mean", "median"):
         raise ValueError(f"`point_estimate` must be 'mean', 'median' or None, got {point_estimate!r}.")
-    name = point_estimate or ("mean" if posterior.support_names is None else "median")
+    name = point_estimate or ("mean" if labels.support_names is None else "median")
     outside = is_poor_mean(columns)
     if name == "median" or point_estimate or not outside.any():
         return columns[name], name

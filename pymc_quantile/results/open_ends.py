@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pymc_quantile.core.compiled import Floats, Mask
+from pymc_quantile.warning import warn_user
 
 # The tail of the usual 90% interval. If less of the posterior than this is open, its mean is left as it is.
 USUAL_TAIL = 0.05
@@ -62,6 +63,18 @@ class Reach(NamedTuple):
             lowest=np.where(below, self.lowest, -np.inf), highest=np.where(above, self.highest, np.inf)
         )
         return mattering.counted(values), (below | above)[..., 0]
+
+
+def warn_of_open_thresholds(columns: dict[str, Any], reach: Reach, thresholds: Floats) -> None:
+    """``thresholds`` has the axes (threshold, row)."""
+    limits = thresholds[:, None]
+    is_open = (limits > reach.highest) & (columns["upper"] > reach.highest)
+    is_open |= (limits < reach.lowest) & (limits >= reach.floor) & (columns["lower"] < reach.lowest)
+    if is_open.any():
+        warn_user(
+            f"The threshold lies past all that the rows can show of {is_open.any(axis=0).sum()} of the quantiles. An "
+            "open quantile counts as passing it, so those probabilities are the most extreme that the rows allow."
+        )
 
 
 def with_open_ends(

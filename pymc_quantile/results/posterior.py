@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -14,10 +14,11 @@ from pymc_quantile.aliases import Labels
 from pymc_quantile.core.compiled import Floats, Ints
 from pymc_quantile.core.edges import cell_edges
 from pymc_quantile.core.theta_prior import ThetaPrior
-from pymc_quantile.data.grouping import as_categorical, grouping_from_labels
+from pymc_quantile.data.grouping import grouping_from_labels
 from pymc_quantile.data.tabulation import Tabulation
 from pymc_quantile.results.blocks import BLOCK_SIZE, blocks_of
 from pymc_quantile.results.open_ends import Reach
+from pymc_quantile.results.quantiles import Labelled
 from pymc_quantile.results.reach import reach_of
 from pymc_quantile.results.selection import find_groups, find_levels, locate, match_columns
 
@@ -41,33 +42,27 @@ class Block(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Posterior:
-    """Every array has a level axis, of length 1 if the result has no ``tau`` dimension."""
+class Posterior(Labelled):
+    """A posterior on a support. Every array has a level axis, of length 1 if the result has no ``tau`` dimension."""
 
-    groups: pd.Index  # the labels, named after the group dimension
-    levels: Floats  # NaN for a level that the result does not record
-    by_level: bool  # whether answers get a `tau` dimension
     support: NDArray[Any] | None  # None if the draws lie on no known support
     draws: NDArray[Any] | None = None  # (chain, draw, level, group): positions on the support, or else values
     table: Floats | None = None  # (level, group, support) probabilities, which go before counting the draws
     mixing: Floats | None = None  # draws of π, (chain, draw, level, support)
-    mixing_by_arm: xr.DataArray | None = (
-        None  # in its place, if there are several: (chain, draw, arm, support)
-    )
+    mixing_by_arm: xr.DataArray | None = None  # if there are several π: (chain, draw, arm, support)
     prior: Floats | None = None  # its prior mean, (level, support)
     data: Tabulation | None = None  # None if the result has no record
     theta_prior: ThetaPrior | None = None  # None if α is random or unknown
     random_alpha: Floats | None = None  # (sample, level, group, support), of length 1 where it does not vary
-    binned: bool = False
-    unit: str | None = None
-    value_name: str = "value"
-    support_names: tuple[str, ...] | None = None  # of ordered categories
     column_names: tuple[str, ...] = ()  # of the joined grouping columns, if there is no `data` to tell them
     joint: bool = False  # whether the draws at different levels belong together
     peers: "Posterior | None" = None  # all fitted groups, if these are a selection
     positions: Ints | None = None  # of these groups among their peers
     has_default_prior: bool | None = False  # on the quantiles, which closes no end; None in formats before 5
     borrows: bool = True  # whether the groups inform one another, if only through their default priors
+    is_coupled: bool = (
+        False  # whether effects, such as those of the grouping columns, tie the groups together
+    )
 
     @cached_property
     def _reach_of_all(self) -> Reach:
@@ -96,22 +91,22 @@ class Posterior:
         return columns.set_axis(list(self.column_names), axis=1) if is_named else columns
 
     @property
-    def scale(self) -> dict[str, Any]:
-        """What a table of values must say about them."""
-        return {
-            "unit": self.unit,
-            "binned": self.binned,
-            "support_names": self.support_names,
-            "lacks_rows": self.data is None,
-        }
+    def index(self) -> pd.Index:
+        """The dimension's name is one that netCDF takes, which the column's own need not be."""
+        grouping = None if self.data is None else self.data.grouping
+        is_column = grouping is not None and grouping.shape[1] == 1
+        return self.groups.rename(str(self.group_columns.columns[0])) if is_column else self.groups
 
-    def title(self, quantile: bool = True) -> str:
-        """Such as "0.9 quantile of wait (days)"."""
-        text = self.value_name + (f" ({self.unit})" if self.unit not in (None, "", self.value_name) else "")
-        if not quantile:
-            return text
-        known = len(self.levels) == 1 and not np.isnan(self.levels[0])
-        return f"{self.levels[0]:g} quantile of {text}" if known else f"quantile of {text}"
+    @property
+    def scale(self) -> dict[str, Any]:
+        if self.data is None:
+            return super().scale | {"lacks_rows": True}
+        return super().scale | {"n_dropped": self.data.n_dropped}
+
+    @property
+    def without_open_ends(self) -> Self:
+        """With every draw counted as it is."""
+        return replace(self, has_default_prior=False, peers=None, positions=None)
 
     def find(self, groups: Labels, remedy: str = "") -> Ints:
         """The positions of the groups with these labels, or with these values in the grouping columns."""
@@ -135,7 +130,7 @@ class Posterior:
             return find_groups(self.groups, named[self.groups.name])
         return match_columns(self.group_columns, named, argument)
 
-    def select(self, groups: Labels = None, tau: ArrayLike | None = None) -> "Posterior":
+    def select(self, groups: Labels = None, tau: ArrayLike | None = None) -> Self:
         """Keep the groups and levels that a user named; None keeps all."""
         chosen = self
         if tau is not None:
@@ -153,7 +148,7 @@ class Posterior:
             )
         return chosen if groups is None else chosen.take(chosen.find(groups))
 
-    def take(self, positions: Ints) -> "Posterior":
+    def take(self, positions: Ints) -> Self:
         """Keep the groups at these positions."""
         return replace(
             self,
@@ -167,16 +162,6 @@ class Posterior:
             positions=positions if self.positions is None else self.positions[positions],
         )
 
-    def one_level(self, tau: ArrayLike | None) -> "Posterior":
-        """Keep the level that a user named, which may go unsaid if there is only one."""
-        chosen = self.select(tau=tau)
-        if len(chosen.levels) > 1:
-            raise ValueError(
-                f"This shows one level at a time, and there are {len(chosen.levels)}. "
-                f"Choose one, such as `tau={chosen.levels[0]:g}`."
-            )
-        return chosen
-
     def require_data(self, purpose: str) -> Tabulation:
         """The data that were fitted, or an error that says how to get them into the result."""
         if self.data is None:
@@ -185,6 +170,14 @@ class Posterior:
                 f"`pmq.fit`. After sampling your own model, call {ATTACH}."
             )
         return self.data
+
+    def check_joint(self) -> None:
+        """Without their draws, groups can be compared only if they are nearly independent."""
+        if self.draws is None and self.is_coupled:
+            raise ValueError(
+                "These groups share the effects of their columns, so comparing them needs their joint draws. Pass "
+                "the whole result, and fit with `keep_draws=True`."
+            )
 
     def arms(self) -> dict[Any, "Posterior"]:
         """By label, this posterior with each arm's own π. Empty unless a model has several."""
@@ -211,6 +204,12 @@ class Posterior:
                 f"call {ATTACH}."
             )
         return self.support, self.mixing
+
+    def one_level(self, tau: ArrayLike | None) -> Self:
+        """Keep the level that a user named, which may go unsaid if there is only one."""
+        chosen = self.select(tau=tau)
+        chosen.check_one_level()
+        return chosen
 
     def blocks(self, with_draws: bool = False) -> Iterator[Block]:
         """The groups, a few at a time, so that no copy of a whole table is ever made."""
@@ -241,25 +240,6 @@ class Posterior:
             return points, points
         edges = cell_edges(points)
         return edges[:-1], edges[1:]
-
-    def frame(self, columns: dict[str, NDArray[Any]], by_columns: bool = False) -> pd.DataFrame:
-        """Arrays of shape (level, group) as a table indexed by group or by its columns, and then by level."""
-        shape = (len(self.levels), len(self.groups))
-        table = pd.DataFrame({name: np.broadcast_to(part, shape).T.ravel() for name, part in columns.items()})
-        if not by_columns:
-            # The dimension's name is one that netCDF takes, which the column's own need not be.
-            grouping = None if self.data is None else self.data.grouping
-            is_column = grouping is not None and grouping.shape[1] == 1
-            groups = self.groups.rename(str(self.group_columns.columns[0])) if is_column else self.groups
-            by_level = [groups, pd.Index(self.levels, name="tau")]
-            return table.set_axis(pd.MultiIndex.from_product(by_level) if self.by_level else groups)
-        keys = self.group_columns.iloc[np.arange(shape[1]).repeat(shape[0])]
-        parts = [pd.Index(keys[name], tupleize_cols=False) for name in keys]
-        parts += [pd.Index(np.tile(self.levels, shape[1]), name="tau")] * self.by_level
-        table = table.set_axis(pd.MultiIndex.from_arrays(parts) if len(parts) > 1 else parts[0])
-        if not any(isinstance(dtype, pd.CategoricalDtype) for dtype in keys.dtypes):
-            return table
-        return table.iloc[np.lexsort([as_categorical(keys[name]).codes for name in keys.columns[::-1]])]
 
     def labelled(self, values: NDArray[Any], dims: tuple[str, ...], name: str) -> xr.DataArray:
         """An array with a ``"tau"`` axis as a DataArray, which keeps that axis only if the result has it."""

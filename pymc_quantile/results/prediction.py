@@ -1,72 +1,15 @@
-"""Future values of fitted groups, and the quantiles and values of new ones."""
-
-from collections.abc import Iterator, Mapping
-from dataclasses import replace
-from itertools import chain
-from typing import Any
+"""Draws of future values and of quantiles, for fitted groups, new groups and new rows."""
 
 import numpy as np
 import xarray as xr
-from numpy.random import Generator
 from numpy.typing import ArrayLike
 
 from pymc_quantile.aliases import Labels, Seed, Table
 from pymc_quantile.compat import Result
 from pymc_quantile.core.checks import check_whole
-from pymc_quantile.core.compiled import Floats, Ints
-from pymc_quantile.core.likelihood.truncated_dirichlet import draw_log_truncated_dirichlet
-from pymc_quantile.data.memory import DEFAULT_MEMORY_LIMIT, MemoryLimit, check_memory
-from pymc_quantile.progress import silenced, with_progress
-from pymc_quantile.results.blocks import blocks_of
-from pymc_quantile.results.drawing import draw_from_rows
-from pymc_quantile.results.posterior import Posterior
-from pymc_quantile.results.reading import read_posterior
-from pymc_quantile.results.regressions import refuse_new_data, refuse_unused, regression_of
-from pymc_quantile.results.selection import as_labels, label_index, locate
-from pymc_quantile.results.theta import WORKING_COPIES, pick_samples, theta_by_group, theta_prior_of
-from pymc_quantile.results.thresholds import fill_cells
-
-
-def _new_quantile_cells(mixing: Floats, level: int, samples: Ints, rng: Generator) -> Ints:
-    chains, draws = np.divmod(samples, mixing.shape[1])
-    return draw_from_rows(mixing[chains, draws, level].astype(np.float64), 1, rng)[:, 0]
-
-
-def _theta_of_new_groups(
-    posterior: Posterior, positions: range, samples: Ints, rng: Generator
-) -> Iterator[tuple[int, int, Floats]]:
-    for group in positions:
-        _, mixing = posterior.require_mixing("A new group")
-        for level, tau in enumerate(posterior.levels):
-            k = _new_quantile_cells(mixing, level, samples, rng)
-            alpha = theta_prior_of(posterior, level, 0, samples).draw_new_alphas(k, tau, rng)
-            yield level, group, np.exp(draw_log_truncated_dirichlet(alpha, k, tau, rng))
-
-
-def _check_new_groups(posterior: Posterior, new_groups: Labels) -> list[Any]:
-    labels = as_labels(new_groups, "new_groups")
-    fitted = locate(posterior.groups, labels) >= 0
-    if fitted.any():
-        raise ValueError(
-            f"`new_groups` names {labels[fitted.argmax()]!r}, which was fitted. Pass it in `groups`."
-        )
-    posterior.require_mixing("A new group")
-    columns = list(posterior.group_columns)
-    if (isinstance(new_groups, Mapping) and set(new_groups) <= set(columns)) or (
-        isinstance(new_groups, tuple) and len(labels) == len(columns) > 1
-    ):
-        raise ValueError(
-            f"`new_groups` lists labels, and these look like column values: {labels}. For one new group, give one "
-            "label. Its values in the grouping columns play no part; for those, use `regress`."
-        )
-    prior = posterior.theta_prior
-    by_group = [posterior.random_alpha] if prior is None else np.atleast_2d(prior.alpha, prior.share)
-    if any(rows is not None and (rows != rows[..., :1, :]).any() for rows in by_group):
-        raise ValueError(
-            "`alpha` differs by group in this model, so a new group has none. Fit it as a group with no rows "
-            "(see `groups` in `tabulate`), or use `predict_quantile`, which does not need `alpha`."
-        )
-    return labels
+from pymc_quantile.data.memory import DEFAULT_MEMORY_LIMIT, MemoryLimit
+from pymc_quantile.progress import silenced
+from pymc_quantile.results.opening import read_quantiles
 
 
 def predict(
@@ -127,56 +70,17 @@ def predict(
     >>> future.shape, future.new.to_series().to_dict()
     ((1000, 2), {'a': False, 'c': True})
     """
-    if (regression := regression_of(idata)) is not None:
-        refuse_unused("Give a regression its rows in `new_data`.", groups=groups, new_groups=new_groups)
-        return regression.predict(new_data, tau, draws, size, random_seed, memory_limit)
-    refuse_new_data(new_data)
-    whole = read_posterior(idata).select(tau=tau)
-    support = whole.require_data("`predict`").support
-    new = [] if new_groups is None else _check_new_groups(whole, new_groups)
-    if groups is not None:
-        remedy = " To predict a group that was not fitted, pass it in `new_groups`."
-        fitted = whole.take(whole.find(groups, remedy))
-    else:
-        fitted = whole.take(np.empty(0, np.int64)) if new else whole
-    draws = check_whole(draws, "draws")
-    n_values = 1 if size is None else check_whole(size, "size")
-    n_levels, n_fitted = len(whole.levels), len(fitted.groups)
-    n_groups = n_fitted + len(new)
-    dim = whole.groups.name
-    check_memory(
-        8 * draws * (n_levels * n_groups * n_values + WORKING_COPIES * max(len(support), n_values)),
-        memory_limit,
-        f"{draws * n_values:,} predicted values for each of {n_groups:,} groups",
-        "Ask for fewer `groups`, `draws` or levels of `tau`, or a smaller `size`.",
-    )
-
-    rng = np.random.default_rng(random_seed)
-    samples = pick_samples(whole, draws, rng)
-    thetas = chain(
-        theta_by_group(fitted, samples, rng),
-        _theta_of_new_groups(whole, range(n_fitted, n_groups), samples, rng),
-    )
-    out = np.empty((draws, n_levels, n_groups, n_values), np.min_scalar_type(len(support)))
+    quantiles = read_quantiles(idata, groups=groups, tau=tau, new_data=new_data, new_groups=new_groups)
+    draws, size = check_whole(draws, "draws"), None if size is None else check_whole(size, "size")
     with silenced(not progressbar):
-        for level, group, theta in with_progress(thetas, n_levels * n_groups, "Predicting"):
-            out[:, level, group] = draw_from_rows(theta, n_values, rng)
-    predicted = np.empty(out.shape, np.float64 if whole.binned else support.dtype)
-    for rows in blocks_of(draws, out[0].size):
-        predicted[rows] = fill_cells(whole, out[rows], rng) if whole.binned else support[out[rows]]
-
-    labels = label_index([*fitted.groups, *new], dim) if new else fitted.groups
-    values = replace(whole, groups=labels).labelled(predicted, ("draw", "tau", dim, "row"), whole.value_name)
-    values = values.assign_coords(
-        {"is_new" if dim == "new" else "new": (dim, np.arange(n_groups) >= n_fitted)}
-    )
-    return values.squeeze("row", drop=True) if size is None else values
+        return quantiles.draw_values(draws, size, np.random.default_rng(random_seed), memory_limit)
 
 
 def predict_quantile(
     idata: Result,
     *,
     new_data: Table = None,
+    population: bool = False,
     tau: ArrayLike | None = None,
     draws: int = 1000,
     random_seed: Seed = None,
@@ -190,8 +94,11 @@ def predict_quantile(
         A result with draws of ``pi``, or one of `regress`.
     new_data : table, optional
         For a result of `regress`: the rows at which to give the quantile, along a last dimension ``"row"``.
+    population : bool
+        Whether to give the quantile of all groups' values together. A regression integrates over its group effects,
+        so ``new_data`` needs no groups. For `fit`, each fitted group counts by its rows.
     tau : optional
-        One level or a list. All by default. Each level's draws are made on their own, so they may cross.
+        One level or a list. All by default. A new group of `fit` has its levels drawn apart, so they may cross.
     draws : int
         How many to make.
     random_seed : int or Generator, optional
@@ -218,34 +125,7 @@ def predict_quantile(
     >>> pmq.predict_quantile(idata, draws=500, random_seed=1).shape
     (500,)
     """
-    if (regression := regression_of(idata)) is not None:
-        return regression.predict_quantile(new_data, tau, draws, random_seed, memory_limit)
-    refuse_new_data(new_data)
-    posterior = read_posterior(idata).select(tau=tau)
-    rng = np.random.default_rng(random_seed)
-    draws = check_whole(draws, "draws")
-    if (pi := posterior.mixing_by_arm) is None:
-        return _new_quantiles(posterior, draws, rng, memory_limit)
-    # Arms share their posterior samples, so that differences between them are right.
-    samples = pick_samples(posterior, draws, rng)
-    arms = [_new_quantiles(arm, draws, rng, memory_limit, samples) for arm in posterior.arms().values()]
-    return xr.concat(arms, pi[pi.dims[2]]).transpose("draw", ...)
-
-
-def _new_quantiles(
-    posterior: Posterior, draws: int, rng: Generator, memory_limit: MemoryLimit, samples: Ints | None = None
-) -> xr.DataArray:
-    support, mixing = posterior.require_mixing("`predict_quantile`")
-    n_levels = len(posterior.levels)
-    check_memory(
-        8 * draws * (n_levels + WORKING_COPIES * len(support)),
-        memory_limit,
-        f"{draws:,} draws of a new group's quantile",
-        "Ask for fewer `draws`.",
+    quantiles = read_quantiles(idata, tau=tau, new_data=new_data, population=population)
+    return quantiles.draw_quantiles(
+        check_whole(draws, "draws"), np.random.default_rng(random_seed), memory_limit
     )
-    samples = pick_samples(posterior, draws, rng) if samples is None else samples
-    cells = np.column_stack([_new_quantile_cells(mixing, level, samples, rng) for level in range(n_levels)])
-    quantiles, reach = support[cells], posterior.reach_of_new_group
-    if not reach.is_closed:
-        quantiles = reach.by_draw.for_means(quantiles.T, 1 / draws)[0].T
-    return posterior.labelled(quantiles, ("draw", "tau"), "beta").assign_coords(new=True)

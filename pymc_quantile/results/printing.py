@@ -236,6 +236,7 @@ def answer_table(
     binned: bool = False,
     support_names: Sequence[str] | None = None,
     lacks_rows: bool = False,
+    n_dropped: int | None = None,
     printed: Sequence[str] = ("mean", "median", "lower", "upper", "rows"),
 ) -> pd.DataFrame:
     """``frame``, which has ``lower`` and ``upper``, as a table that prints those of ``printed`` that it has."""
@@ -250,6 +251,8 @@ def answer_table(
         "printed": [name for name in printed if name in frame and not (support_names and name == "mean")],
         "layout": _layout(frame),
     }
+    if n_dropped is not None:
+        table.attrs["n_dropped"] = n_dropped
     if lacks_rows:
         table.attrs["lacks_rows"] = True
     if support_names:

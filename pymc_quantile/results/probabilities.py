@@ -8,23 +8,23 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from pymc_quantile.aliases import Labels
+from pymc_quantile.aliases import Labels, Table
 from pymc_quantile.compat import Result
-from pymc_quantile.core.compiled import Floats
-from pymc_quantile.results.contrast_sides import chance_of_greater, sides_of
+from pymc_quantile.results.contrast_sides import chance_of_greater
 from pymc_quantile.results.flags import (
     BOUNDS,
     FLAGS,
-    bounds_of,
     flag,
     flagged_estimates,
     hidden_and_closed,
     warn_of_hidden,
 )
-from pymc_quantile.results.posterior import ATTACH, Block, Posterior
+from pymc_quantile.results.grouped.sides import sides_of
+from pymc_quantile.results.opening import read_quantiles
+from pymc_quantile.results.posterior import ATTACH, Posterior
 from pymc_quantile.results.probability_arrays import probability_array
 from pymc_quantile.results.reading import read_posterior
-from pymc_quantile.results.thresholds import read_threshold, shares_above
+from pymc_quantile.results.thresholds import read_thresholds
 from pymc_quantile.warning import warn_user
 
 # The flags are those of an interval of this probability.
@@ -44,6 +44,7 @@ def prob_above(
     threshold: Any,
     *,
     groups: Labels = None,
+    new_data: Table = None,
     tau: ArrayLike | None = None,
     flags: bool = False,
     var_name: str | None = None,
@@ -53,12 +54,15 @@ def prob_above(
     Parameters
     ----------
     idata : InferenceData, DataTree or DataArray
-        What `fit`, ``pm.sample`` or `quantile_posterior` returned.
-    threshold : float, timedelta or str
+        What `fit`, `regress`, ``pm.sample`` or `quantile_posterior` returned.
+    threshold : float, timedelta, str, list or mapping
         In the units of the data, or one of the ordered categories. On binned data, the cell that holds it is
-        shared out, and values that are tied on its point stay there.
+        shared out, and values that are tied on its point stay there. A list gives a row for each threshold, and a
+        mapping or Series gives each group its own.
     groups, tau : optional
         One group or level, or a list. All by default.
+    new_data : table, optional
+        For a result of `regress`: the rows to answer for, in place of the fitted patterns.
     flags : bool
         Whether to return a table, with the flags of `summary` beside the column ``prob_above``.
     var_name : str, optional
@@ -87,39 +91,17 @@ def prob_above(
     >>> pmq.prob_above(idata, 19).round(1).to_dict()
     {'a': 0.0, 'b': 1.0}
     """
-    posterior = read_posterior(idata, var_name).select(groups, tau)
-    limit = read_threshold(threshold, posterior.unit, posterior.support_names)
-    shares = (
-        None if posterior.support is None else shares_above(posterior, posterior.support.astype(float), limit)
-    )
-    reach = posterior.reach
-
-    def chance(block: Block) -> Floats:
-        above = block.points > limit if shares is None else shares
-        if reach.is_closed:
-            return block.probability @ above
-        counted = reach.take(slice(None), block.rows).by_draw.counted(block.points)
-        return (block.probability * np.where(counted == block.points, above, counted > limit)).sum(axis=-1)
-
-    parts = list(map(chance, posterior.blocks()))
-    columns = flagged_estimates(posterior, _CI_PROB)
-    table = posterior.frame(
-        {"prob_above": np.minimum(np.hstack(parts), 1.0)}
-        | {name: columns[name] for name in (*BOUNDS, *FLAGS) if name in columns}
+    quantiles = read_quantiles(idata, var_name, groups=groups, tau=tau, new_data=new_data)
+    thresholds, inner = read_thresholds(threshold, quantiles)
+    columns = quantiles.estimates(_CI_PROB)
+    if not flags:
+        quantiles.warn_of_thresholds(columns, thresholds)
+    found = {"prob_above": quantiles.chance_above(thresholds)}
+    table = quantiles.frame(
+        found | {name: columns[name] for name in (*BOUNDS, *FLAGS) if name in columns}, inner=inner
     )
     if flags:
         return table
-    least, most = bounds_of(columns)
-    advice = "So does this probability. Pass `flags=True` to see which are affected."
-    is_beyond = (limit >= least) | (limit < most)
-    warn_of_hidden(posterior, columns, hidden_and_closed(posterior, columns) & is_beyond, advice)
-    is_open = (limit > reach.highest) & np.isinf(columns["upper"])
-    is_open |= (limit < reach.lowest) & (limit >= reach.floor) & (columns["lower"] < reach.lowest)
-    if is_open.any():
-        warn_user(
-            f"The threshold lies past all that the rows can show of {is_open.sum()} of the quantiles. Each of those "
-            "probabilities is that of the rows' last value being passed, which is the most extreme that they allow."
-        )
     table.attrs["flags"] = _flagged_labels(table)
     return table["prob_above"]
 
@@ -173,6 +155,7 @@ def prob_greater(
     posterior = read_posterior(idata, var_name).select(tau=tau)
     first = _one_group(posterior, a, "a")
     second = _one_group(posterior, b, "b")
+    posterior.check_joint()
     pair = posterior.take(np.unique([first, second]))
     columns = flagged_estimates(pair, _CI_PROB)
     if np.isinf([columns["lower"], columns["upper"]]).any():

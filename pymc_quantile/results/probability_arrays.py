@@ -34,7 +34,11 @@ def probability_array(posterior: Posterior, table: Floats, name: str) -> xr.Data
     coords: dict[str, Any] = {f"rows_{kind}": ((dim, "support"), counts[kind]) for kind in kinds}
     if data.n_surveyed is not None:
         coords["rows_surveyed"] = (dim, data.n_surveyed)
-    about = {"has_default_prior": int(bool(posterior.has_default_prior)), "borrows": int(posterior.borrows)}
+    about = {
+        "has_default_prior": int(bool(posterior.has_default_prior)),
+        "borrows": int(posterior.borrows),
+        "is_coupled": int(posterior.is_coupled),
+    }
     return array.assign_coords(coords).assign_attrs(about)
 
 
@@ -93,6 +97,7 @@ def read_probability_array(array: xr.DataArray) -> Posterior:
         support_names=tuple(array.attrs.get("support_names", ())) or None,
         column_names=tuple(array.attrs.get("group_columns", ())),
         has_default_prior=bool(array.attrs.get("has_default_prior", False)),
+        is_coupled=bool(array.attrs.get("is_coupled", False)),
         borrows=bool(array.attrs.get("borrows", True)),
     )
     has_rows = "rows_exact" in array.coords and not np.isnan(found.levels).any()

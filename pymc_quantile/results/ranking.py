@@ -4,51 +4,23 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from numpy.random import Generator
 from numpy.typing import ArrayLike, NDArray
 
-from pymc_quantile.aliases import Labels
+from pymc_quantile.aliases import Labels, Table
 from pymc_quantile.compat import Result
 from pymc_quantile.core.compiled import Ints
-from pymc_quantile.core.edges import midpoints
 from pymc_quantile.results.blocks import Columns, blocks_of, join_blocks
-from pymc_quantile.results.drawing import stratified_cells
 from pymc_quantile.results.estimates import PointEstimate, leading, tail_probability
-from pymc_quantile.results.flags import BOUNDS, FLAGS, flagged_estimates, warn_if_mostly_unknown
-from pymc_quantile.results.posterior import Posterior, count_cells
+from pymc_quantile.results.flags import BOUNDS, FLAGS
+from pymc_quantile.results.opening import read_quantiles
+from pymc_quantile.results.posterior import count_cells
 from pymc_quantile.results.printing import answer_table
-from pymc_quantile.results.reading import read_posterior
 
 _COLUMNS = (
     *("rank", "mean", "lower", "upper", "rank_mean", "rank_lower", "rank_upper", "prob_first"),
     *("estimate", "median", *BOUNDS, *FLAGS),
 )
 _PRINTED = ("rank", "estimate", "lower", "upper", "rank_lower", "rank_upper")
-
-
-def _joint_cells(posterior: Posterior, level: int, rng: Generator) -> list[NDArray[Any]]:
-    """Groups by draws: small whole numbers that are ordered as the quantiles are within each draw.
-
-    With open ends there are three such arrays: for what the draws count as, and the least and most that they may be.
-    """
-    if posterior.draws is None:
-        assert posterior.table is not None
-        cells = stratified_cells(posterior.table[level], rng)
-    else:
-        cells = posterior.draws[:, :, level].reshape(-1, len(posterior.groups)).T
-    if posterior.support is None:
-        return [pd.DataFrame(cells).rank(method="dense").to_numpy(np.int64)]
-    reach = posterior.reach.take(level).by_draw
-    if reach.is_closed:
-        return [cells]
-    points = posterior.support.astype(np.float64)
-    # A cap is the edge of a cell, and takes that cell's place. The limits come before and after all cells.
-    edges = np.concatenate([[np.nextafter(points[0], -np.inf)], midpoints(points), points[-1:]])
-    moves: Any = (reach.counted, "left"), (reach.least, "right"), (reach.most, "left")
-    return [
-        np.take_along_axis(np.searchsorted(edges, move(points), side).astype(np.int32), cells, axis=1)
-        for move, side in moves
-    ]
 
 
 def _rank_distribution(arrays: list[NDArray[Any]], tail: float, ascending: bool) -> Columns:
@@ -89,6 +61,7 @@ def ranks(
     ascending: bool = False,
     point_estimate: PointEstimate = None,
     groups: Labels = None,
+    new_data: Table = None,
     tau: ArrayLike | None = None,
     var_name: str | None = None,
 ) -> pd.DataFrame:
@@ -100,7 +73,7 @@ def ranks(
     Parameters
     ----------
     idata : InferenceData, DataTree or DataArray
-        What `fit`, ``pm.sample`` or `quantile_posterior` returned.
+        What `fit`, `regress`, ``pm.sample`` or `quantile_posterior` returned.
     ci_prob : float
         The probability of both intervals.
     ascending : bool
@@ -110,6 +83,8 @@ def ranks(
         is infinite or lies outside its interval.
     groups, tau : optional
         The groups to rank among themselves, and one level or a list. All by default.
+    new_data : table, optional
+        For a result of `regress`: the rows to rank, in place of the fitted patterns.
     var_name : str, optional
         The variable that holds the quantiles, if it is not ``beta`` or ``k``.
 
@@ -143,22 +118,22 @@ def ranks(
     {'b': 1, 'a': 2}
     """
     tail = tail_probability(ci_prob)
-    posterior = read_posterior(idata, var_name).select(groups, tau)
-    columns = flagged_estimates(posterior, ci_prob)
-    columns["estimate"], name = leading(posterior, columns, point_estimate)
-    warn_if_mostly_unknown(posterior, columns)
+    quantiles = read_quantiles(idata, var_name, groups=groups, tau=tau, new_data=new_data)
+    columns = quantiles.estimates(ci_prob)
+    columns["estimate"], name = leading(quantiles, columns, point_estimate)
+    quantiles.warn_of_priors(columns)
     rng = np.random.default_rng(0)
     by_level = [
-        _rank_distribution(_joint_cells(posterior, level, rng), tail, ascending)
-        for level in range(len(posterior.levels))
+        _rank_distribution(quantiles.places(level, rng), tail, ascending)
+        for level in range(len(quantiles.levels))
     ]
     columns |= {part: np.stack([level[part] for level in by_level]) for part in by_level[0]}
     places = pd.DataFrame(columns["estimate"]).rank(
         axis=1, method="min", ascending=ascending, na_option="bottom"
     )
     columns["rank"] = places.to_numpy(np.int64)
-    table = posterior.frame({part: columns[part] for part in _COLUMNS if part in columns})
-    levels = np.tile(posterior.levels, len(posterior.groups))
+    table = quantiles.frame({part: columns[part] for part in _COLUMNS if part in columns})
+    levels = np.tile(quantiles.levels, len(quantiles.groups))
     table = table.iloc[np.lexsort([table["rank_mean"], table["rank"], levels])]
-    title = f"{posterior.title()}, ranked by {name}"
-    return answer_table(table, title=title, ci_prob=ci_prob, printed=_PRINTED, **posterior.scale)
+    title = f"{quantiles.title()}, ranked by {name}"
+    return answer_table(table, title=title, ci_prob=ci_prob, printed=_PRINTED, **quantiles.scale)

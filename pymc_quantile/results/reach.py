@@ -22,6 +22,11 @@ _ROWS_TO_BOUND = -np.log(USUAL_TAIL)
 _MODEST_LEVEL = 0.9
 
 
+def rows_needed(levels: Floats | float) -> Floats:
+    """How many rows must be expected above a quantile for the rows to show it."""
+    return np.where(levels > _MODEST_LEVEL + ROUNDING, _ROWS_TO_BOUND, 1.0) - ROUNDING
+
+
 class LastRows(NamedTuple):
     """For each group: the last cell in which a row ends, and the last that a censored row reaches. −1 if none."""
 
@@ -85,7 +90,7 @@ def _upper_cells(data: Tabulation, step: int, levels: Floats, borrows: bool) -> 
     An end that is closed has cells past the support.
     """
     closed = len(data.support)
-    needed = np.where(levels > _MODEST_LEVEL + ROUNDING, _ROWS_TO_BOUND, 1.0)[:, None]
+    needed = rows_needed(levels)[:, None]
     own = [_own_quantiles(counts, levels) for counts in _counts(data, step)]
     quantile, expected = (np.hstack(part) for part in zip(*own, strict=True))
     last = last_rows(data, step)
@@ -100,9 +105,10 @@ def _upper_cells(data: Tabulation, step: int, levels: Floats, borrows: bool) -> 
     if is_apart.any():
         typical = np.array([np.median(cells) if len(cells) else 0 for cells in lenders], np.int64)
         is_apart &= np.hstack([_lies_beyond(part, levels, typical) for part in _counts(data, step)])
-    # A group that borrows may be like one that is hidden, so it gets no further than the lenders and that one do.
+    # A group that borrows may be like those that are hidden, so it gets no further than they and the lenders do.
     cells, table_end = last.cells[:, None], last.cells.max(axis=1)[:, None, None]
-    hidden_from = np.where(is_apart & ~shows, cells, closed).min(axis=2, keepdims=True)
+    hidden_from = np.where(is_apart & ~shows, cells, -1).max(axis=2, keepdims=True)
+    hidden_from = np.where(hidden_from < 0, closed, hidden_from)
     shared = np.maximum(hidden_from, np.array([[part.max(initial=0)] for part in lenders]))
     shared = np.minimum(shared, table_end if last.table_is_cut else closed)
 
@@ -156,10 +162,10 @@ def reach_of(data: Tabulation, levels: Floats, borrows: bool) -> Reach:
 
 
 def share_reach(data: Tabulation, step: int) -> tuple[Ints, Mask]:
-    """For each group: the last cell up to which rows bear on its shares, and whether censored rows lie beyond it.
+    """For each group and a new one: the last cell in which rows bear on its shares, and whether any are cut there.
 
     That is the table's last cell, unless more than a few of the group's own rows are cut off before it.
     """
     last = last_rows(data, step)
-    is_own = last.n_left >= FEW
-    return np.where(is_own, last.cells[0], last.cells[0].max()), is_own | last.table_is_cut
+    is_own, cells = np.append(last.n_left >= FEW, False), np.append(last.cells[0], -1)
+    return np.where(is_own, cells, cells.max()), is_own | last.table_is_cut

@@ -11,14 +11,11 @@ from pymc_quantile.compat import Result, get_group
 from pymc_quantile.core.checks import check_index
 from pymc_quantile.data.tabulation import Tabulation
 from pymc_quantile.idata.record import DEFAULT_NAMES, Record, posterior_of, read_record
-from pymc_quantile.results.dimensions import SAMPLE_DIMS, group_dim, levels_of, with_dims
+from pymc_quantile.idata.regression_record import is_regression
+from pymc_quantile.results.dimensions import JOINT_ATTRIBUTE, SAMPLE_DIMS, group_dim, levels_of, with_dims
 from pymc_quantile.results.posterior import ATTACH, Posterior
 from pymc_quantile.results.probability_arrays import read_probability_array
-from pymc_quantile.results.regressions import regression_of
-from pymc_quantile.results.selection import find_levels, label_index
-
-# Set on a posterior whose levels were drawn jointly.
-JOINT_ATTRIBUTE = "pymc_quantile_joint_levels"
+from pymc_quantile.results.selection import find_levels, label_index, refuse_near_misses
 
 
 def _support_coordinate(idata: Result) -> NDArray[Any] | None:
@@ -134,6 +131,7 @@ def _with_record(found: Posterior, record: Record, posterior: xr.Dataset) -> Pos
         value_name=data.value_name,
         support_names=data.support_names,
         has_default_prior=record.has_default_prior,
+        is_coupled=record.is_coupled,
         joint=bool(posterior.attrs.get(JOINT_ATTRIBUTE, 0)),
     )
 
@@ -142,10 +140,11 @@ def read_posterior(idata: Result, var_name: str | None = None) -> Posterior:
     """The posterior in a result, or in the DataArray that `quantile_posterior` returns."""
     if isinstance(idata, xr.DataArray):
         return read_probability_array(idata)
-    if regression_of(idata) is not None:
+    refuse_near_misses(idata)
+    if is_regression(idata):
         raise ValueError(
-            "This is a result of `regress`, whose quantiles depend on the covariates. Use `coefficients`, "
-            "`summary`, `contrast`, `exceedance`, `predict_quantile` or `plot_regression`."
+            "This needs a posterior on a support, and a result of `regress` has none. Use `coefficients`, "
+            "`summary`, `contrast`, `ranks`, `exceedance`, `predict_quantile`, `plot_intervals` or `plot_regression`."
         )
     record = read_record(idata)
     posterior = posterior_of(idata)

@@ -1,6 +1,7 @@
-"""From the labels and levels that a user names to positions."""
+"""From the labels and levels that a user names to positions, and refusals of what cannot be used."""
 
 import difflib
+import os
 from collections.abc import Hashable, Mapping
 from contextlib import suppress
 from typing import Any
@@ -15,6 +16,34 @@ from pymc_quantile.core.checks import check_levels
 from pymc_quantile.core.compiled import Floats, Ints
 from pymc_quantile.data.reading.faults import listing
 from pymc_quantile.data.reading.labels import as_key, as_text
+from pymc_quantile.data.tabulation import Tabulation
+
+_NEAR_MISSES = (
+    (str | os.PathLike, "Open a saved result first, with `arviz.from_netcdf(path)`."),
+    (Tabulation, "Call `pmq.fit(data)` or `pmq.quantile_posterior(data)` first."),
+    (pd.DataFrame, "Pass the result itself, and not its rows or a table made from it."),
+    (
+        xr.Dataset,
+        "Pass the whole result, which `arviz.from_netcdf` opens, or a DataArray of probabilities over the support, "
+        'such as a bootstrap\'s "probability".',
+    ),
+)
+
+
+def refuse_near_misses(idata: object) -> None:
+    """Give a remedy for what is often passed in place of a result."""
+    for kinds, remedy in _NEAR_MISSES:
+        if isinstance(idata, kinds):
+            raise TypeError(
+                f"`idata` must be what `pmq.fit` or `pm.sample` returned, got a {type(idata).__name__}. {remedy}"
+            )
+
+
+def refuse_unused(why: str, **arguments: object) -> None:
+    """Refuse the first of these arguments that was given."""
+    for name, given in arguments.items():
+        if given is not None and given is not False:
+            raise ValueError(f"`{name}` cannot be used here. {why}")
 
 
 def label_index(labels: Any, name: str) -> pd.Index:
@@ -35,7 +64,7 @@ def as_labels(labels: Any, argument: str) -> list[Any]:
     if index.has_duplicates:
         raise ValueError(f"`{argument}` names {index[index.duplicated()].tolist()[0]!r} more than once.")
     if index.empty:
-        raise ValueError(f"`{argument}` is empty. Name at least one group, or leave it out.")
+        raise ValueError(f"`{argument}` is empty. Give at least one entry.")
     return index.tolist()
 
 
@@ -100,7 +129,7 @@ def match_columns(columns: pd.DataFrame, wanted: Mapping[Hashable, Any], argumen
     return np.flatnonzero(matches)
 
 
-def find_levels(known: Floats, tau: ArrayLike) -> Ints:
+def find_levels(known: Floats, tau: ArrayLike, argument: str = "tau") -> Ints:
     """The positions of one level or of several; one that was not fitted is an error."""
     wanted = np.atleast_1d(check_levels(tau))
     if np.isnan(known).any():
@@ -108,7 +137,7 @@ def find_levels(known: Floats, tau: ArrayLike) -> Ints:
     matches = np.isclose(wanted[:, None], known, rtol=1e-9, atol=0)
     if not matches.any(axis=1).all():
         raise ValueError(
-            f"`tau` asks for {wanted[~matches.any(axis=1)][0]:g}, but the fitted levels are "
+            f"`{argument}` asks for {wanted[~matches.any(axis=1)][0]:g}, but the fitted levels are "
             f"[{listing([f'{level:g}' for level in known], limit=12)}]. Choose among them, or fit again with it "
             "in `tau`."
         )

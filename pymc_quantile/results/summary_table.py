@@ -1,46 +1,21 @@
 """One row for each group: its estimate, its interval and how far to trust them."""
 
-import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from pymc_quantile.aliases import Labels
+from pymc_quantile.aliases import Labels, Table
 from pymc_quantile.compat import Result
-from pymc_quantile.results.blocks import Columns, join_blocks
-from pymc_quantile.results.convergence import ess_and_r_hat
-from pymc_quantile.results.estimates import estimate_block, tail_probability
-from pymc_quantile.results.flags import BOUNDS, FLAGS, warn_if_mostly_unknown, with_flags
-from pymc_quantile.results.open_ends import Reach
-from pymc_quantile.results.posterior import Block, Posterior
+from pymc_quantile.results.flags import BOUNDS, FLAGS
+from pymc_quantile.results.opening import read_quantiles
 from pymc_quantile.results.printing import answer_table
-from pymc_quantile.results.reading import read_posterior
-from pymc_quantile.results.regressions import refuse_unused, regression_of
 
 _COLUMNS = (
     *("mean", "median", "sd", "lower", "upper"),
     *("rows", "censored", "sample_quantile", *BOUNDS),
     *("ess", "r_hat"),
     *FLAGS,
-    "effective_rows",
+    *("effective_rows", "share_below", "off"),
 )
-
-
-def _describe(posterior: Posterior, block: Block, reach: Reach, tail: float, monotone: bool) -> Columns:
-    columns = estimate_block(posterior, block, reach, tail, monotone)
-    if block.cells is not None:
-        columns["ess"], columns["r_hat"] = ess_and_r_hat(block.cells, block.points)
-    return columns
-
-
-def _convergence_of_mixing(posterior: Posterior) -> Columns:
-    """Without the groups' own draws, the chain is judged by the mean position of π, which they all share."""
-    support, mixing = posterior.require_mixing("summary")
-    found = []
-    for draws in np.moveaxis(mixing @ np.arange(len(support)), -1, 0):
-        points, cells = np.unique(draws, return_inverse=True)
-        found.append(ess_and_r_hat(cells.reshape(1, *draws.shape), points))
-    ess, r_hat = np.stack(found, axis=1)
-    return {"ess": ess, "r_hat": r_hat}
 
 
 def summary(
@@ -48,6 +23,7 @@ def summary(
     ci_prob: float = 0.9,
     *,
     groups: Labels = None,
+    new_data: Table = None,
     tau: ArrayLike | None = None,
     by_columns: bool = False,
     monotone: bool = False,
@@ -59,12 +35,14 @@ def summary(
     ----------
     idata : InferenceData, DataTree or DataArray
         What `fit`, ``pm.sample`` or `quantile_posterior` returned. A result of `regress` gets a row for each
-        combination of the formula's columns.
+        pattern, a distinct combination of the formula's columns.
     ci_prob : float
         The interval is equal-tailed and holds at least this probability. On binned data it runs to the outer
         edges of its end cells.
     groups, tau : optional
         One group or level, or a list. All by default. ``groups={"carrier": "UA"}`` chooses by a grouping column.
+    new_data : table, optional
+        For a result of `regress`: the rows at which to give the quantile, in place of the fitted patterns.
     by_columns : bool
         Whether the index has a level for each grouping column, in its own type and order, and not one label.
     monotone : bool
@@ -96,6 +74,7 @@ def summary(
         - ``stands_apart``: the interval lies far from the other groups.
         - ``in_bucket``: the rows place it only between ``at_least`` and ``at_most``.
         - ``few_at_risk``: with delayed entry, too few rows are at risk early on to tell the quantile.
+        - ``share_below``, ``off``: for a regression's patterns, as in `check_regression`.
 
     Warns
     -----
@@ -115,20 +94,8 @@ def summary(
     >>> pmq.summary(idata)[["median", "rows", "sample_quantile"]].to_numpy()
     array([[8., 7., 8.]])
     """
-    tail = tail_probability(ci_prob)
-    if (regression := regression_of(idata)) is not None:
-        refuse_unused("Leave it out for a regression.", monotone=monotone, var_name=var_name)
-        return regression.summary(ci_prob=ci_prob, groups=groups, tau=tau)
-    posterior = read_posterior(idata, var_name).select(groups, tau)
-    reach = posterior.reach
-    columns = join_blocks(
-        _describe(posterior, block, reach, tail, monotone) for block in posterior.blocks(with_draws=True)
-    )
-    if posterior.draws is None and posterior.mixing is not None:
-        columns |= _convergence_of_mixing(posterior)
-    columns = with_flags(posterior, columns, tail)
-    warn_if_mostly_unknown(posterior, columns)
-    table = posterior.frame({name: columns[name] for name in _COLUMNS if name in columns}, by_columns)
-    if posterior.data is not None:
-        table.attrs["n_dropped"] = posterior.data.n_dropped
-    return answer_table(table, title=posterior.title(), ci_prob=ci_prob, **posterior.scale)
+    quantiles = read_quantiles(idata, var_name, groups=groups, tau=tau, new_data=new_data)
+    columns = quantiles.estimates(ci_prob, monotone, "all")
+    quantiles.warn_of_priors(columns)
+    table = quantiles.frame({name: columns[name] for name in _COLUMNS if name in columns}, by_columns)
+    return answer_table(table, title=quantiles.title(), ci_prob=ci_prob, **quantiles.scale)

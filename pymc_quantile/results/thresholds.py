@@ -1,5 +1,6 @@
 """A user's threshold, and how much of each cell lies above it."""
 
+from collections.abc import Mapping
 from datetime import timedelta
 from numbers import Real
 from typing import Any
@@ -8,10 +9,16 @@ import numpy as np
 import pandas as pd
 from numpy.random import Generator
 
+from pymc_quantile.aliases import Table
 from pymc_quantile.core.compiled import Floats, Ints
 from pymc_quantile.core.edges import cell_edges
+from pymc_quantile.data.reading.columns import gather, table_columns
 from pymc_quantile.data.reading.durations import NANOSECONDS
+from pymc_quantile.data.row_table import read_table
+from pymc_quantile.formulas.columns import as_rows
 from pymc_quantile.results.posterior import Posterior
+from pymc_quantile.results.quantiles import Labelled
+from pymc_quantile.results.selection import as_labels, locate
 
 # With fewer points, an uneven support may lie on a lattice by its author's choice, and not the values'.
 _FEWEST_FOR_A_LATTICE = 50
@@ -30,7 +37,7 @@ def _among_categories(threshold: Any, names: tuple[str, ...]) -> float:
     )
 
 
-def read_threshold(threshold: Any, unit: str | None, names: tuple[str, ...] | None = None) -> float:
+def _read_threshold(threshold: Any, unit: str | None, names: tuple[str, ...] | None = None) -> float:
     """A number in the units of the support."""
     if names is not None:
         return _among_categories(threshold, names)
@@ -39,11 +46,53 @@ def read_threshold(threshold: Any, unit: str | None, names: tuple[str, ...] | No
             raise TypeError("`threshold` is a duration, but the fitted values were not. Give a number.")
         threshold = pd.Timedelta(threshold) / pd.Timedelta(NANOSECONDS[unit])
     if not isinstance(threshold, Real) or np.isnan(float(threshold)):
-        hint = " For several, call this once for each." * isinstance(threshold, list | tuple | np.ndarray)
-        raise TypeError(
-            f"`threshold` must be one number in the units of the data, got {threshold!r:.60}.{hint}"
-        )
+        raise TypeError(f"`threshold` must be one number in the units of the data, got {threshold!r:.60}.")
     return float(threshold)
+
+
+def read_thresholds(threshold: Any, labels: Labelled) -> tuple[Floats, pd.Index | None]:
+    """(threshold, row) numbers, from one threshold, a list, or a mapping by group. A list also gives its labels."""
+    is_list = pd.api.types.is_list_like(threshold) and not isinstance(threshold, Mapping | pd.Series)
+    if isinstance(threshold, Mapping | pd.Series):
+        keys, given = list(threshold.keys()), [value for _, value in threshold.items()]
+        order = np.full(len(labels.groups), -1)
+        positions = locate(labels.groups, keys)
+        order[positions[positions >= 0]] = np.flatnonzero(positions >= 0)
+        if (order < 0).any():
+            raise ValueError(
+                f"`threshold` has no entry for {labels.groups[order < 0].tolist()[0]!r}. Give one for each group, "
+                "or choose the groups with `groups=`. For several thresholds in every group, pass a list."
+            )
+        return np.array(
+            [[_read_threshold(given[at], labels.unit, labels.support_names) for at in order]]
+        ), None
+    given = as_labels(threshold, "threshold") if is_list else [threshold]
+    numbers = np.array([[_read_threshold(own, labels.unit, labels.support_names)] for own in given])
+    return numbers.repeat(len(labels.groups), axis=1), pd.Index(given, name="threshold") if is_list else None
+
+
+def read_new_values(new_data: Table, labels: Labelled) -> tuple[Floats, pd.Index]:
+    """The column of values in new rows, in the units that were fitted, and the rows' labels."""
+    rows = as_rows(new_data)
+    if labels.value_name not in (table_columns(rows) or ()):
+        raise ValueError(
+            f"`new_data` must be a table with the values to place, in a column {labels.value_name!r}."
+        )
+    found = gather(rows, {"value": labels.value_name}, None)
+    index = pd.RangeIndex(found.n_rows, name="row") if found.index is None else found.index
+    if labels.support_names:
+        return np.array(
+            [_among_categories(own, labels.support_names) for own in list(rows[labels.value_name])]
+        ), index
+    return read_table(rows, labels.value_name, unit=labels.unit).lower, index
+
+
+def name_thresholds(thresholds: Floats, labels: Labelled) -> str:
+    """For a title."""
+    limit, names = thresholds.flat[0], labels.support_names
+    if (thresholds != limit).any():
+        return "each threshold"
+    return repr(names[int(limit)]) if names else f"{limit:g}"
 
 
 def heaped_shares(posterior: Posterior) -> Floats:
@@ -86,19 +135,22 @@ def fill_cells(posterior: Posterior, cells: Ints, rng: Generator) -> Floats:
     return points[cells] + offsets * (rng.random(cells.shape) >= heaped_shares(posterior)[cells])
 
 
-def shares_above(posterior: Posterior, points: Floats, threshold: float) -> Floats:
-    """The share of each cell that lies strictly above the threshold. Only a binned cell can lie across it."""
-    shares = (points > threshold).astype(np.float64)
-    edges = cell_edges(points)
-    if not posterior.binned or not edges[0] <= threshold < edges[-1]:
+def shares_above(posterior: Posterior, points: Floats, thresholds: Floats) -> Floats:
+    """(threshold, cell): the share of the cell that lies strictly above. Only a binned cell can lie across it."""
+    shares = (points > thresholds[:, None]).astype(np.float64)
+    if not posterior.binned:
         return shares
-    cell = max(int(np.searchsorted(edges, threshold)) - 1, 0)
-    if posterior.data is None and points[cell] == threshold:
-        return shares  # the default support puts a point on a round number only if values are tied there
-    low, cut, high = np.array([edges[cell], threshold, edges[cell + 1]]) - points[cell]
+    edges = cell_edges(points)
+    cells = (np.searchsorted(edges, thresholds) - 1).clip(0, len(points) - 1)
+    is_cut = (edges[0] <= thresholds) & (thresholds < edges[-1])
+    if posterior.data is None:
+        # The default support puts a point on a round number only if values are tied there.
+        is_cut &= points[cells] != thresholds
+    rows, cells = np.flatnonzero(is_cut), cells[is_cut]
+    low, cut, high = np.array([edges[cells], thresholds[rows], edges[cells + 1]]) - points[cells]
     if step := _lattice_step(points):
         low, cut, high = np.floor(np.array([low, cut, high]) / step + 1e-6)
-        low -= cell == 0
-    heaped = heaped_shares(posterior)[cell]
-    shares[cell] = heaped * shares[cell] + (1 - heaped) * (high - cut) / (high - low)
+        low -= cells == 0
+    heaped = heaped_shares(posterior)[cells]
+    shares[rows, cells] = heaped * shares[rows, cells] + (1 - heaped) * (high - cut) / (high - low)
     return shares

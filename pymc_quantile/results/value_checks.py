@@ -17,13 +17,14 @@ from pymc_quantile.core.likelihood.truncated_dirichlet import draw_log_truncated
 from pymc_quantile.core.theta_prior import ThetaPrior
 from pymc_quantile.data.tabulation import Tabulation
 from pymc_quantile.idata.record import read_record
+from pymc_quantile.idata.regression_record import is_regression
 from pymc_quantile.progress import silenced, with_progress
 from pymc_quantile.results.drawing import draw_from_rows, shuffled_cells
 from pymc_quantile.results.posterior import Posterior
 from pymc_quantile.results.reading import read_posterior
-from pymc_quantile.results.regressions import refuse_unused, regression_of
+from pymc_quantile.results.regression.replicates import regression_values
 from pymc_quantile.results.replicates import entrants, replicate, whole_counts
-from pymc_quantile.results.selection import find_levels, label_index
+from pymc_quantile.results.selection import find_levels, label_index, refuse_near_misses, refuse_unused
 from pymc_quantile.results.theta import pick_samples, theta_by_group
 from pymc_quantile.results.thresholds import fill_cells
 
@@ -262,13 +263,14 @@ def add_predictive(
     draws, rows = check_whole(draws, "draws"), check_whole(rows, "rows")
     coords: dict[str, Any] = {}
     rng = np.random.default_rng(random_seed)
+    refuse_near_misses(idata)
     if get_group(idata, "posterior") is None:
         data, found, coords = _values_before_sampling(idata, groups, tau, draws, rows, rng)
         name = _variable_name(data)
-    elif (regression := regression_of(idata)) is not None:
-        refuse_unused("Leave it out for a regression.", groups=groups, tau=tau)
+    elif is_regression(idata):
+        refuse_unused("Leave it out for a regression.", groups=groups)
         name = "y"
-        found = regression.add_values(draws, rows, random_seed)
+        found = regression_values(idata, tau, draws, rows, rng)
     else:
         posterior = read_posterior(idata).select(groups)
         data = posterior.require_data("`add_predictive`")

@@ -11,7 +11,7 @@ from pymc_quantile.core.likelihood.hazards import draw_log_theta_by_hazards
 from pymc_quantile.core.likelihood.truncated_dirichlet import quantile_cell
 from pymc_quantile.core.shapes import theta as shape_theta
 from pymc_quantile.core.theta_prior import ThetaPrior
-from pymc_quantile.idata.format_2 import Format2Prior
+from pymc_quantile.idata.migrations.format_2 import Format2Prior
 from tests import enumeration
 from tests.monte_carlo import assert_mean
 from tests.results.examples import MIXTURE, SHAPES, row_weights, three_groups

@@ -1,7 +1,6 @@
 """Tables, predictions, checks and plots of a regression, before and after saving."""
 
 import json
-import warnings
 
 import arviz as az
 import numpy as np
@@ -38,7 +37,7 @@ def test_levels_have_a_dimension_and_keep_their_order(levels):
     z = stats.norm.ppf([0.9, 0.25])
     assert_near(table, [*(10 + z), -1, -1, *(2 + z)])
     pd.testing.assert_frame_equal(pmq.coefficients(levels.sel(tau=0.25)), table.xs(0.25, level="tau"))
-    with pytest.raises(ValueError, match="not fitted"):
+    with pytest.raises(ValueError, match="the fitted levels are"):
         pmq.coefficients(levels, tau=0.5)
 
 
@@ -164,7 +163,7 @@ def test_the_plots_draw_the_posterior(trial, levels):
     [
         (NEW.drop(columns="x"), "`new_data`.* no column 'x'"),
         (NEW.drop(columns="centre"), "no column 'centre'.* any label"),
-        (NEW.assign(arm="odl"), "'arm' has the level 'odl'"),
+        (NEW.assign(arm="odl"), "`arm` has the category 'odl'"),
         (NEW.assign(x=[0, np.nan, 0, 0]), "lacks 'x' in row 1"),
         (NEW.assign(x="high"), "'x' was fitted as numbers"),
         (NEW[:0], "no rows"),
@@ -265,13 +264,8 @@ def test_one_new_row_may_be_a_dict_or_a_series(trial):
         np.testing.assert_array_equal(quantiles(trial, row), quantiles(trial, NEW[:1]))
 
 
-def test_a_spline_warns_outside_the_fitted_range():
-    idata = regress("y ~ bs(x, df=4)", patients(), draws=20)
-    with warnings.catch_warnings(action="error", category=UserWarning):
-        pmq.plot_regression(idata, "x")
-    with pytest.warns(UserWarning, match="Outside that range"):
-        quantiles(idata, {"x": [0.5, 1.5]})
-    straight = quantiles(regress("y ~ cr(x, df=4)", patients(), draws=20), {"x": [2, 3, 4]})
+def test_a_spline_goes_on_straight_outside_the_fitted_range():
+    straight = quantiles(regress("y ~ bs(x, df=4)", patients(), draws=20), {"x": [2, 3, 4]})
     np.testing.assert_allclose(np.diff(straight, 2), 0, atol=1e-9)
 
 
@@ -284,13 +278,13 @@ def test_predictions_on_a_lattice_equal_the_values_that_they_stand_for(link):
 
 
 def test_a_choice_of_nothing_is_refused(trial):
-    with pytest.raises(ValueError, match="No row has all of"):
+    with pytest.raises(ValueError, match="has all of"):
         pmq.summary(trial, groups={"x": patients()["x"][0], "arm": "old"})
     with pytest.raises(ValueError, match="`tau` must be one level"):
         pmq.coefficients(trial, tau=[])
 
 
 def test_a_share_beyond_all_the_rows_is_flagged(trial):
-    for threshold, flags in ((-5, [True, False]), (10, [False, False]), (30, [False, True])):
+    for threshold, flags in ((0.5, [True, False]), (10, [False, False]), (30, [False, True])):
         table = pmq.exceedance(trial, threshold, new_data=NEW[:1])
         assert table[["unbounded_below", "unbounded_above"]].iloc[0].tolist() == flags

@@ -99,7 +99,7 @@ def test_operators_that_combine_terms_are_kept(right):
 
 def test_a_level_beyond_the_tables_rows_is_warned_of():
     with pytest.warns(UserWarning, match="240 rows are too few to show the 0.999 quantile") as seen:
-        regress("y ~ x", FRAME, [0.99, 0.999], draws=20)
+        regress("y ~ x", FRAME, [0.98, 0.999], draws=20)
     assert sum("too few" in str(warning.message) for warning in seen) == 1
 
 

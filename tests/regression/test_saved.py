@@ -30,6 +30,12 @@ def test_each_link_and_spline_gives_the_answers_that_it_gave(path):
     terms, patterns = pmq.coefficients(saved), pmq.summary(saved).head(12)
     assert list(map(str, terms.index)) == gave["terms"]
     assert list(map(str, patterns.index)) == gave["summary labels"]
+    if "tp(" in gave["formula"]:
+        # Its basis was not saved, and has other signs on other processors.
+        np.testing.assert_allclose(terms[ESTIMATES], gave["coefficients"], rtol=1e-6)
+        with pytest.raises(ValueError, match="Fit it again"):
+            pmq.predict_quantile(saved, new_data=new)
+        return
     found = {
         "coefficients": terms[ESTIMATES],
         "summary": patterns[ESTIMATES],

@@ -47,7 +47,7 @@ def test_several_levels_and_durations(levels):
 def test_bad_arguments(result):
     with pytest.raises(ValueError, match="'middle' is not among"):
         prob_greater(result, "left", "middle")
-    for threshold in (np.nan, "3", [1, 2], np.timedelta64(3, "D")):
+    for threshold in (np.nan, "3", [1, "x"], np.timedelta64(3, "D")):
         with pytest.raises(TypeError, match="`threshold`"):
             prob_above(result, threshold)
 

@@ -13,7 +13,7 @@ from benchmarks.calibration import answers
 from benchmarks.calibration.families import Censoring
 from pymc_quantile.core.likelihood.truncated_dirichlet import quantile_cell
 from pymc_quantile.idata.record import build_result, write_record
-from pymc_quantile.results.coupling import bridge_correlation, follow_values, reorder
+from pymc_quantile.results.coupling import bridge_correlation, couple_values, reorder
 from tests.idata.saved_results import FOLDER
 from tests.monte_carlo import flat
 from tests.results.examples import fitted, table, with_posterior
@@ -50,9 +50,8 @@ def test_reordering_keeps_each_level_and_what_ties_groups_together():
     np.testing.assert_allclose(np.corrcoef(cells[:, 0]), bridge_correlation(LEVELS), atol=0.06)
     assert np.corrcoef(cells[2])[0, 1] == pytest.approx(0.5, abs=0.05)
     first, second = rng.normal(size=(2, 8000))
-    assert np.corrcoef(first, follow_values(first, second, LEVELS[::2]))[0, 1] == pytest.approx(
-        1 / 3, abs=0.04
-    )
+    coupled = couple_values(np.array([[first], [second]]), LEVELS[::2])
+    assert np.corrcoef(coupled[:, 0])[0, 1] == pytest.approx(1 / 3, abs=0.04)
 
 
 @pytest.mark.parametrize("censored", [0, 12])
@@ -138,8 +137,8 @@ def test_averaging_is_refused_only_over_groups_that_were_pooled(wards):
         pmq.contrast(wards, {"shift": ["late", "day"], "ward": 2}, ("early", 2))
     apart = with_posterior(table(np.eye(4), groups=["a, 1", "a, 2", "b, 1", "b, 2"]), np.eye(4))
     assert pmq.contrast(apart, {"group_0": "b"}, {"group_0": "a"})["mean"].item() == 2
-    with pytest.raises(ValueError, match="different values"):
-        pmq.contrast(apart.isel(group=slice(3)), {"group_0": "b"}, {"group_0": "a"})
+    shared = pmq.contrast(apart.isel(group=slice(3)), {"group_0": "b"}, {"group_0": "a"})
+    assert shared["mean"].item() == 2
 
 
 @pytest.mark.parametrize(

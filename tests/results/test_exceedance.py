@@ -10,7 +10,7 @@ import pymc_quantile as pmq
 from pymc_quantile.core.likelihood.truncated_dirichlet import quantile_cell
 from pymc_quantile.data.counting import group_counts
 from pymc_quantile.idata.record import build_result, write_record
-from pymc_quantile.results import exceeding
+from pymc_quantile.results.grouped import shares as group_shares
 from tests import enumeration
 from tests.monte_carlo import Z_LIMIT
 from tests.results.examples import (
@@ -31,7 +31,7 @@ WORTH = 600
 
 @pytest.fixture
 def never_slow(monkeypatch):
-    monkeypatch.setattr(exceeding, "theta_by_group", None)
+    monkeypatch.setattr(group_shares, "theta_by_group", None)
 
 
 def assert_agrees(found, draws):
@@ -123,7 +123,8 @@ def test_every_kind_of_row_is_predicted_and_plotted(kind):
     assert gap.min() > -0.15 and (gap.max() < 0.15 or kind in ("left", "buckets", "crossing"))
     pmq.add_predictive(idata, draws=50, random_seed=1)
     seen, replicated = (group["value"] for group in (idata.observed_data, idata.posterior_predictive))
-    assert abs((seen > 8).mean() - (replicated > 8).mean()) < 0.08
+    # A right-censored row is observed at its bound.
+    assert kind == "right" or abs((seen > 8).mean() - (replicated > 8).mean()) < 0.08
 
 
 def test_the_rows_own_share_and_where_censoring_hides_it():

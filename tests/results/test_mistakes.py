@@ -32,7 +32,7 @@ def idata():
         (lambda idata: pmq.contrast(idata, "NSW, F", {"tau": 0.25}), "`b` names no group"),
         (lambda idata: pmq.prob_greater(idata, ["NSW, F"], "VIC, F"), "`a` must be one group's label"),
         (lambda idata: pmq.prob_greater(idata, "NSW, F", {"sex": "M"}), "`b` fits 2 groups"),
-        (lambda idata: pmq.exceedance(idata, [5, 10]), "once for each"),
+        (lambda idata: pmq.exceedance(idata, {"NSW, F": 5}), "one for each group"),
         (lambda idata: pmq.plot_mixing(idata, ax=plt.subplots(1, 2)[1]), "one Matplotlib Axes"),
         (pmq.coefficients, "use `summary`"),
         (lambda _: pmq.fit("days ~ state", ROWS), "A formula goes to `regress`"),

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_quantile.core.compiled import Floats, Ints
-from pymc_quantile.results.posterior import Posterior
+from pymc_quantile.results.quantiles import Labelled
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -39,14 +39,19 @@ def axes_for(ax: "Axes | None", size: tuple[float, float] = (7.0, 4.2)) -> "Axes
 
 def names_of(groups: pd.Index) -> list[str]:
     """Labels as text; dates lose a time of day that says nothing."""
-    return [str(name) for name in groups.astype(str)]
+    parts = [groups.get_level_values(place) for place in range(groups.nlevels)]
+    texts = [
+        part.map("{:g}".format) if groups.nlevels > 1 and part.dtype.kind == "f" else part.astype(str)
+        for part in parts
+    ]
+    return [", ".join(map(str, names)) for names in zip(*texts, strict=True)]
 
 
-def label_values(axis: "Axis", posterior: Posterior, text: str) -> None:
+def label_values(axis: "Axis", labels: Labelled, text: str) -> None:
     """Title the axis of values, and name its ticks if they are ordered categories."""
     axis.set_label_text(text, **AS_TYPED)
-    if posterior.support_names and posterior.support is not None:
-        axis.set_ticks(posterior.support, posterior.support_names, **AS_TYPED)
+    if labels.support_names:
+        axis.set_ticks(range(len(labels.support_names)), labels.support_names, **AS_TYPED)
 
 
 def corner_or_beside(corner: str, n_entries: int) -> dict[str, Any]:
@@ -76,8 +81,8 @@ def by_size(sizes: Floats, lacking: str) -> Ints:
     return np.argsort(sizes, kind="stable")[(sizes == 0).sum() :]
 
 
-def check_few_levels(posterior: Posterior, otherwise: str = "") -> None:
-    if (n_levels := len(posterior.levels)) > MOST_NAMED:
+def check_few_levels(labels: Labelled, otherwise: str = "") -> None:
+    if (n_levels := len(labels.levels)) > MOST_NAMED:
         raise ValueError(
             f"{n_levels} levels are too many to tell apart. Choose up to {MOST_NAMED} with `tau=`{otherwise}."
         )

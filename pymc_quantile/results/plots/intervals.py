@@ -7,21 +7,20 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from pymc_quantile.aliases import Labels
+from pymc_quantile.aliases import Labels, Table
 from pymc_quantile.compat import Result
 from pymc_quantile.core.checks import check_whole
 from pymc_quantile.core.compiled import Floats
 from pymc_quantile.data.grouping import as_categorical
-from pymc_quantile.results.estimates import PointEstimate, estimate, leading, tail_probability
-from pymc_quantile.results.flags import with_flags
+from pymc_quantile.results.estimates import PointEstimate, leading
+from pymc_quantile.results.opening import read_quantiles
 from pymc_quantile.results.plots import canvas
 from pymc_quantile.results.plots.marks import Marks, draw_intervals, key_to
-from pymc_quantile.results.posterior import Posterior
-from pymc_quantile.results.reading import read_posterior
+from pymc_quantile.results.quantiles import Labelled
 from pymc_quantile.results.selection import check_column
 
 _INCHES_PER_LABEL = 0.15
-_MOST_INCHES = 16.0
+_POINTS_PER_INCH = 72
 _MOST_COLOURS = 20
 _MOST_TICKS = 40
 
@@ -30,17 +29,18 @@ _MOST_TICKS = 40
 _Series = tuple[str, int, Any]
 
 
-def _column(shown: Posterior, name: Hashable, argument: str) -> pd.Categorical:
+def _column(shown: Labelled, name: Hashable, argument: str) -> pd.Categorical:
     columns = shown.group_columns
     check_column(columns, name, argument)
     return as_categorical(columns[name])
 
 
-def _series(shown: Posterior, color_by: Hashable) -> list[_Series]:
+def _series(shown: Labelled, color_by: Hashable) -> list[_Series]:
     """What gets a colour of its own."""
     if color_by is None:
         return [(f"τ = {value:g}", level, slice(None)) for level, value in enumerate(shown.levels)]
-    column = _column(shown.one_level(None), color_by, "color_by")
+    shown.check_one_level()
+    column = _column(shown, color_by, "color_by")
     if len(column.categories) > _MOST_COLOURS:
         raise ValueError(
             f"{color_by!r} has {len(column.categories)} values, and only {_MOST_COLOURS} colours can be told apart. "
@@ -91,15 +91,15 @@ def _chosen(estimates: Floats, sort: bool, top: int | None) -> Any:
     return order if sort else np.sort(order)
 
 
-def _label_groups(ax: "canvas.Axes", shown: Posterior, n_groups: int) -> None:
+def _label_groups(ax: "canvas.Axes", shown: Labelled, n_groups: int) -> None:
     n_shown = len(shown.groups)
-    inches = ax.bbox.height / ax.figure.dpi
-    step = int(np.ceil(n_shown / max(1, 1.45 * inches / _INCHES_PER_LABEL)))
-    ticks = np.arange(0, n_shown, step)
-    ax.set_yticks(ticks, canvas.names_of(shown.groups[ticks]), fontsize=8, **canvas.AS_TYPED)
+    # On the user's own axes, the names shrink to fit.
+    size = min(8.0, _POINTS_PER_INCH * ax.bbox.height / ax.figure.dpi / n_shown)
+    ax.set_yticks(np.arange(n_shown), canvas.names_of(shown.groups), fontsize=max(size, 1), **canvas.AS_TYPED)
     ax.set_ylim(n_shown - 0.4 + 0.005 * n_shown, -0.6 - 0.005 * n_shown)
-    notes = [f"{n_shown} of {n_groups:,} drawn"] * (n_shown < n_groups) + [f"1 in {step} named"] * (step > 1)
-    ax.set_ylabel(f"{shown.groups.name}" + (f" ({', '.join(notes)})" if notes else ""), **canvas.AS_TYPED)
+    note = f" ({n_shown} of {n_groups:,} drawn)" if n_shown < n_groups else ""
+    name = ", ".join("row" if own is None else str(own) for own in shown.index.names)
+    ax.set_ylabel(name + note, **canvas.AS_TYPED)
 
 
 def plot_intervals(
@@ -107,6 +107,7 @@ def plot_intervals(
     *,
     ci_prob: float = 0.9,
     groups: Labels = None,
+    new_data: Table = None,
     tau: ArrayLike | None = None,
     sort: bool = True,
     point_estimate: PointEstimate = None,
@@ -120,17 +121,19 @@ def plot_intervals(
 
     A hollow mark is an answer that `summary` flags as ``prior_driven``, and a square one that the rows place only
     within a bucket. An open arrowhead is an end that the rows do not bound, and one on the frame is an
-    interval that runs past it, as an infinite one does. Groups are named as space
-    allows; of more than 500, an even selection is drawn.
+    interval that runs past it, as an infinite one does. Every group that is drawn is named, and the
+    figure grows to fit them. Of more than 500, an even selection is drawn.
 
     Parameters
     ----------
     idata : InferenceData, DataTree or DataArray
-        What `fit`, ``pm.sample`` or `quantile_posterior` returned.
+        What `fit`, `regress`, ``pm.sample`` or `quantile_posterior` returned.
     ci_prob : float
         The intervals' probability.
     groups, tau : optional
         One group or level, or a list. All by default; at most 8 levels.
+    new_data : table, optional
+        For a result of `regress`: the rows to draw, in place of the fitted patterns.
     sort : bool
         Whether the largest estimate comes first. Otherwise the groups keep their order.
     point_estimate : {"mean", "median"}, optional
@@ -158,17 +161,14 @@ def plot_intervals(
     """
     from matplotlib.lines import Line2D
 
-    posterior = read_posterior(idata, var_name).select(groups, tau)
-    n_levels, n_groups = len(posterior.levels), len(posterior.groups)
-    canvas.check_few_levels(posterior, ", or use `plot_quantile_function`")
-    columns = estimate(posterior, ci_prob)
-    estimates, name = leading(posterior, columns, point_estimate)
-    order = canvas.spread_out(_chosen(estimates.mean(axis=0), sort, top), canvas.MOST_GROUPS)
-    shown = posterior.take(order)
-    columns = with_flags(
-        shown, {key: part[:, order] for key, part in columns.items()}, tail_probability(ci_prob)
-    )
-    marks = Marks.of(columns, estimates[:, order], name)
+    quantiles = read_quantiles(idata, var_name, groups=groups, tau=tau, new_data=new_data)
+    n_levels, n_groups = len(quantiles.levels), len(quantiles.groups)
+    canvas.check_few_levels(quantiles, ", or use `plot_quantile_function`")
+    estimates, name = leading(quantiles, quantiles.estimates(ci_prob, detail="bare"), point_estimate)
+    with np.errstate(invalid="ignore"):
+        order = canvas.spread_out(_chosen(estimates.mean(axis=0), sort, top), canvas.MOST_GROUPS)
+    shown = quantiles.take(order)
+    marks = Marks.of(shown.estimates(ci_prob), estimates[:, order], name)
     series = _series(shown, color_by)
     upright = against is not None
     limits = canvas.view_limits(marks.estimate, np.stack([marks.lower, marks.upper]))
@@ -183,7 +183,7 @@ def plot_intervals(
             ax.set_title(f"{len(order)} of {n_groups:,} groups", fontsize="medium")
     else:
         inches = 1.3 + 0.15 * n_levels + _INCHES_PER_LABEL * len(order) * max(1, n_levels / 2)
-        ax = canvas.axes_for(ax, (7.0, max(2.4, inches if inches <= _MOST_INCHES else 0.7 * _MOST_INCHES)))
+        ax = canvas.axes_for(ax, (7.0, max(2.4, inches)))
         ax.set_xlim(limits)
         _label_groups(ax, shown, n_groups)
         places = np.arange(len(order), dtype=np.float64)

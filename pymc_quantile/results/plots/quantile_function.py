@@ -4,13 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from pymc_quantile.aliases import Labels
+from pymc_quantile.aliases import Labels, Table
 from pymc_quantile.compat import Result
-from pymc_quantile.results.estimates import PointEstimate, estimate, leading
-from pymc_quantile.results.flags import flagged_estimates
+from pymc_quantile.results.estimates import PointEstimate, leading
+from pymc_quantile.results.opening import read_quantiles
 from pymc_quantile.results.plots import canvas
 from pymc_quantile.results.plots.marks import Marks, draw_points, key_to
-from pymc_quantile.results.reading import read_posterior
 
 
 def plot_quantile_function(
@@ -18,6 +17,7 @@ def plot_quantile_function(
     *,
     ci_prob: float = 0.9,
     groups: Labels = None,
+    new_data: Table = None,
     monotone: bool = False,
     point_estimate: PointEstimate = None,
     var_name: str | None = None,
@@ -36,6 +36,8 @@ def plot_quantile_function(
         The probability of the band at each level.
     groups : optional
         One group or a list. All by default.
+    new_data : table, optional
+        For a result of `regress`: the rows to draw, in place of the fitted patterns.
     monotone : bool
         Whether to rearrange the levels so that no curve falls, as in `summary`.
     point_estimate : {"mean", "median"}, optional
@@ -55,24 +57,24 @@ def plot_quantile_function(
     >>> idata = pmq.fit({"score": list(range(40))}, value="score", tau=[0.2, 0.5, 0.8], random_seed=1)
     >>> ax = pmq.plot_quantile_function(idata)
     """
-    posterior = read_posterior(idata, var_name).select(groups)
-    if len(posterior.levels) < 2:
+    quantiles = read_quantiles(idata, var_name, groups=groups, new_data=new_data)
+    if len(quantiles.levels) < 2:
         raise ValueError(
             "A quantile function needs several levels. Fit with a list, as `tau=[0.1, 0.5, 0.9]`."
         )
-    by_level = np.argsort(posterior.levels)
-    levels = posterior.levels[by_level]
-    estimates, kind = leading(posterior, estimate(posterior, ci_prob, monotone), point_estimate)
+    by_level = np.argsort(quantiles.levels)
+    levels = quantiles.levels[by_level]
+    estimates, kind = leading(quantiles, quantiles.estimates(ci_prob, monotone, "bare"), point_estimate)
     heights = estimates.mean(axis=0)
     named = canvas.named_groups(heights)
-    marks = Marks.of(flagged_estimates(posterior.take(named), ci_prob, monotone), estimates[:, named], kind)
+    marks = Marks.of(quantiles.take(named).estimates(ci_prob, monotone), estimates[:, named], kind)
 
     ax = canvas.axes_for(ax)
     limits = canvas.view_limits(estimates, np.stack([marks.lower, marks.upper]))
     if is_open := np.isinf([marks.lower, marks.upper]).any():
         ax.set_ylim(limits)
     entries: list[tuple[Any, str]] = []
-    for number, name in enumerate(canvas.names_of(posterior.groups[named])):
+    for number, name in enumerate(canvas.names_of(quantiles.groups[named])):
         own = marks.take(by_level, number)
         if is_open:
             own = own._replace(lower=own.lower.clip(*limits), upper=own.upper.clip(*limits))
@@ -86,7 +88,7 @@ def plot_quantile_function(
         entries.append(canvas.draw_others(ax, curves, len(heights) - len(named)))
         ax.autoscale_view()
     ax.set_xlabel("level τ")
-    canvas.label_values(ax.yaxis, posterior, posterior.title())
+    canvas.label_values(ax.yaxis, quantiles, quantiles.title())
     entries += key_to(marks, "0.4", upright=True)
     place = canvas.corner_or_beside("upper left", len(entries))
     canvas.add_legend(

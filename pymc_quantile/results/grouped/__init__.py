@@ -1,0 +1,1 @@
+"""The answers of a posterior on a support, as `fit` and grouped models give it."""

@@ -1,0 +1,73 @@
+"""Where new values lie in their groups' distributions."""
+
+import numpy as np
+import pandas as pd
+from numpy.random import Generator
+
+from pymc_quantile.aliases import Table
+from pymc_quantile.core.compiled import Floats
+from pymc_quantile.data.reading.columns import gather
+from pymc_quantile.formulas.columns import as_rows
+from pymc_quantile.results.blocks import Columns, blocks_of
+from pymc_quantile.results.estimates import describe
+from pymc_quantile.results.grouped.population import pooled_theta
+from pymc_quantile.results.grouped.shares import End, open_shares
+from pymc_quantile.results.posterior import Posterior
+from pymc_quantile.results.selection import find_groups
+from pymc_quantile.results.theta import pick_samples, theta_by_group
+from pymc_quantile.results.thresholds import read_new_values, shares_above
+
+_DRAWS = 400
+
+
+def _positions(posterior: Posterior, new_data: Table) -> np.ndarray:
+    """Each row's group."""
+    names = list(posterior.group_columns)
+    columns = gather(as_rows(new_data), {"value": posterior.value_name}, names).groups
+    keys = [column.entries.tolist() for column in columns]
+    codes, labels = pd.factorize(
+        pd.Index(list(zip(*keys, strict=True)) if len(keys) > 1 else keys[0], tupleize_cols=False)
+    )
+    if (codes < 0).any():
+        raise ValueError(f"`new_data` lacks {names[0]!r} in some row. Fill it in.")
+    return find_groups(
+        posterior.groups, labels.tolist(), " For all groups together, pass `population=True`."
+    )[codes]
+
+
+def group_centiles(
+    posterior: Posterior, new_data: Table, population: bool, tail: float, rng: Generator
+) -> tuple[pd.Index, Columns]:
+    """Each row uses the fitted level that is nearest to its own. A tied value takes the middle of its step."""
+    data = posterior.require_data("`centiles`")
+    values, index = read_new_values(new_data, posterior)
+    points = data.support.astype(np.float64)
+    ends = [End.of(data, step) for step in (1, -1)]
+    missed = 1 - tail ** (1 / max(data.n_rows.sum(), 1))
+    # Position −1 stands for all groups together, as it does for a new group in `End`.
+    groups = (
+        np.full(len(values), -1) if population or len(data.groups) == 1 else _positions(posterior, new_data)
+    )
+    out = {name: np.empty(len(values)) for name in ("mean", "median", "sd", "lower", "upper")}
+
+    def thetas(group: int) -> Floats:
+        if group < 0:
+            return pooled_theta(posterior, _DRAWS, rng)
+        own = posterior.take(np.array([group]))
+        return np.array([theta for *_, theta in theta_by_group(own, pick_samples(own, _DRAWS, rng), rng)])
+
+    for group, members in pd.Series(groups).groupby(groups).indices.items():
+        theta = thetas(int(group))
+        for block in blocks_of(len(members), len(posterior.levels) * _DRAWS):
+            rows = members[block]
+            above = shares_above(posterior, points, values[rows])
+            above = (above + shares_above(posterior, points, np.nextafter(values[rows], -np.inf))) / 2
+            counted, opened = open_shares(groups[rows], ends, above, values[rows], missed)
+            draws = 1 - (counted @ theta.swapaxes(1, 2)).clip(0, 1)
+            level = np.abs(np.median(draws, axis=-1) - posterior.levels[:, None]).argmin(axis=0)
+            found = describe(draws[level, np.arange(len(rows))], tail)
+            found["lower"] = np.minimum(found["lower"], 1 - opened["upper"])
+            found["upper"] = np.maximum(found["upper"], 1 - opened["lower"])
+            for name, part in found.items():
+                out[name][rows] = part
+    return index, out

@@ -1,0 +1,228 @@
+"""Each group's share of values above a threshold, with no draw of all of θ where that can be avoided."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.random import Generator
+
+from pymc_quantile.core.compiled import Floats, Ints, Mask
+from pymc_quantile.core.threads import available_cores, map_in_threads, single_threaded_blas
+from pymc_quantile.data.tabulation import Tabulation
+from pymc_quantile.results.blocks import ROUNDING, Columns, blocks_of, join_blocks
+from pymc_quantile.results.empirical import cdf_bounds, few_at_risk, real_rows, row_counts
+from pymc_quantile.results.estimates import describe
+from pymc_quantile.results.grouped.future import theta_of_new_groups
+from pymc_quantile.results.posterior import Posterior
+from pymc_quantile.results.reach import scale_limits, share_reach
+from pymc_quantile.results.survival import cuts_near, draw_survival, sums_onward
+from pymc_quantile.results.theta import pick_samples, theta_by_group
+from pymc_quantile.results.thresholds import shares_above
+
+# Draws are weighted so that the quantile has its fitted probability between each two of these percentiles.
+_STRATA = np.array([0.02, 0.15, 0.38, 0.62, 0.85, 0.98])
+# As many draws a group as keep the total near the budget, within the two bounds.
+_DRAW_BUDGET, _FEWEST_DRAWS, _MOST_DRAWS = 100_000, 400, 4000
+# Weighting has failed if it leaves less than this share of the draws' worth, or misses this much probability.
+_LEAST_WORTH = 0.15
+_MOST_MISSED = 0.03
+_MOST_SLOW_DRAWS = 1000
+
+
+def _describe(draws: Floats, weights: Floats, tail: float) -> Columns:
+    """Groups by draws; each row of weights sums to 1."""
+    order = draws.argsort(axis=1)
+    through = np.take_along_axis(weights, order, axis=1).cumsum(axis=1)[:, :-1]
+    rows = np.arange(len(draws))
+    mean = (draws * weights).sum(axis=1)
+    columns = {"mean": mean, "sd": np.sqrt((weights * (draws - mean[:, None]) ** 2).sum(axis=1))}
+    for name, share in {"median": 0.5, "lower": tail, "upper": 1 - tail}.items():
+        columns[name] = draws[rows, order[rows, (through < share).sum(axis=1)]]
+    return columns
+
+
+def _weights(survival: Floats, cuts: Ints, probability: Floats, tau: Floats) -> Floats:
+    """Groups by draws: from the rows' own posterior of the quantile to the fitted one. They sum to 1 or less."""
+    n_groups, n_cuts = cuts.shape
+    strata = (survival > 1 - tau[:, None, None]).sum(axis=1) + (n_cuts + 1) * np.arange(n_groups)[:, None]
+    onward = np.take_along_axis(sums_onward(probability), cuts, axis=1)
+    fitted = np.maximum(-np.diff(onward, prepend=1.0, append=0.0), 0).ravel()
+    return (fitted / np.maximum(np.bincount(strata.ravel(), minlength=len(fitted)), 1))[strata]
+
+
+def _estimate(posterior: Posterior, above: Floats, size: int, tail: float, rng: Generator) -> Columns:
+    """``above`` is each group's cells' shares above the threshold. A group uses the level nearest to that."""
+    probability = np.hstack([block.probability for block in posterior.blocks()])
+    cell = (above[:, :-1] == 0).sum(axis=1)
+    share = above[np.arange(len(cell)), cell]
+    distance = np.abs(cuts_near(probability, np.array([0.5]))[..., 0] - cell - 0.5 + share)
+    level = distance.argmin(axis=0)
+    probability = probability[level, np.arange(len(level))]
+    cuts = cuts_near(probability, _STRATA)
+    around = np.column_stack([cell, cell + 1])
+    survival, is_drawn = draw_survival(posterior, np.hstack([cuts, around]), size, rng)
+
+    weights = _weights(survival[:, :-2], cuts, probability, posterior.levels[level])
+    total = weights.sum(axis=1)
+    weights /= np.maximum(total, ROUNDING)[:, None]
+    is_drawn &= (total > 1 - _MOST_MISSED) & (np.square(weights).sum(axis=1) * size * _LEAST_WORTH < 1)
+    columns = _describe(
+        share[:, None] * survival[:, -2] + (1 - share[:, None]) * survival[:, -1], weights, tail
+    )
+    for own in np.unique(level[~is_drawn]):
+        rest = np.flatnonzero(~is_drawn & (level == own))
+        slow = posterior.take(rest).select(tau=posterior.levels[own])
+        samples = pick_samples(slow, min(size, _MOST_SLOW_DRAWS), rng)
+        thetas = theta_by_group(slow, samples, rng)
+        draws = np.array([theta @ above[rest[group]] for _, group, theta in thetas]).clip(0, 1)
+        for name, values in _describe(draws, np.full(draws.shape, 1 / len(samples)), tail).items():
+            columns[name][rest] = values
+    return columns | {"from_level": posterior.levels[level]}
+
+
+def _seen(data: Tabulation, above: Floats) -> Columns:
+    """What the rows alone say."""
+    counts = row_counts(data)
+    lowest, highest = cdf_bounds(counts)
+    # Above the last cell lies whatever the curve has not reached.
+    at_most, at_least = (
+        1 - (np.diff(cdf, prepend=0.0) * (1 - above)).sum(axis=1) for cdf in (lowest, highest)
+    )
+    is_known = at_most - at_least < ROUNDING
+    is_hidden = ~is_known & (
+        ((at_least < ROUNDING) & counts.right.any(axis=1))
+        | ((at_most > 1 - ROUNDING) & counts.left.any(axis=1))
+    )
+    (late,) = few_at_risk(counts, data.support, (above[:, :-1] == 0).sum(axis=1)[None])
+    return {
+        "rows": real_rows(data),
+        "sample_share": np.where(is_known, at_least.clip(0, 1), np.nan),
+        "at_least": at_least.clip(0, 1),
+        "at_most": at_most.clip(0, 1),
+        "prior_driven": is_hidden | late | (counts.n_rows <= 2),
+        "in_bucket": ~is_known & ~is_hidden & (counts.n_rows > 0),
+        "few_at_risk": late,
+    }
+
+
+def _borrowed_ends(data: Tabulation, above: Floats, columns: Columns, tail: float) -> Columns:
+    """With no row on one side of the threshold, an interval may deny a share there that so many rows could miss."""
+    missed = 1 - tail ** (1 / np.maximum(data.n_rows, 1))
+    # Nothing lies beyond ordered categories, or below a support that stops at zero.
+    is_closed = data.support_names is not None
+    room_above = above.any(axis=1) | (not is_closed)
+    room_below = (above < 1).any(axis=1) | (not is_closed and data.support[0] != 0)
+    return {
+        "unbounded_below": (columns["at_least"] > 1 - ROUNDING)
+        & (columns["lower"] > 1 - missed + ROUNDING)
+        & room_below,
+        "unbounded_above": (columns["at_most"] < ROUNDING)
+        & (columns["upper"] < missed - ROUNDING)
+        & room_above,
+    }
+
+
+class End(NamedTuple):
+    """How far the rows bear on shares, reading upwards or downwards. The last entry is for a new group."""
+
+    last: Ints  # as `share_reach` has it
+    is_cut: Mask
+    limit: float  # of the scale
+    is_reached: bool  # a chosen support reaches past the rows, so exact values on its end point end the scale
+
+    @classmethod
+    def of(cls, whole: Tabulation, step: int) -> "End":
+        return cls(
+            *share_reach(whole, step),
+            scale_limits(whole)[step > 0],
+            bool(whole.counts[:, ::step][:, -1].any()),
+        )
+
+    def is_passed(self, groups: Ints, beyond: Floats, has_room: Mask) -> Mask:
+        """``beyond`` is each cell's share past the group's threshold."""
+        last, is_cut = self.last[groups], self.is_cut[groups]
+        share = np.pad(beyond, [(0, 0), (0, 1)])[np.arange(len(last)), last + is_cut]
+        return (
+            has_room & (beyond.any(axis=1) | (not self.is_reached)) & np.where(is_cut, share < 1, share == 0)
+        )
+
+
+def open_shares(
+    groups: Ints, ends: list[End], above: Floats, limits: Floats, missed: float
+) -> tuple[Floats, Columns]:
+    """The cells' shares that count as above each threshold, and what the interval must reach.
+
+    Censored rows beyond the last cell that rows bear on count as infinite. With none there, a share may still be
+    as large as all the table's rows could have ``missed``.
+    """
+    (top, bottom), cells = ends, np.arange(above.shape[1])
+    is_above = top.is_passed(groups, above, limits < top.limit)
+    is_below = bottom.is_passed(groups, 1 - above[:, ::-1], limits >= bottom.limit)
+    hidden_above, hidden_below = is_above & top.is_cut[groups], is_below & bottom.is_cut[groups]
+    counted = np.where(hidden_below[:, None], cells[::-1] <= bottom.last[groups, None], above)
+    return np.where(hidden_above[:, None], cells > top.last[groups, None], counted), {
+        "lower": np.select([is_above, is_below], [0.0, 1 - missed], 1.0),
+        "upper": np.select([is_below, is_above], [1.0, missed], 0.0),
+        "unbounded_below": hidden_above,
+        "unbounded_above": hidden_below,
+    }
+
+
+def group_shares(posterior: Posterior, thresholds: Floats, tail: float, rng: Generator) -> Columns:
+    """(threshold, 1, group) columns."""
+    whole = (posterior.peers or posterior).require_data("`exceedance`")
+    points = whole.support.astype(np.float64)
+    size = int(np.clip(_DRAW_BUDGET // len(posterior.groups), _FEWEST_DRAWS, _MOST_DRAWS))
+    ends = [End.of(whole, step) for step in (1, -1)]
+    missed = 1 - tail ** (1 / max(whole.n_rows.sum(), 1))
+
+    def at(part: Posterior, limits: Floats, seed: int) -> Columns:
+        own, above = part.require_data("`exceedance`"), shares_above(posterior, points, limits)
+        assert part.positions is not None
+        counted, opened = open_shares(part.positions, ends, above, limits, missed)
+        found = _estimate(part, counted, size, tail, np.random.default_rng(seed)) | _seen(own, above)
+        found["lower"] = np.minimum(found["lower"], opened["lower"])
+        found["upper"] = np.maximum(found["upper"], opened["upper"])
+        return found | {
+            name: flag | opened[name] for name, flag in _borrowed_ends(own, above, found, tail).items()
+        }
+
+    def answer(task: tuple[slice, int]) -> Columns:
+        rows, seed = task
+        part = posterior.take(np.arange(rows.start, rows.stop))
+        found = [at(part, limits[rows], seed) for limits in thresholds]
+        return {name: np.stack([own[name] for own in found])[:, None] for name in found[0]}
+
+    blocks = list(blocks_of(len(posterior.groups), max(4 * size, len(posterior.levels) * len(points))))
+    seeds = rng.integers(2**63, size=len(blocks))
+    with single_threaded_blas():
+        return join_blocks(map_in_threads(answer, zip(blocks, seeds, strict=True), available_cores()))
+
+
+def new_group_shares(posterior: Posterior, thresholds: Floats, tail: float, rng: Generator) -> Columns:
+    """The same for new groups, from draws of their θ."""
+    whole = (posterior.peers or posterior).require_data("`exceedance`")
+    samples = pick_samples(posterior, _MOST_SLOW_DRAWS, rng)
+    thetas = np.array([theta for *_, theta in theta_of_new_groups(posterior, range(1), samples, rng)])
+    limits = thresholds.ravel()
+    above = shares_above(posterior, whole.support.astype(np.float64), limits)
+    ends = [End.of(whole, step) for step in (1, -1)]
+    missed = 1 - tail ** (1 / max(whole.n_rows.sum(), 1))
+    counted, opened = open_shares(np.full(len(limits), -1), ends, above, limits, missed)
+    draws = (counted @ thetas.swapaxes(1, 2)).clip(0, 1)
+    level = np.abs(np.median(draws, axis=-1) - 1 + posterior.levels[:, None]).argmin(axis=0)
+    found = describe(draws[level, np.arange(len(level))], tail)
+    found = (
+        found
+        | opened
+        | {
+            "lower": np.minimum(found["lower"], opened["lower"]),
+            "upper": np.maximum(found["upper"], opened["upper"]),
+            "from_level": posterior.levels[level],
+        }
+    )
+    empty = {"rows": 0, "sample_share": np.nan, "at_least": 0.0, "at_most": 1.0, "prior_driven": True}
+    found |= {
+        name: np.full(len(limits), own)
+        for name, own in (empty | {"in_bucket": False, "few_at_risk": False}).items()
+    }
+    return {name: part.reshape(len(thresholds), 1, -1) for name, part in found.items()}

@@ -1,0 +1,219 @@
+"""Joint draws of the groups' quantiles, and the sides of a contrast between groups or sets of them."""
+
+import itertools
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.random import Generator
+
+from pymc_quantile.core.compiled import Floats, Ints
+from pymc_quantile.data.grouping import as_categorical
+from pymc_quantile.formulas.columns import pattern_codes
+from pymc_quantile.results.blocks import ROUNDING, Columns, blocks_of
+from pymc_quantile.results.contrast_sides import Side
+from pymc_quantile.results.coupling import couple
+from pymc_quantile.results.drawing import stratified_cells
+from pymc_quantile.results.estimates import tail_probability
+from pymc_quantile.results.flags import bounds_of, flag, flagged_estimates
+from pymc_quantile.results.grouped.population import pooled
+from pymc_quantile.results.open_ends import Reach
+from pymc_quantile.results.posterior import Posterior
+from pymc_quantile.results.quantiles import Comparison, Question
+from pymc_quantile.results.selection import check_column
+from pymc_quantile.results.thresholds import heaped_shares
+
+_FLAGS = ("prior_driven", "unbounded_below", "unbounded_above", "at_edge", "in_bucket", "few_at_risk")
+# Each draw of a population's quantile needs one of every group's θ.
+_POPULATION_DRAWS = 1000
+
+
+def _spread(posterior: Posterior, cells: Ints, rng: Generator) -> Floats:
+    """Values within binned cells: half on each side of the point, but for those that are tied on it."""
+    assert posterior.support is not None
+    points = posterior.support.astype(np.float64)
+    if not posterior.binned:
+        return points[cells]
+    low, high = posterior.edges(points)
+    # Levels that share a cell keep their order.
+    place = rng.uniform(-1, 1, cells.shape)
+    rising = np.argsort(posterior.levels)
+    heaped = heaped_shares(posterior)[cells]
+    place = np.sign(place) * np.maximum(np.abs(place) - heaped, 0) / np.maximum(1 - heaped, ROUNDING)
+    values = points[cells] + place * np.where(place < 0, (points - low)[cells], (high - points)[cells])
+    values[rising] = np.sort(values, axis=0)
+    return values
+
+
+def _reach_of_bounds(columns: Columns) -> Reach:
+    """For a result that does not say whose prior it has: a quantile that censoring hides is only bounded."""
+    at_least, at_most = bounds_of(columns)
+    closed = Reach.closed(at_least.shape)
+    return closed._replace(
+        lower_cap=np.where(np.isnan(at_most), np.fmin(at_least, np.inf), -np.inf),
+        upper_cap=np.where(np.isnan(at_least), np.fmax(at_most, -np.inf), np.inf),
+    )
+
+
+def sides_of(posterior: Posterior, ci_prob: float, rng: Generator) -> Side:
+    """Every level and group, with joint draws."""
+    if posterior.draws is None:
+        assert posterior.table is not None
+        draws = np.array([stratified_cells(table, rng) for table in posterior.table], np.int64)
+    else:
+        draws = np.moveaxis(posterior.draws.reshape(-1, *posterior.draws.shape[2:]), 0, -1)
+    if posterior.support is None:
+        points = values = draws.astype(np.float64)
+    else:
+        if len(posterior.levels) > 1 and (posterior.draws is None or not posterior.joint):
+            draws = couple(posterior, draws, rng)
+        points = posterior.support[draws].astype(np.float64)
+        values = _spread(posterior, draws, rng)
+    columns = flagged_estimates(posterior, ci_prob)
+    flags = {name: flag(columns, name) for name in _FLAGS if name in columns}
+    reach = _reach_of_bounds(columns) if posterior.has_default_prior is None else posterior.reach
+    return Side.of(points, values, reach, flags)
+
+
+def _members(posterior: Posterior, side: Any, argument: str) -> Ints:
+    if isinstance(side, Mapping):
+        return posterior.members(side, argument)
+    is_level = isinstance(side, float) and 0 < side < 1
+    return posterior.members(side, argument, f' For a level, write {{"tau": {side}}}.' * is_level)
+
+
+def _regression_advice(
+    posterior: Posterior, named: list[Any], others: list[Any], sides: tuple[Any, Any]
+) -> str:
+    def term(name: Any) -> str:
+        return str(name) if str(name).isidentifier() else f"`{name}`"
+
+    first = ""
+    if any(
+        isinstance(side, Mapping) and any(map(pd.api.types.is_list_like, side.values())) for side in sides
+    ):
+        first = 'add a column "side" that says which set each row is in, '
+        named, others = ["side"], [*named, *others]
+    terms = " + ".join([*map(term, named), *(f"(1|{term(name)})" for name in others)])
+    levels = posterior.levels.tolist()
+    return (
+        f'{first}call pmq.regress("{term(posterior.value_name)} ~ {terms}", frame, '
+        f"tau={levels if len(levels) > 1 else levels[0]}) with the same censoring, and contrast its result."
+    )
+
+
+def _is_empty(side: Any) -> bool:
+    return isinstance(side, Mapping) and not side
+
+
+def _named_columns(posterior: Posterior, question: Question) -> tuple[list[Any], list[Any]]:
+    """The grouping columns that the sides name, and those that they are averaged over."""
+    sides = [side for side in question[:2] if isinstance(side, Mapping)]
+    named = [name for name in posterior.group_columns if any(name in side for side in sides)]
+    return named, [name for name in posterior.group_columns if name not in [*named, question.by]]
+
+
+def _check_average(posterior: Posterior, question: Question, members: list[Ints]) -> None:
+    """Pooling towards one centre shrinks the difference between sets of groups, unless their columns have effects."""
+    if posterior.mixing is None or max(map(len, members)) == 1 or np.array_equal(members[0], members[1]):
+        return
+    columns = list(posterior.group_columns)
+    for name, side in zip("ab", question[:2], strict=True):
+        if _is_empty(side) and min(map(len, members)) == 1:
+            raise ValueError(
+                f"`{name}` names no group, and so would average over all of them. To compare two levels of one "
+                f'group, give each side "tau" and a value for each of {columns}.'
+            )
+    if not posterior.is_coupled:
+        advice = _regression_advice(posterior, *_named_columns(posterior, question), question[:2])
+        raise ValueError(
+            f"This would average over {max(map(len, members))} groups that were pooled towards one centre, which "
+            "shrinks the very difference that you ask for. Name one group on each side, with a value for each of "
+            f"{columns}. Or {advice}"
+        )
+
+
+def _averages(
+    posterior: Posterior, question: Question, members: list[Ints], rng: Generator
+) -> tuple[Side, Side]:
+    """Each side's mean over its groups. If the sides share values of the other columns, only those count."""
+    _, others = _named_columns(posterior, question)
+    keys = pattern_codes(posterior.group_columns[others])
+    shared = np.intersect1d(keys[members[0]], keys[members[1]]) if others else []
+    if len(shared):
+        members = [own[np.isin(keys[own], shared)] for own in members]
+    needed = np.union1d(*members)
+    if len(needed) > 1:
+        posterior.check_joint()
+
+    def sides(some: Posterior) -> list[Side]:
+        every = sides_of(some, question.ci_prob, rng)
+        pairs = zip((question.first, question.second), members, strict=True)
+        return [every.take(levels[:, None], np.searchsorted(needed, own)) for levels, own in pairs]
+
+    found = sides(posterior.take(needed))
+    are_open = [side.has_infinite_end(tail_probability(question.ci_prob)) for side in found]
+    counts = [np.ones_like(is_open) for is_open in are_open]
+    # A few hidden groups must not leave the average unbounded. Matched ones are left out, with their partners.
+    if len(shared):
+        for pair in range(len(question.first)):
+            hidden = np.union1d(
+                *(keys[own[is_open[pair]]] for own, is_open in zip(members, are_open, strict=True))
+            )
+            if len(hidden) < len(shared) / 2:
+                for own, kept in zip(members, counts, strict=True):
+                    kept[pair] = ~np.isin(keys[own], hidden)
+    elif 0 < max(is_open.mean(axis=1).max() for is_open in are_open) < 0.5:
+        found = sides(posterior.take(needed).without_open_ends)
+    one, other = (side.averaged(kept) for side, kept in zip(found, counts, strict=True))
+    if max(map(len, members)) > 1:
+        one.flags["groups"] = other.flags["groups"] = np.maximum(
+            *(kept.sum(axis=1, keepdims=True) for kept in counts)
+        )
+    return one, other
+
+
+def _populations(
+    posterior: Posterior, question: Question, members: list[Ints], rng: Generator
+) -> tuple[Side, Side]:
+    """The quantile of all the values in each side's groups."""
+
+    def side(own: Ints) -> Side:
+        return sides_of(pooled(posterior.take(own), _POPULATION_DRAWS, rng), question.ci_prob, rng)
+
+    one = side(members[0])
+    other = one if np.array_equal(members[0], members[1]) else side(members[1])
+    return one.take(question.first), other.take(question.second)
+
+
+def _within_groups(posterior: Posterior, question: Question, rng: Generator) -> Iterator[tuple[Side, Side]]:
+    n_samples = 4000 if posterior.draws is None else posterior.draws[..., 0, 0].size
+    for rows in blocks_of(len(posterior.groups), n_samples):
+        sides = sides_of(posterior.take(np.arange(rows.start, rows.stop)), question.ci_prob, rng)
+        yield sides.take(question.first), sides.take(question.second)
+
+
+def compare_groups(posterior: Posterior, question: Question, population: bool) -> Comparison:
+    rng = np.random.default_rng(0)
+    a, b, by = question[:3]
+    if _is_empty(a) and _is_empty(b) and by is None and not population:
+        index = posterior.index if len(posterior.groups) > 1 else None
+        return Comparison(index, _within_groups(posterior, question, rng))
+    members = [_members(posterior, a, "a"), _members(posterior, b, "b")]
+    index, sets = None, [members]
+    if by is not None:
+        check_column(posterior.group_columns, by, "by")
+        column = as_categorical(posterior.group_columns[by])
+        codes = np.intersect1d(*(column.codes[own] for own in members))
+        if not len(codes):
+            raise ValueError(f"No category of {by!r} has groups on both sides. Give `by` another column.")
+        index = column.categories[codes].rename(by)
+        sets = [[own[column.codes[own] == code] for own in members] for code in codes]
+    for own in sets:
+        _check_average(posterior, question, own)
+    blocks = [(_populations if population else _averages)(posterior, question, own, rng) for own in sets]
+    if any("groups" in one.flags for one, _ in blocks):
+        for side in itertools.chain(*blocks):
+            side.flags.setdefault("groups", np.ones((len(question.first), 1), np.int64))
+    return Comparison(index, iter(blocks))

@@ -1,0 +1,1 @@
+"""Answers from a regression: its quantiles at any rows, its coefficients, and checks of its formula."""

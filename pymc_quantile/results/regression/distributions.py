@@ -1,0 +1,169 @@
+"""What a regression says of its rows' values: draws of them, the share above a threshold, and a value's level."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+from numpy.random import Generator
+from scipy.special import expit, logit, ndtr, ndtri
+
+from pymc_quantile.core.compiled import Floats, Ints
+from pymc_quantile.data.pattern_rows import PatternRows
+from pymc_quantile.idata.regression_table import RegressionTable, on_link
+from pymc_quantile.results.blocks import Columns, blocks_of
+from pymc_quantile.results.estimates import describe
+from pymc_quantile.results.regression.checks import LARGE_PATTERN
+from pymc_quantile.results.regression.fitted import Level
+from pymc_quantile.results.regression.population import ENTRIES_PER_DRAW, Population
+from pymc_quantile.results.regression.rows import Rows
+
+# The residual distribution is worth this many of a large pattern's own rows, and at least as many anywhere.
+_PILOT_ROWS = 20
+# Ranks stay this far inside (0, 1), where their scores are finite.
+_EDGE = 1e-12
+
+
+def _large_patterns(rows: Rows) -> Iterator[tuple[int, PatternRows]]:
+    """The positions that are fitted patterns with many rows and no entry, and those rows."""
+    patterns, own = rows.fitted.design.patterns, rows.fitted.table.rows
+    is_large = own.sizes >= LARGE_PATTERN
+    is_large[own.pattern[np.isfinite(own.entry)]] = False
+    large = np.flatnonzero(is_large)
+    found = np.zeros(len(rows.columns) if len(large) else 0, np.int64)
+    if patterns.shape[1] and len(large):
+        found = pd.MultiIndex.from_frame(patterns.iloc[large]).get_indexer(
+            pd.MultiIndex.from_frame(rows.columns)
+        )
+    starts = np.searchsorted(own.pattern, [large, large + 1])
+    for position in np.flatnonzero(found >= 0).tolist():
+        yield position, own.take(slice(*starts[:, found[position]]))
+
+
+def draw_values(rows: Rows, levels: list[Level], size: int, rng: Generator) -> Floats:
+    """(draw, level, row, value). A large pattern of exact values mostly draws from its own."""
+    table, draws = rows.fitted.table, len(levels[0].parameters.samples)
+    out = np.empty((draws, len(levels), len(rows.columns), size))
+    for place, level in enumerate(levels):
+        for block in blocks_of(len(rows.columns), draws * size):
+            at = rows.at.take(block)
+            values = level.law(at).inverse(rng.random((size, draws, len(at.common))))
+            out[:, place, block] = np.moveaxis(table.recorded(values), 0, -1)
+    for position, own in _large_patterns(rows):
+        if (own.lower == own.upper).all():
+            total, shape = own.weight.sum(), out[:, :, position].shape
+            seen = table.recorded(rng.choice(own.lower, shape, p=own.weight / total))
+            out[:, :, position] = np.where(
+                rng.random(shape) < total / (total + _PILOT_ROWS), seen, out[:, :, position]
+            )
+    return out
+
+
+def _rows_behind(level: Level, rows: Rows) -> Floats:
+    """How many rows would place each quantile within its distribution as closely as the posterior does."""
+    quantiles, shifts = level.quantiles(rows.at), level.parameters.shifts(rows.at)
+    ranks = level.law(rows.at, quantiles).cdf(shifts + (quantiles - shifts).mean(axis=0))
+    return np.maximum(level.tau * (1 - level.tau) / np.maximum(ranks.var(axis=0), _EDGE), _PILOT_ROWS)
+
+
+def _with_pilot_error(ranks: Floats, levels: list[Level], rows: Rows, rng: Generator) -> Floats:
+    """The posterior fixes the pilot's distribution, and so has its error only at the fitted levels.
+
+    Between them, a rank's place gets the binomial error of the rows that lie there, on the logit scale.
+    """
+    if not rows.fitted.record.is_current or rows.population:
+        return ranks
+    bounds = np.array([0, *(level.tau for level in levels), 1])
+    at = (np.searchsorted(bounds, ranks) - 1).clip(0, len(levels))
+    start, width = bounds[at], np.diff(bounds)[at]
+    n_rows = width * _rows_behind(levels[len(levels) // 2], rows)
+    place = ((ranks - start) / width).clip(0, 1)
+    # With no row expected on one side, the error is that of one.
+    share = place.clip(1 / (n_rows + 2), 1 - 1 / (n_rows + 2))
+    return start + width * expit(
+        logit(place) + rng.standard_normal(ranks.shape) / np.sqrt((n_rows + 2) * share * (1 - share))
+    )
+
+
+def _past_the_rows(rows: Rows, level: Level, bounds: Floats, tail: float) -> tuple[Floats, Columns]:
+    """Where shares above these bounds are taken, and what their intervals must reach, as for `fit`."""
+    own, ends = rows.fitted.table.rows, rows.fitted.hiding(level.tau).ends
+    is_cut = {side: np.isinf(far).any() and side in ends for side, far in ((1, own.upper), (-1, own.lower))}
+    is_above = np.isfinite(bounds) & (bounds >= np.where(np.isinf(own.upper), own.lower, own.upper).max())
+    is_below = np.isfinite(bounds) & (bounds < np.where(np.isinf(own.lower), own.upper, own.lower).min())
+    columns = {
+        "unbounded_below": (is_above & is_cut[1]) | (is_below & (not is_cut[-1])),
+        "unbounded_above": (is_below & is_cut[-1]) | (is_above & (not is_cut[1])),
+    }
+    if not rows.fitted.record.is_current:
+        return bounds, columns | {"lower": np.ones(1), "upper": np.zeros(1)}
+    for side, is_past in ((1, is_above), (-1, is_below)):
+        bounds = np.where(is_past, ends[side], bounds) if is_cut[side] else bounds
+    missed = 1 - tail ** (1 / own.weight.sum())
+    columns["lower"] = np.select([is_above, is_below], [0.0, 1 - missed], 1.0)
+    return bounds, columns | {"upper": np.select([is_below, is_above], [1.0, missed], 0.0)}
+
+
+def draw_shares(rows: Rows, levels: list[Level], thresholds: Floats, tail: float, rng: Generator) -> Columns:
+    """(threshold, level, row) columns. A large pattern follows its own rows, if they all lie clearly on one side."""
+    table = rows.fitted.table
+    bounds, edges = on_link(thresholds, table.link), table.edge_above(thresholds)
+    seen = np.zeros((2, len(thresholds), 1, len(rows.columns)))
+    for position, own in _large_patterns(rows):
+        bound = bounds[:, [position]]
+        above = (own.lower > bound) | (own.lower == bound) & (own.upper > bound)
+        is_clear = np.isfinite(edges[:, position]) & (above | (own.upper <= bound)).all(axis=1)
+        seen[:, :, 0, position] = is_clear * np.array([above @ own.weight, ~above @ own.weight])
+    found = []
+    for level in levels:
+        taken, opened = _past_the_rows(rows, level, edges, tail)
+        ranks = level.law(rows.at).cdf(taken[:, None])
+        shares = 1 - _with_pilot_error(ranks, [level], rows, rng)
+        if seen.any():
+            counts = np.maximum(_PILOT_ROWS * np.array([1 - ranks, ranks]) + seen, _EDGE)
+            shares = np.where(seen.any(axis=0), rng.beta(*counts), shares)
+        own_columns = describe(shares.swapaxes(1, 2), tail)
+        opened["lower"] = np.minimum(own_columns["lower"], opened["lower"])
+        opened["upper"] = np.maximum(own_columns["upper"], opened["upper"])
+        found.append(own_columns | opened)
+    return {name: np.stack([own[name] for own in found], axis=1) for name in found[0]}
+
+
+def own_shares(table: RegressionTable, patterns: Ints, thresholds: Floats) -> Columns:
+    """The patterns' rows, and their Kaplan-Meier shares. Those are NaN past the last row, or for other censoring."""
+    rows, bounds = table.rows, on_link(thresholds, table.link)
+    is_exact = rows.lower == rows.upper
+    starts = np.searchsorted(rows.pattern, [patterns, patterns + 1]).T
+    shares = np.full(bounds.shape, np.nan)
+    for place, (start, end) in enumerate(starts):
+        (_, lower, upper, entry, weight), exact = rows.take(slice(start, end)), is_exact[start:end]
+        if (exact | np.isinf(upper)).all():
+            times, position = np.unique(lower[exact], return_inverse=True)
+            events, by_entry = np.bincount(position, weight[exact], len(times)), np.argsort(entry)
+            entered = np.append(0, weight[by_entry].cumsum())[np.searchsorted(entry[by_entry], times)]
+            at_risk = entered - np.append(0, weight.cumsum())[np.searchsorted(lower, times)]
+            curve = np.append(1, (1 - events / np.maximum(at_risk, events)).cumprod())
+            share = curve[np.searchsorted(times, bounds[:, place], "right")]
+            shares[:, place] = np.where((bounds[:, place] <= lower[-1]) | (share < _EDGE), share, np.nan)
+    return {"rows": rows.sizes[patterns].round().astype(np.int64), "sample_share": shares[:, None]}
+
+
+def draw_centiles(rows: Rows, levels: list[Level], values: Floats, tail: float, rng: Generator) -> Columns:
+    """``levels`` rise. Between two of them, the lower one's distribution is stretched to reach the next quantile."""
+    table, taus = rows.fitted.table, np.array([level.tau for level in levels])
+    bounds, opened = _past_the_rows(rows, levels[0], on_link(values, table.link), tail)
+    quantiles = rows.quantiles(levels, taus).swapaxes(1, 2)
+    nearest = ((quantiles < bounds).sum(axis=0) - 1).clip(min=0)
+    scores = np.empty(nearest.shape)
+    for place, level in enumerate(levels):
+        for block in blocks_of(len(values), ENTRIES_PER_DRAW * len(scores) if rows.population else 1):
+            at, bound, own = rows.at.take(block), bounds[block], quantiles[:, :, block]
+            law = Population.of(level, at) if rows.population else level.law(at, own[place])
+            score, start = ndtri(law.cdf(bound).clip(_EDGE, 1 - _EDGE)), ndtri(level.tau)
+            if place + 1 < len(levels):
+                end = ndtri(law.cdf(own[place + 1]).clip(_EDGE, 1 - _EDGE))
+                stretch = (ndtri(taus[place + 1]) - start) / np.maximum(end - start, _EDGE)
+                score = np.where(score > start, start + (score - start) * stretch, score)
+            np.copyto(scores[:, block], score, where=nearest[:, block] == place)
+    found = describe(_with_pilot_error(ndtr(scores), levels, rows, rng).T, tail)
+    found["lower"] = np.minimum(found["lower"], 1 - opened["upper"])
+    return found | {"upper": np.maximum(found["upper"], 1 - opened["lower"])}

@@ -1,0 +1,234 @@
+"""A regression as quantiles at rows: its fitted patterns, or new rows."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from typing import Any, Literal, Self
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from numpy.random import Generator
+from numpy.typing import ArrayLike, NDArray
+
+from pymc_quantile.aliases import Labels, Table
+from pymc_quantile.core.compiled import Floats, Ints
+from pymc_quantile.data.memory import MemoryLimit, check_memory
+from pymc_quantile.formulas.columns import read_new_rows
+from pymc_quantile.results.blocks import Columns, blocks_of, join_blocks
+from pymc_quantile.results.estimates import describe, tail_probability
+from pymc_quantile.results.open_ends import Reach, warn_of_open_thresholds, with_open_ends
+from pymc_quantile.results.quantiles import Comparison, Labelled, Quantiles, Question
+from pymc_quantile.results.regression.averaging import compare_settings
+from pymc_quantile.results.regression.checks import pattern_checks
+from pymc_quantile.results.regression.distributions import draw_centiles, draw_shares, draw_values, own_shares
+from pymc_quantile.results.regression.fitted import Fitted
+from pymc_quantile.results.regression.rows import Rows
+from pymc_quantile.results.selection import find_levels, match_columns
+from pymc_quantile.results.thresholds import read_new_values
+
+_DRAWS_FOR_SHARES = 1000
+_DRAWS_FOR_CENTILES = 400
+# Ranks come from as many draws as keep their total near the budget, and from no fewer than this.
+_DRAW_BUDGET, _FEWEST_DRAWS = 20_000_000, 200
+
+
+def _pattern_index(patterns: pd.DataFrame) -> pd.Index:
+    if patterns.shape[1] > 1:
+        return pd.MultiIndex.from_frame(patterns)
+    return pd.Index(patterns.iloc[:, 0]) if patterns.shape[1] else pd.Index(["all"], name="group")
+
+
+@dataclass(frozen=True, eq=False)
+class RowQuantiles(Quantiles):
+    """``patterns`` has the rows' positions among the fitted patterns, unless they are new rows."""
+
+    rows: Rows
+    patterns: Ints | None
+
+    @classmethod
+    def of(cls, fitted: Fitted, new_data: Table, population: bool) -> "RowQuantiles":
+        design, table = fitted.design, fitted.table
+        population = population and bool(design.group_terms)
+        patterns = None
+        if new_data is not None:
+            columns, index = read_new_rows(new_data, design, with_groups=not population)
+            rows = Rows.new(fitted, columns, population)
+        elif population:
+            columns = design.patterns[design.formula.covariates]
+            columns = columns.drop_duplicates(ignore_index=True) if columns.shape[1] else columns[:1]
+            rows, index = Rows.new(fitted, columns, population), _pattern_index(columns)
+        else:
+            rows, index = (
+                Rows(fitted, design.patterns, design.matrices, False),
+                _pattern_index(design.patterns),
+            )
+            patterns = np.arange(len(index))
+        return cls(
+            index,
+            fitted.levels,
+            fitted.by_level,
+            rows,
+            patterns,
+            value_name=table.value_name,
+            unit=table.unit,
+        )
+
+    @property
+    def fitted(self) -> Fitted:
+        return self.rows.fitted
+
+    @property
+    def group_columns(self) -> pd.DataFrame:
+        return self.rows.columns if self.rows.columns.shape[1] else super().group_columns
+
+    @property
+    def scale(self) -> dict[str, Any]:
+        return super().scale | {"n_dropped": self.fitted.table.n_dropped}
+
+    @property
+    def seen_range(self) -> tuple[float, float]:
+        values = self.fitted.table.in_units(self.fitted.table.rows.rough)
+        return values.min(), values.max()
+
+    def take(self, positions: Ints) -> Self:
+        patterns = None if self.patterns is None else self.patterns[positions]
+        return replace(self, groups=self.groups[positions], rows=self.rows.take(positions), patterns=patterns)
+
+    def select(self, groups: Labels = None, tau: ArrayLike | None = None) -> Self:
+        chosen = self
+        if tau is not None:
+            by_level = self.by_level and np.ndim(tau) > 0
+            chosen = replace(self, levels=self.levels[find_levels(self.levels, tau)], by_level=by_level)
+        if groups is None:
+            return chosen
+        columns = self.group_columns
+        if not isinstance(groups, Mapping) and columns.shape[1] > 1:
+            raise TypeError(
+                f"In this regression `groups` is a dict of values for some of the columns {list(columns)}."
+            )
+        return chosen.take(
+            match_columns(columns, groups if isinstance(groups, Mapping) else {columns.columns[0]: groups})
+        )
+
+    def _blocks(
+        self, draws: int | None = None, seed: int = 0
+    ) -> Iterator[tuple[slice, Floats, Reach, Columns]]:
+        """For a block of rows at a time: (level, row, draw) quantiles in the values' units, their reach and flags."""
+        levels = self.fitted.select(None, draws, seed)
+        for block in blocks_of(len(self.groups), len(levels) * len(levels[0].parameters.samples)):
+            rows = self.rows.take(block)
+            on_link = rows.quantiles(levels, self.levels)
+            reach, flags = rows.reach(self.levels, on_link.mean(axis=-1))
+            yield (
+                block,
+                rows.in_units(on_link),
+                reach if self.fitted.record.is_current else Reach.closed(reach.floor.shape),
+                flags,
+            )
+
+    def estimates(
+        self, ci_prob: float, monotone: bool = False, detail: Literal["bare", "flags", "all"] = "flags"
+    ) -> Columns:
+        tail = tail_probability(ci_prob)
+        columns = join_blocks(
+            with_open_ends(describe(values, tail), reach, values, 1 / values.shape[-1])
+            | flags
+            | {f"reach_{name}": part for name, part in reach._asdict().items()}
+            for _, values, reach, flags in self._blocks()
+        )
+        if detail == "all" and self.patterns is not None:
+            columns |= {
+                name: part[..., self.patterns]
+                for name, part in pattern_checks(self.fitted, self.levels).items()
+            }
+        return columns
+
+    def warn_of_thresholds(self, columns: Columns, thresholds: Floats) -> None:
+        warn_of_open_thresholds(
+            columns, Reach(*(columns[f"reach_{name}"] for name in Reach._fields)), thresholds
+        )
+
+    def chance_above(self, thresholds: Floats) -> Floats:
+        parts = [
+            [(reach.by_draw.counted(values) > limits[block, None]).mean(axis=-1) for limits in thresholds]
+            for block, values, reach, _ in self._blocks()
+        ]
+        return np.concatenate(parts, axis=-1)
+
+    def places(self, level: int, rng: Generator) -> list[NDArray[Any]]:
+        draws = min(max(_DRAW_BUDGET // (3 * len(self.groups)), _FEWEST_DRAWS), self.fitted.n_samples)
+        blocks = [
+            (values[0], reach.take(0).by_draw)
+            for _, values, reach, _ in self.select(tau=self.levels[level])._blocks(draws)
+        ]
+        moves = (
+            [Reach.counted]
+            if all(reach.is_closed for _, reach in blocks)
+            else [Reach.counted, Reach.least, Reach.most]
+        )
+        stacked = np.vstack([move(reach, values) for move in moves for values, reach in blocks])
+        return np.split(pd.DataFrame(stacked).rank(method="dense").to_numpy(np.int64), len(moves))
+
+    def compare(self, question: Question) -> Comparison:
+        return compare_settings(self.fitted, self.levels, question, self.rows.population)
+
+    def spread(self, ci_prob: float) -> tuple[pd.Index, Columns]:
+        terms = list(self.fitted.design.group_terms)
+        if not terms:
+            raise ValueError(
+                "The formula has no group term, such as `(1|centre)`. For its effects, see `coefficients`."
+            )
+        levels = self.fitted.select(self.levels)
+        scales = [[level.parameters.draws(f"{term}_sigma")[:, 0] for term in terms] for level in levels]
+        return pd.Index(terms, name="between"), describe(np.array(scales), tail_probability(ci_prob))
+
+    def shares(self, thresholds: Floats, tail: float, rng: Generator) -> tuple[Labelled, Columns]:
+        levels = self.fitted.select(self.levels, _DRAWS_FOR_SHARES, rng)
+        blocks = blocks_of(len(self.groups), len(thresholds) * len(levels) * _DRAWS_FOR_SHARES)
+        columns = join_blocks(
+            draw_shares(self.rows.take(block), levels, thresholds[:, block], tail, rng) for block in blocks
+        )
+        if self.patterns is not None:
+            columns |= own_shares(self.fitted.table, self.patterns, thresholds)
+        return self, columns
+
+    def centiles(self, new_data: Table, tail: float, rng: Generator) -> tuple[pd.Index, Columns]:
+        values, index = read_new_values(new_data, self)
+        rows = self.of(self.fitted, new_data, self.rows.population).rows
+        levels = self.fitted.select(np.sort(self.fitted.levels), _DRAWS_FOR_CENTILES, rng)
+        blocks = blocks_of(len(values), len(levels) * _DRAWS_FOR_CENTILES)
+        return index, join_blocks(
+            draw_centiles(rows.take(block), levels, values[block], tail, rng) for block in blocks
+        )
+
+    def _check_memory(self, draws: int, limit: MemoryLimit) -> None:
+        what = f"{draws:,} draws for each of {len(self.groups):,} rows"
+        check_memory(
+            16 * draws * len(self.levels) * len(self.groups), limit, what, "Ask for fewer `draws` or rows."
+        )
+
+    def _labelled(self, values: Floats, name: str, marks: Columns) -> xr.DataArray:
+        """``values`` has the axes draw, level, row and perhaps one more, and ``marks`` the last of those or two."""
+        dims = ("draw", "tau", "row", "value")[: values.ndim]
+        coords: dict[Any, Any] = {name: (dims[3 - mark.ndim : 3], mark) for name, mark in marks.items()}
+        coords |= {
+            name: ("row", np.asarray(own)) for name, own in self.rows.columns.items() if name not in dims
+        }
+        coords["row"] = np.arange(len(self.groups)) if self.groups.nlevels > 1 else np.asarray(self.groups)
+        array = xr.DataArray(
+            values, coords | {"tau": self.levels}, dims, name, {"units": self.unit} if self.unit else {}
+        )
+        return array if self.by_level else array.squeeze("tau")
+
+    def draw_values(self, draws: int, size: int | None, rng: Generator, limit: MemoryLimit) -> xr.DataArray:
+        self._check_memory(draws * (size or 1), limit)
+        values = draw_values(self.rows, self.fitted.select(self.levels, draws, rng), size or 1, rng)
+        return self._labelled(values[..., 0] if size is None else values, self.value_name, {})
+
+    def draw_quantiles(self, draws: int, rng: Generator, limit: MemoryLimit) -> xr.DataArray:
+        self._check_memory(draws, limit)
+        found = join_blocks(
+            flags | {"values": np.moveaxis(reach.by_draw.for_means(values, 1 / draws)[0], -1, 0)}
+            for _, values, reach, flags in self._blocks(draws, int(rng.integers(2**63)))
+        )
+        return self._labelled(found.pop("values"), "beta", found | {"new": self.rows.is_new})
