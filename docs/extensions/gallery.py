@@ -41,7 +41,9 @@ def card(path: Path, docs: Path) -> str:
 def add_gallery(app: Sphinx, name: str, source: list[str]) -> None:
     if name != PAGE:
         return
-    paths = sorted(Path(app.srcdir).glob("notebooks/[0-9]*.ipynb"))
+    paths = sorted(
+        Path(app.srcdir).glob("notebooks/[0-9]*.ipynb"), key=lambda path: int(path.name.split("_")[0])
+    )
     cards = "".join(card(path, Path(app.confdir)) for path in paths)
     entries = "".join(f"../notebooks/{path.stem}\n" for path in paths)
     introduction = source[0][: source[0].index(MARK)]

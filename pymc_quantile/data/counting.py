@@ -11,6 +11,10 @@ from pymc_quantile.core.intervals import Intervals
 from pymc_quantile.data.reading.faults import name_groups
 from pymc_quantile.data.tabulation import CensoredRows, Tabulation
 
+NOT_IMPUTED = (
+    "`impute=True` cannot be combined with `survey_weight`, `cluster` or `strata`. Leave `impute` out."
+)
+
 
 def _entered(data: Tabulation) -> NDArray[Any]:
     return np.broadcast_to(0, data.counts.shape) if data.entered is None else data.entered
@@ -46,10 +50,10 @@ def _refuse_to_sample(data: Tabulation, is_sampled: Mask, impute: bool) -> None:
     is_fractional[is_sampled] |= (data.counts[is_sampled] % 1).any(axis=1)
     if (refused := is_sampled & is_fractional).any():
         if impute:
-            raise ValueError("`impute=True` cannot be combined with `survey_weight`. Leave `impute` out.")
+            raise ValueError(NOT_IMPUTED)
         raise ValueError(
-            f"`survey_weight` cannot be combined with {reason}, as in {name_groups(data.groups[refused])}. "
-            "Widen the intervals to a common set of bands."
+            f"`survey_weight`, `cluster` and `strata` cannot be combined with {reason}, as in "
+            f"{name_groups(data.groups[refused])}. Widen the intervals to a common set of bands."
         )
 
 

@@ -19,6 +19,7 @@ from pymc_quantile.data.sketch import Histogram, Kind, distinct_points
 from pymc_quantile.data.support import Support
 from pymc_quantile.data.survey import Survey, survey_rows
 from pymc_quantile.data.tabulation import CensoredRows
+from pymc_quantile.data.units import joined_tallies, tally_units
 from pymc_quantile.data.weighting import weight_sums
 
 # Placing rows a slice at a time keeps the temporary arrays small.
@@ -34,6 +35,7 @@ class Counted(NamedTuple):
     weight_sums: NDArray[np.float64] | None
     moved: bool  # whether any value was rounded
     faults: Faults
+    by_unit: pd.DataFrame | None = None  # as from `tally_units`
 
 
 def _row_labels(index: pd.Index | None, rows: NDArray[np.intp]) -> NDArray[Any]:
@@ -81,7 +83,8 @@ class InMemoryTable:
         entered = None if rows.entry is None else np.zeros_like(counts)
         faults = Faults(0)
         moved = False
-        rest = []
+        rest, by_unit = [], []
+        units = survey.units and survey.units.positions(rows.unit_keys)
         for start in range(0, len(rows.weight), _SLICE_ROWS):
             part = rows.slice(start, start + _SLICE_ROWS)
             placed = place(part, support)
@@ -91,13 +94,17 @@ class InMemoryTable:
             np.add.at(counts.reshape(-1), offsets + placed.first, part.mass * (placed.first == placed.last))
             if entered is not None and placed.entry is not None:
                 np.add.at(entered.reshape(-1), offsets + placed.entry, part.mass * (placed.entry > 0))
+            if units is not None:
+                by_unit.append(tally_units(part, positions[part.group], units[part.unit], *placed[:3]))
             others = np.flatnonzero((part.weight > 0) & (placed.first < placed.last))
             rest.append([start + others, placed.first[others], placed.last[others]])
         others, first, last = np.concatenate(rest, axis=1)
         labels = _row_labels(self.index, others)
         censored = CensoredRows(positions[rows.group[others]], first, last, rows.mass[others], labels)
-        sums = None if rows.survey_weight is None else weight_sums(rows, positions[rows.group], len(counts))
-        return Counted(counts, censored, entered, sums, moved, faults)
+        sums = weight_sums(rows, positions, len(counts))
+        return Counted(
+            counts, censored, entered, sums, moved, faults, joined_tallies(by_unit) if by_unit else None
+        )
 
     def _count_noisy(
         self, rows: Rows, counts: NDArray[Any], positions: NDArray[np.int64], support: Support

@@ -34,6 +34,7 @@ from pymc_quantile.data.sketch import Histogram, Kind, distinct_points
 from pymc_quantile.data.support import Support
 from pymc_quantile.data.survey import Survey, add_known, survey_rows
 from pymc_quantile.data.tabulation import CensoredRows
+from pymc_quantile.data.units import Units, joined_tallies, tally_units
 from pymc_quantile.data.weighting import weight_sums
 
 _CHANGED = (
@@ -53,6 +54,7 @@ class _Tally:
     weight_sums: NDArray[np.float64] | None
     moved: bool
     faults: Faults
+    by_unit: pd.DataFrame | None
 
     def merge(self, later: "_Tally") -> "_Tally":
         shifted = later.censored.assign(row=later.censored["row"] + self.faults.n_rows)
@@ -64,6 +66,7 @@ class _Tally:
             add_known(self.weight_sums, later.weight_sums),
             self.moved or later.moved,
             self.faults.merge(later.faults),
+            None if self.by_unit is None else joined_tallies([self.by_unit, later.by_unit]),
         )
 
 
@@ -72,12 +75,17 @@ def _join_alike(censored: pd.DataFrame) -> pd.DataFrame:
     return alike.agg({"weight": "sum", "row": "min"})
 
 
-def _tally(rows: Rows, groups: Groups, support: Support, largest_survey_weight: float) -> _Tally:
-    if any(key not in groups.position for key in rows.keys):
+def _tally(
+    rows: Rows, groups: Groups, support: Support, largest_survey_weight: float, units: Units | None
+) -> _Tally:
+    if not groups.position.keys() >= set(rows.keys) or (
+        units and not units.position.keys() >= set(rows.unit_keys)
+    ):
         raise ValueError(_CHANGED)
     rows = rows.in_units_of(support.unit_size, largest_survey_weight)
     first, last, entry, moved, faults = place(rows, support)
-    group = groups.positions(rows.keys)[rows.group]
+    positions = groups.positions(rows.keys)
+    group = positions[rows.group]
     mass = rows.mass
     shape = (len(groups.labels), len(support.points))
 
@@ -97,9 +105,10 @@ def _tally(rows: Rows, groups: Groups, support: Support, largest_survey_weight: 
         counts_at(first, first == last),
         sparse.csr_array(shape, dtype=mass.dtype) if entry is None else counts_at(entry, entry > 0),
         _join_alike(pd.DataFrame(censored)),
-        weight_sums(rows, group, shape[0]),
+        weight_sums(rows, positions, shape[0]),
         moved,
         faults,
+        units and tally_units(rows, group, units.positions(rows.unit_keys)[rows.unit], first, last, entry),
     )
 
 
@@ -198,7 +207,9 @@ class LazyTable:
 
     def count(self, groups: Groups, support: Support, survey: Survey) -> Counted:
         largest = survey.largest_survey_weight
-        tally = self._pass(partial(_tally, groups=groups, support=support, largest_survey_weight=largest))
+        tally = self._pass(
+            partial(_tally, groups=groups, support=support, largest_survey_weight=largest, units=survey.units)
+        )
         if tally.faults.n_rows != survey.faults.n_rows:
             raise ValueError(_CHANGED)
         group, first, last, row = (
@@ -207,4 +218,12 @@ class LazyTable:
         weight = tally.censored["weight"].to_numpy(tally.exact.dtype, copy=True)
         entered = tally.entered.toarray() if tally.entered.nnz else None
         censored = CensoredRows(group, first, last, weight, row)
-        return Counted(tally.exact.toarray(), censored, entered, tally.weight_sums, tally.moved, tally.faults)
+        return Counted(
+            tally.exact.toarray(),
+            censored,
+            entered,
+            tally.weight_sums,
+            tally.moved,
+            tally.faults,
+            tally.by_unit,
+        )

@@ -13,8 +13,8 @@ from pymc_quantile.aliases import ColumnLike, Distribution, Table
 from pymc_quantile.data.in_memory import InMemoryTable
 from pymc_quantile.data.lazy import LazyTable
 from pymc_quantile.data.reading.batches import as_lazy
-from pymc_quantile.data.reading.columns import gather
-from pymc_quantile.data.reading.rows import AT_ZERO, STRICT_ENDS, Conventions
+from pymc_quantile.data.reading.columns import gather, group_parts, table_columns
+from pymc_quantile.data.reading.rows import AT_ZERO, STRICT_ENDS, UNIT_ARGUMENTS, Conventions
 from pymc_quantile.data.reading.series import LARGEST_EXACT_INTEGER
 from pymc_quantile.data.reading.text import Notation
 from pymc_quantile.data.survey import Survey
@@ -43,12 +43,12 @@ def check_switches(unit: Any, **switches: Any) -> None:
 
 def _check_together(given: set[str], cumulative: bool, is_noisy: bool) -> None:
     if cumulative:
-        if extra := sorted(given - {"upper", "count"}) + ["noise"] * is_noisy:
+        if extra := sorted(given - {"upper", "count", *UNIT_ARGUMENTS}) + ["noise"] * is_noisy:
             raise TypeError(
                 "With `cumulative=True`, each row gives a bucket's bound as `upper=` and the number of values "
                 f"up to it as `count=`. It does not go with `{extra[0]}`."
             )
-        if len(given) < 2:
+        if not given >= {"upper", "count"}:
             raise TypeError(
                 "`cumulative=True` needs the buckets' bounds as `upper=` and the totals as `count=`."
             )
@@ -57,7 +57,7 @@ def _check_together(given: set[str], cumulative: bool, is_noisy: bool) -> None:
             "`lower` and `upper` go together. For values censored on one side, give `value=` with "
             "`right_censored=` or `left_censored=`, and for a histogram's running totals, `cumulative=True`."
         )
-    if is_noisy and (extra := sorted(given & {"entry", "survey_weight"})):
+    if is_noisy and (extra := sorted(given & {"entry", "survey_weight", *UNIT_ARGUMENTS})):
         raise TypeError(f"`{extra[0]}` cannot be combined with noisy readings.")
 
 
@@ -83,6 +83,14 @@ def open_table(
     is_noisy = noise is not None or likelihood is not None
     lazy = as_lazy(frame)
     _check_together(set(arguments), cumulative, is_noisy)
+    for argument in sorted(arguments.keys() & UNIT_ARGUMENTS):
+        given = arguments.pop(argument)
+        parts = group_parts(
+            given, table_columns(frame) or [], len(given) if isinstance(given, list | tuple) else None
+        )
+        arguments |= {
+            f"{argument}[{place}]" if len(parts) > 1 else argument: part for place, part in enumerate(parts)
+        }
     shared = {
         argument: arguments.pop(argument)
         for argument in ("limit", "entry")

@@ -3,6 +3,7 @@
 
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field, fields
+from functools import cached_property
 from operator import add, or_
 from typing import Any
 
@@ -15,6 +16,7 @@ from pymc_quantile.data.reading.faults import Faults
 from pymc_quantile.data.reading.rows import Rows
 from pymc_quantile.data.reading.series import OwnType, common_type
 from pymc_quantile.data.sketch import KINDS, Histogram, Kind, distinct_points
+from pymc_quantile.data.units import Units
 
 
 def _merged_by(merge: Callable[[Any, Any], Any]) -> Any:
@@ -39,6 +41,8 @@ class Survey:
 
     faults: Faults = _merged_by(Faults.merge)
     keys: frozenset[Hashable] = _merged_by(or_)
+    unit_keys: frozenset[Hashable] = _merged_by(or_)
+    is_clustered: bool = _merged_by(or_)
     group_types: list[OwnType] = _merged_by(_common_types)
     levels: Levels | None = _merged_by(common_levels)
     ignored: frozenset[str] = _merged_by(or_)  # as in `Rows`
@@ -55,6 +59,10 @@ class Survey:
     strictly_below: float = _merged_by(min)  # the same, of those that exclude their bound
     by_unit: NDArray[Any] | None = _merged_by(add_known)  # None unless the values are durations
     histograms: dict[Kind, Histogram] = _merged_by(_merge_each)  # empty unless a support is to be chosen
+
+    @cached_property
+    def units(self) -> Units | None:
+        return Units.of(self.unit_keys, self.is_clustered) if self.unit_keys else None
 
     def merge(self, later: "Survey") -> "Survey":
         if not (self.faults.n_rows and later.faults.n_rows):
@@ -76,6 +84,8 @@ def survey_rows(rows: Rows, with_histograms: bool) -> Survey:
     return Survey(
         faults=rows.faults,
         keys=frozenset(rows.keys),
+        unit_keys=frozenset(rows.unit_keys),
+        is_clustered=rows.is_clustered,
         group_types=rows.group_types,
         levels=rows.levels,
         ignored=rows.ignored,

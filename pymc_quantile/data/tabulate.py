@@ -1,11 +1,13 @@
 """From a table to counts on a support."""
 
 import inspect
+from dataclasses import replace
 from functools import partial
 from typing import Any, Literal
 
 from pymc_quantile.aliases import ColumnLike, Distribution, Table
 from pymc_quantile.core.compiled import Floats
+from pymc_quantile.data.design_effects import estimate_worth
 from pymc_quantile.data.grid import finer_size
 from pymc_quantile.data.grouping import grouping_table
 from pymc_quantile.data.keywords import refuse_unknown
@@ -47,6 +49,8 @@ def tabulate(
     groups: Any = None,
     count: ColumnLike = None,
     survey_weight: ColumnLike = None,
+    cluster: ColumnLike = None,
+    strata: ColumnLike = None,
     right_censored: ColumnLike = None,
     left_censored: ColumnLike = None,
     event: ColumnLike = None,
@@ -90,7 +94,10 @@ def tabulate(
         How many observed values each row stands for.
     survey_weight : str or array, optional
         Sampling weights, of any scale. Each group gets its weighted distribution at Kish's effective size.
-        Clusters and strata are not modelled.
+    cluster, strata : str, array, or list of them, optional
+        The labels of the units whose rows depend on one another, such as schools or days, and of a survey's
+        strata. Each group's rows then count for what they are worth under that design. Clusters may cut across
+        groups, but not across strata.
     right_censored, left_censored : str or array, optional
         True where the true value is at least, or at most, ``value``. Flags are booleans, 1/0 or yes/no.
     event : str or array, optional
@@ -157,6 +164,8 @@ def tabulate(
         "event": event,
         "count": count,
         "survey_weight": survey_weight,
+        "cluster": cluster,
+        "strata": strata,
         "entry": entry,
         "limit": limit,
     }
@@ -232,7 +241,11 @@ def tabulate(
         support_names=levels.names if levels else None,
     )
     if counted.weight_sums is not None:
-        return at_effective_size(data, counted.weight_sums)
+        data = at_effective_size(data, counted.weight_sums)
+    if survey.units is not None and counted.by_unit is not None and len(counted.by_unit):
+        data = replace(
+            data, worth=estimate_worth(counted.by_unit, survey.units, data.counts.shape)
+        ).for_levels(0.5)
     return data
 
 
@@ -240,7 +253,13 @@ TABLE_KEYWORDS = frozenset(inspect.signature(tabulate).parameters) - {"unknown"}
 
 
 def _checked_likelihood(likelihood: Any, others: dict[str, Any], support: GivenPoints | int | None) -> Floats:
-    allowed = ("count", "survey_weight", "entry")  # The last two get a refusal of their own.
+    allowed = (
+        "count",
+        "survey_weight",
+        "entry",
+        "cluster",
+        "strata",
+    )  # All but the first get a refusal of their own.
     if extra := [name for name, given in others.items() if given is not None and name not in allowed]:
         raise TypeError(f"`likelihood` says all that is known of each row, so leave out `{extra[0]}`.")
     if not isinstance(support, GivenPoints):

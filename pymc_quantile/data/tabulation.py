@@ -6,13 +6,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from pymc_quantile.aliases import ColumnLike, Table
 from pymc_quantile.core.edges import cell_edges
 from pymc_quantile.data.aligning import aligned
 from pymc_quantile.data.grouping import as_categorical, grouping_from_labels
 from pymc_quantile.data.reading.columns import check_name
+from pymc_quantile.data.worth import Worth, at_level
 
 
 def _no_rows() -> NDArray[np.int64]:
@@ -80,8 +81,8 @@ class Tabulation:
     support : ndarray
         The J points, increasing, as numbers.
     counts : ndarray of int
-        Groups by support: the exact values. With survey weights these are floats, as are the weights of
-        ``censored`` and ``entered``, and each group's rows add up to its effective size.
+        Groups by support: the exact values. With survey weights, clusters or strata these are floats, as are the
+        weights of ``censored`` and ``entered``, and each group's rows add up to its effective size for the median.
     groups : ndarray
         The groups' labels.
     group_dim : str
@@ -100,11 +101,13 @@ class Tabulation:
         With delayed entry, groups by support: the rows that are in the table only because their value lies in
         that cell or above. The first column is zero.
     n_surveyed : ndarray of int or None
-        With survey weights, each group's real number of rows.
+        With survey weights, clusters or strata, each group's real number of rows.
     grouping : DataFrame or None
         The grouping columns, if they are known. `group_columns` always has an answer.
     support_names : tuple of str or None
         If the values are ordered categories, the name of each support point.
+    worth : optional
+        With clusters or strata, how the effective sizes change with the level. `effective_rows` reads it.
 
     Examples
     --------
@@ -127,6 +130,7 @@ class Tabulation:
     n_surveyed: NDArray[np.int64] | None = None
     grouping: pd.DataFrame | None = None
     support_names: tuple[str, ...] | None = None
+    worth: Worth | None = None
 
     def __repr__(self) -> str:
         unit = f" {self.unit}" if self.unit else ""
@@ -183,7 +187,37 @@ class Tabulation:
             entered=None if self.entered is None else self.entered[positions],
             n_surveyed=None if self.n_surveyed is None else self.n_surveyed[positions],
             grouping=None if self.grouping is None else self.grouping.iloc[positions].reset_index(drop=True),
+            worth=self.worth and self.worth.take(positions),
         )
+
+    def scaled(self, factor: NDArray[np.float64]) -> "Tabulation":
+        """With each group's counts multiplied by its factor."""
+
+        def times(weights: NDArray[Any], by: NDArray[np.float64]) -> NDArray[np.float64]:
+            weights = weights * by
+            # Equal weights then give whole counts, whatever their size.
+            whole = weights.round()
+            np.copyto(weights, whole, where=np.abs(weights - whole) < 1e-10 * whole)
+            return weights
+
+        rows = self.censored
+        return replace(
+            self,
+            counts=times(self.counts, factor[:, None]),
+            censored=replace(rows, weight=times(rows.weight, factor[rows.group])),
+            entered=None if self.entered is None else times(self.entered, factor[:, None]),
+            worth=self.worth and self.worth.after_scaling(factor),
+        )
+
+    def effective_rows(self, tau: float) -> NDArray[Any]:
+        """How many independent rows each group's are worth, for its quantile at this level."""
+        return self.n_rows if self.worth is None else self.n_rows * at_level(self.worth.total, tau)
+
+    def for_levels(self, tau: ArrayLike) -> "Tabulation":
+        """With each group's counts at the least that they are worth at any of these levels."""
+        if self.worth is None:
+            return self
+        return self.scaled(np.min([at_level(self.worth.total, level) for level in np.unique(tau)], axis=0))
 
     @property
     def _count_type(self) -> type:
@@ -197,7 +231,7 @@ class Tabulation:
 
     @property
     def n_rows(self) -> NDArray[Any]:
-        """How many values each group has, exact or not. With survey weights, its effective size."""
+        """How many values each group has, exact or not. For a survey, its effective size."""
         return self.counts.sum(axis=1) + self.n_censored
 
     @property

@@ -109,6 +109,7 @@ class MarginalQuantileLikelihood(Discrete):
     ) -> TensorVariable:
         arguments = {"alpha": alpha, "observed": observed, **kwargs}
         if isinstance(observed, Tabulation):
+            observed = observations.as_observed(observed, tau)
             counts, latent = group_counts(observed)
             if len(latent):
                 raise ValueError(

@@ -17,7 +17,8 @@ from pymc_quantile.core.checks import check_counts
 from pymc_quantile.core.group_counts import GroupCounts
 from pymc_quantile.core.theta_prior import ThetaPrior
 from pymc_quantile.data.tabulation import Tabulation
-from pymc_quantile.distributions.ancestry import made_by
+from pymc_quantile.data.worth import LEVELS
+from pymc_quantile.distributions.ancestry import is_fixed, made_by
 from pymc_quantile.distributions.parameters import (
     as_alpha,
     as_checked,
@@ -25,6 +26,7 @@ from pymc_quantile.distributions.parameters import (
     as_vector,
     check_batches,
     current_shape,
+    current_value,
 )
 from pymc_quantile.distributions.random_variable import over_batch
 from pymc_quantile.distributions.replicate_sizes import observed_rows
@@ -91,6 +93,20 @@ def counts_at(
     zeros = pt.zeros_like(alpha * tau[..., None], "int64")
     counts = zeros + pt.eq(pt.arange(alpha.shape[-1]), k[..., None]) * n[..., None]
     return counts if rv_size_is_none(size) else over_batch(counts, tuple(size))
+
+
+def as_observed(data: Tabulation, tau: TensorLike) -> Tabulation:
+    """The table with its rows at what they are worth, to a likelihood that takes the groups to be independent."""
+    if data.worth is None:
+        return data
+    if data.worth.cuts_across:
+        raise NotImplementedError(
+            "The clusters of this table cut across its groups, so these share an error that a likelihood for each "
+            "group cannot hold. Use `fit`, which allows for it, or give the clusters effects in a model of the rows, "
+            "with `regress` or `ConditionalQuantile`."
+        )
+    levels = as_tau(tau)
+    return data.for_levels(current_value(levels) if is_fixed(levels) else LEVELS)
 
 
 def _matching_dims(model: Model, data: Tabulation) -> list[str | None]:

@@ -105,6 +105,7 @@ class QuantileLikelihood(Discrete):
     ) -> TensorVariable:
         arguments = {"alpha": alpha, "observed": observed, **kwargs}
         if isinstance(observed, Tabulation):
+            observed = observations.as_observed(observed, tau)
             counts, latent = group_counts(observed, impute)
             copies: Any = current_shape(as_index(k, None))[:-1]
             arguments = observations.tabulated_arguments(name, observed, counts, copies, arguments)

@@ -37,6 +37,12 @@ class Assembly:
         if draws.weights is not None and not self.spec.tau.ndim:
             self.weights = draws.weights[None]
 
+    def level(self, level: int) -> HierarchyDraws:
+        """What was stored for one level."""
+        k = self.k[level] if self.run.keep_k else self.k[level, :0]
+        weights = None if self.weights is None else self.weights[0]
+        return HierarchyDraws(k, self.pi[level], self.probability[level], weights, self.r_hats[level])
+
     def _laid_out(self, values: np.ndarray) -> np.ndarray:
         by_chain = values.reshape(len(values), self.run.chains, self.run.draws, -1)
         return np.moveaxis(by_chain, 0, 2) if self.spec.tau.ndim else by_chain[0]

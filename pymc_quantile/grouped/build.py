@@ -1,5 +1,6 @@
 """The default model, written in PyMC."""
 
+from dataclasses import replace
 from typing import Any, Literal
 
 import pymc as pm
@@ -16,6 +17,7 @@ from pymc_quantile.data.memory import (
     MemoryLimit,
     refusing_failed_allocations,
 )
+from pymc_quantile.distributions.observations import as_observed
 from pymc_quantile.distributions.quantile_likelihood import QuantileLikelihood
 from pymc_quantile.grouped.planning import SMALLER_TABLES, check_model
 from pymc_quantile.grouped.spec import ModelSpec, as_tabulation, specify
@@ -99,6 +101,7 @@ def build_model(
     """
     with refusing_failed_allocations("`build_model`", SMALLER_TABLES):
         data = as_tabulation(frame, value, group, memory_limit, table_options)
+        data = replace(as_observed(data, check_levels(tau)), worth=None)
         n_levels = check_levels(tau).size
         check_model(data, n_levels, 0, memory_limit)
         check_model(data, n_levels, group_counts(data, impute)[1].weight.sum(), memory_limit)

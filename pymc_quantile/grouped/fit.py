@@ -18,6 +18,7 @@ from pymc_quantile.data.memory import (
     MemoryLimit,
     refusing_failed_allocations,
 )
+from pymc_quantile.grouped.designed_samples import sample_by_level
 from pymc_quantile.grouped.kernel_sampling import sample_in_kernels
 from pymc_quantile.grouped.keywords import Keywords
 from pymc_quantile.grouped.known_differences import warn_if_a_column_matters
@@ -94,7 +95,7 @@ def fit(
     memory_limit : int or str, default "4 GB"
         A larger request is refused at once.
     **options
-        The keywords of `tabulate`, such as ``right_censored`` or ``support``. Of those of ``pm.sample``,
+        The keywords of `tabulate`, such as ``event``, ``cluster`` or ``support``. Of those of ``pm.sample``,
         ``quiet``, ``compute_convergence_checks`` and ``idata_kwargs={"log_likelihood": True}`` apply.
 
     Returns
@@ -126,6 +127,7 @@ def fit(
 
     with refusing_failed_allocations("`fit`", SMALLER_TABLES), silenced(keywords.quiet or not progressbar):
         data = as_tabulation(frame, value, group, memory_limit, keywords.table)
+        data = data.for_levels(np.append(levels, 0.5))
         check_tables(data, levels.size, memory_limit)
         counts, latent = group_counts(data)
         if keywords.log_likelihood and len(latent):
@@ -141,7 +143,10 @@ def fit(
         rng = np.random.default_rng(random_seed)
         with single_threaded_blas():
             spec = specify(data, levels, alpha, prior, mixing, concentration)
-            assembly = sample_in_kernels(spec, counts, latent, run, rng, client)
+            if data.worth is None:
+                assembly = sample_in_kernels(spec, counts, latent, run, rng, client)
+            else:
+                assembly = sample_by_level(spec, data.worth, run, rng, client)
         idata = assembly.result()
         if keywords.check_convergence:
             worst = assembly.r_hats.argmax()

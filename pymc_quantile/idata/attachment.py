@@ -12,6 +12,7 @@ from pymc_quantile.compat import Result, set_group
 from pymc_quantile.core.variates import draw_cells, normalised
 from pymc_quantile.data.tabulation import Tabulation, check_tabulation
 from pymc_quantile.distributions.ancestry import is_fixed, rearranged_source, without_copies
+from pymc_quantile.distributions.observations import as_observed
 from pymc_quantile.distributions.parameters import current_shape, current_value
 from pymc_quantile.distributions.shared_parameters import unpack
 from pymc_quantile.distributions.short_groups import refuse_short_groups
@@ -49,7 +50,8 @@ def _view_of(
         )
     data = _own_table(views[0]) if data is None else data
     check_tabulation(data)
-    views = [view for view in views if np.array_equal(view.counts, data.counts)]
+    tables = {view: as_observed(data, view.parameters["tau"]) for view in views}
+    views = [view for view in views if np.array_equal(view.counts, tables[view].counts)]
     if not views:
         which = "No likelihood of the model" if var_name is None else f"No likelihood called {var_name!r}"
         raise ValueError(f"{which} observes the counts in `data`. Pass the tabulation that was sampled.")
@@ -62,6 +64,7 @@ def _view_of(
             "A result can only record one fixed `tau` for all groups of a likelihood. Give each level a likelihood "
             "of its own, and choose among them with `var_name`."
         )
+    data = tables[views[0]]
     if not views[0].observes(data):
         raise ValueError(
             f"{views[0].name!r} observes the exact values of `data`, but not the same censored rows or entries, "

@@ -7,7 +7,7 @@ from pymc_quantile.compat import Result, set_group
 from pymc_quantile.core.compiled import Floats, Ints
 from pymc_quantile.core.latent.posterior import draw_group_log_theta, draw_values
 from pymc_quantile.core.theta_prior import ThetaPrior
-from pymc_quantile.data.counting import group_counts
+from pymc_quantile.data.counting import NOT_IMPUTED, group_counts
 from pymc_quantile.data.memory import MemoryLimit, check_memory
 from pymc_quantile.data.tabulation import Tabulation
 from pymc_quantile.idata.record import posterior_of
@@ -16,9 +16,7 @@ from pymc_quantile.idata.record import posterior_of
 def check_imputation(data: Tabulation, n_draws: int, limit: MemoryLimit) -> None:
     """Refuse rows that stand for no whole number of values, and draws that would not fit in memory."""
     if data.n_surveyed is not None:
-        raise ValueError(
-            "`impute=True` cannot be combined with `survey_weight` or `cluster`. Leave `impute` out."
-        )
+        raise ValueError(NOT_IMPUTED)
     # Each value is held as a cell and as a number, and is copied once.
     needed = 24.0 * (n_draws + 2) * float(data.censored.weight.sum())
     check_memory(needed, limit, "the imputed values", "leave out `impute=True`")

@@ -154,6 +154,8 @@ def read_regression_table(
     """``options`` are keywords of `tabulate`."""
     formula = Formula(text)
     options = {name: given for name, given in options.items() if given is not None}
+    if unmodelled := sorted(options.keys() & {"cluster", "strata"}):
+        raise NotImplementedError(f"`regress` does not take `{unmodelled[0]}`. Use `fit`, or a group term.")
     if link not in ("identity", "log"):
         raise ValueError(f'`link` must be "identity" or "log", got {link!r:.60}.')
     if taken := [name for name in formula.columns if _RESERVED.fullmatch(str(name))]:

@@ -51,7 +51,7 @@ def _flag_block(data: Tabulation, levels: Floats, first: Ints, last: Ints, tail:
     room_below, room_above = (data.support_names is None) | np.stack([first > 0, last < top])
     return {
         "rows": real_rows(data),
-        "effective_rows": data.n_rows,
+        "effective_rows": np.array([data.effective_rows(tau) for tau in levels.ravel()]),
         "censored": data.n_censored,
         "sample_quantile": np.where(at_least == at_most, at_least, np.nan),
         "at_least": at_least,

@@ -61,7 +61,8 @@ def summary(
         - ``mean``, ``median``, ``sd``, ``lower``, ``upper``: the posterior of the quantile. An end or an estimate
           that lies past all that the rows can show is infinite, or the scale's limit, unless you gave a prior.
         - ``rows``, ``censored``: how many values the group has, and how many of them are not exact.
-        - ``effective_rows``: with survey weights, how many rows they are worth. ``censored`` is on this scale.
+        - ``effective_rows``: with survey weights, clusters or strata, how many independent rows they are worth.
+          ``censored`` is on a like scale.
         - ``sample_quantile``: the Kaplan-Meier quantile of the group's rows; NaN if censoring hides it.
         - ``at_least``, ``at_most``: where the rows place the sample quantile, such as its bucket. Only with
           censored data.

@@ -106,6 +106,7 @@ def bayesian_bootstrap(
     """
     check_tabulation(data)
     given_levels = check_levels(tau)
+    data = data.for_levels(given_levels)
     mass = _bootstrap_alpha(alpha, data)
     draws = check_whole(draws, "draws", least=0)
     if data.group_dim in _OWN_NAMES:

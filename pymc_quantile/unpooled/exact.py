@@ -108,6 +108,7 @@ def quantile_posterior(
     """
     check_tabulation(data)
     levels = check_levels(tau)
+    data = data.for_levels(levels)
     n_groups, n_cells = data.counts.shape
     draws = check_whole(draws, "draws")
     listed = np.atleast_1d(levels)

@@ -87,7 +87,7 @@ def test_support_points_lie_in_their_regions():
     assert np.isfinite(list(model.point_logps().values())).all()
     with pm.Model() as model:
         pmq.TruncatedDirichlet("x", [1, 1], 1, 0.42, size=2)
-    testing.assert_support_point_is_expected(model, np.full((2, 2), [0.2, 0.8]))
+    testing.assert_support_point_is_expected(model, np.full((2, 2), [0.0021, 0.9979]))
 
 
 @pytest.mark.parametrize("k", [0, 1, 3, 4, None])

@@ -1,5 +1,6 @@
 """Reading a batch of columns as `Rows`, with every check that concerns a single row."""
 
+from collections.abc import Hashable
 from functools import reduce
 from typing import Any
 
@@ -13,7 +14,7 @@ from pymc_quantile.data.reading.entries import Levels, Numbers, common_levels, r
 from pymc_quantile.data.reading.faults import Faults
 from pymc_quantile.data.reading.flags import read_flags
 from pymc_quantile.data.reading.labels import combine_keys, read_keys
-from pymc_quantile.data.reading.rows import AMOUNTS, AT_ZERO, STRICT_ENDS, Conventions, Rows
+from pymc_quantile.data.reading.rows import AMOUNTS, AT_ZERO, STRICT_ENDS, UNIT_ARGUMENTS, Conventions, Rows
 from pymc_quantile.data.reading.text import Mark
 
 _NOT_A_COUNT = (
@@ -257,6 +258,12 @@ class _Reader:
         )
         return entry
 
+    def labels(self, columns: list[Column]) -> list[tuple[NDArray[np.intp], list[Any]]]:
+        parts = [read_keys(column) for column in columns]
+        for column, (codes, _) in zip(columns, parts, strict=True):
+            self.lacks(codes < 0, f"the label in {column.title} is missing")
+        return parts
+
     def weights(self, argument: str, remedy: str) -> NDArray[Any] | None:
         if argument not in self.given:
             return None
@@ -278,12 +285,18 @@ def read_rows(columns: Columns, conventions: Conventions) -> Rows:
     survey_weight = reader.weights("survey_weight", "Correct them; a row outside the sample has weight 0.")
     if survey_weight is not None:
         weight = np.where(survey_weight > 0, weight, 0)
-    parts = [read_keys(column) for column in columns.groups]
-    for column, (codes, _) in zip(columns.groups, parts, strict=True):
-        reader.lacks(codes < 0, f"the label in {column.title} is missing")
+    parts = reader.labels(columns.groups)
+    strata, clusters = (
+        reader.labels([column for name, column in reader.given.items() if name.startswith(argument)])
+        for argument in UNIT_ARGUMENTS
+    )
     if reader.dropped.any():
         weight = np.where(reader.dropped, 0, weight)
-    group, keys = combine_keys(parts, ~reader.dropped)
+    kept = ~reader.dropped
+    group, keys = combine_keys(parts, kept)
+    unit, unit_keys = None, list[Hashable]()
+    if strata or clusters:
+        unit, unit_keys = combine_keys([combine_keys(strata, kept), combine_keys(clusters, kept)], kept)
 
     strict_lower, strict_upper = reader.strict_ends()
     if entry is not None:
@@ -300,6 +313,9 @@ def read_rows(columns: Columns, conventions: Conventions) -> Rows:
         entry=entry,
         weight=weight,
         survey_weight=survey_weight,
+        unit=unit,
+        unit_keys=unit_keys,
+        is_clustered=bool(clusters),
         is_duration=reader.is_duration(),
         is_single=any(numbers.is_single for numbers in reader.numbers.values()),
         levels=reader.levels(),

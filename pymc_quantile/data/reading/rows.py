@@ -17,6 +17,7 @@ from pymc_quantile.data.reading.text import Notation
 STRICT_ENDS = {"inclusive": (False, False), "strict": (True, True), "(]": (True, False), "[)": (False, True)}
 AMOUNTS = ("value", "lower", "upper", "limit", "entry")
 COLUMN_ARGUMENTS = (*AMOUNTS, "right_censored", "left_censored", "event", "count", "survey_weight")
+UNIT_ARGUMENTS = ("strata", "cluster")
 AT_ZERO = "no value is negative, yet one is said to lie at or below zero"
 
 
@@ -48,6 +49,9 @@ class Rows:
     entry: Floats | None
     weight: NDArray[np.int64]
     survey_weight: Floats | None
+    unit: NDArray[np.intp] | None  # points into `unit_keys`, if there are clusters or strata
+    unit_keys: list[Hashable]  # pairs of a stratum's label and a cluster's
+    is_clustered: bool
     is_duration: bool
     is_single: bool
     levels: Levels | None

@@ -25,10 +25,11 @@ def _check_last_rows(totals: Rows, last: Ints) -> None:
 
 
 def as_buckets(totals: Rows) -> Rows:
-    """Each row's bucket starts at the next lower bound of its group. The rows are a whole table, in any order."""
+    """Each row's bucket starts at the next lower bound of its group and cluster. The rows are a whole table."""
     kept = np.flatnonzero(totals.group >= 0)
-    order = kept[np.lexsort((totals.upper[kept], totals.group[kept]))]
-    follows = totals.group[order[1:]] == totals.group[order[:-1]]
+    series = totals.group if totals.unit is None else totals.group * len(totals.unit_keys) + totals.unit
+    order = kept[np.lexsort((totals.upper[kept], series[kept]))]
+    follows = series[order[1:]] == series[order[:-1]]
     previous = np.full(len(totals.group), -1)
     previous[order[1:][follows]] = order[:-1][follows]
     lower = np.where(previous >= 0, totals.upper[previous], -np.inf)

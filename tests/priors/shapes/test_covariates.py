@@ -79,7 +79,7 @@ def test_an_own_model_finds_the_slope_and_predicts_a_new_group(sampler):
 @pytest.mark.long
 def test_one_alpha_with_covariates_is_refused_and_models_are_compared_fairly(monkeypatch):
     data, x = towns()
-    with pytest.raises(ValueError, match=r"too small for this model.*learn_shapes"):
+    with pytest.raises(ValueError, match=r"too small for this model.*ConditionalQuantile"):
         sampled(data, x, pmq.default_alpha(data))
     monkeypatch.setattr("pymc_quantile.distributions.short_groups.needed_beyond", lambda *_: 0)
     right, model = sampled(data, x, pmq.default_alpha(data), recover=False)
