@@ -14,6 +14,7 @@ version = release = __version__
 extensions = [
     "sphinx.ext.autodoc",
     "sphinx.ext.autosummary",
+    "matplotlib.sphinxext.plot_directive",
     "numpydoc",
     "myst_nb",
     "sphinx_copybutton",
@@ -41,6 +42,12 @@ autodoc_typehints = "none"
 numpydoc_show_class_members = False
 toc_object_entries_show_parents = "hide"
 copybutton_exclude = ".linenos, .gp, .go"
+
+# A docstring's `.. plot:: name.py` draws the script of that name.
+plot_basedir = str(HERE / "plots")
+plot_formats = [("png", 100)]
+plot_html_show_formats = plot_html_show_source_link = False
+plot_rcparams = {"figure.figsize": (7.5, 2.8), "figure.constrained_layout.use": True}
 
 html_theme = "pymc_sphinx_theme"
 html_title = project

@@ -126,12 +126,10 @@ class _Clusters:
                 "Each group lies in a single cluster, which is too few for any interval. If you want the quantiles "
                 "of these very clusters, leave out `cluster`."
             )
-        concentration = self.by_group(share**2)
-        self.typical_size = _ratio(concentration, self.by_group(squares), 1.0).clip(1)
+        self.typical_size = _ratio(self.by_group(share**2), self.by_group(squares), 1.0).clip(1)
         n = self.sizes[units.stratum[self.cluster]]
-        # A large cluster pulls the estimate towards itself, so its residual is too small by this factor.
-        shrinkage = 1 - 2 * share + concentration[self.group]
-        self.leverage = np.maximum(_ratio((n - 1) / n, shrinkage * (self.number > 1)[self.group]), 1)
+        # A large cluster pulls the estimate towards itself. This is Bell and McCaffrey's correction for that.
+        self.leverage = np.maximum(_ratio((n - 1) / n, (1 - share) * (self.number > 1)[self.group]), 1)
         self.freedom = np.minimum(self.by_group(1 - 1 / n), (self.number - 1).clip(0))
         self.most_freedom = self.sizes.sum() - len(self.sizes)
         self.cuts_across = bool(np.bincount(self.cluster).max() > 1)

@@ -20,7 +20,6 @@ from pymc_quantile.data.support import Support
 from pymc_quantile.data.survey import Survey, survey_rows
 from pymc_quantile.data.tabulation import CensoredRows
 from pymc_quantile.data.units import joined_tallies, tally_units
-from pymc_quantile.data.weighting import weight_sums
 
 # Placing rows a slice at a time keeps the temporary arrays small.
 _SLICE_ROWS = 2**17
@@ -101,7 +100,7 @@ class InMemoryTable:
         others, first, last = np.concatenate(rest, axis=1)
         labels = _row_labels(self.index, others)
         censored = CensoredRows(positions[rows.group[others]], first, last, rows.mass[others], labels)
-        sums = weight_sums(rows, positions, len(counts))
+        sums = rows.weight_sums(positions, len(counts))
         return Counted(
             counts, censored, entered, sums, moved, faults, joined_tallies(by_unit) if by_unit else None
         )

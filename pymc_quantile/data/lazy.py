@@ -35,7 +35,6 @@ from pymc_quantile.data.support import Support
 from pymc_quantile.data.survey import Survey, add_known, survey_rows
 from pymc_quantile.data.tabulation import CensoredRows
 from pymc_quantile.data.units import Units, joined_tallies, tally_units
-from pymc_quantile.data.weighting import weight_sums
 
 _CHANGED = (
     "The lazy table gave other rows when it was read again. It is read several times, so it must not "
@@ -105,7 +104,7 @@ def _tally(
         counts_at(first, first == last),
         sparse.csr_array(shape, dtype=mass.dtype) if entry is None else counts_at(entry, entry > 0),
         _join_alike(pd.DataFrame(censored)),
-        weight_sums(rows, positions, shape[0]),
+        rows.weight_sums(positions, shape[0]),
         moved,
         faults,
         units and tally_units(rows, group, units.positions(rows.unit_keys)[rows.unit], first, last, entry),

@@ -37,13 +37,13 @@ def check_switches(unit: Any, **switches: Any) -> None:
         raise TypeError(f"`unit` must be text such as 'days', got {unit!r:.60}.")
     for name, switch in switches.items():
         if not pd.api.types.is_scalar(switch) or switch not in (True, False):
-            hint = " Give the running totals as `count=`." * (name == "cumulative")
+            hint = " Give the running totals as `count=`." if name == "cumulative" else ""
             raise TypeError(f"`{name}` must be True or False, got {switch!r:.60}.{hint}")
 
 
 def _check_together(given: set[str], cumulative: bool, is_noisy: bool) -> None:
     if cumulative:
-        if extra := sorted(given - {"upper", "count", *UNIT_ARGUMENTS}) + ["noise"] * is_noisy:
+        if extra := sorted((given | {"noise"} if is_noisy else given) - {"upper", "count", *UNIT_ARGUMENTS}):
             raise TypeError(
                 "With `cumulative=True`, each row gives a bucket's bound as `upper=` and the number of values "
                 f"up to it as `count=`. It does not go with `{extra[0]}`."

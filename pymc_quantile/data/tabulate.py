@@ -5,6 +5,8 @@ from dataclasses import replace
 from functools import partial
 from typing import Any, Literal
 
+import numpy as np
+
 from pymc_quantile.aliases import ColumnLike, Distribution, Table
 from pymc_quantile.core.compiled import Floats
 from pymc_quantile.data.design_effects import estimate_worth
@@ -33,10 +35,6 @@ from pymc_quantile.data.support import (
 )
 from pymc_quantile.data.survey import Survey
 from pymc_quantile.data.tabulation import Tabulation
-from pymc_quantile.data.weighting import at_effective_size
-
-# On fewer points than this, an answer is mostly rounding.
-_COARSEST_SUPPORT = 20
 
 
 @refusing_failed_allocations("`tabulate`", "Use a coarser `support` or fewer groups, or pass a lazy table")
@@ -241,7 +239,10 @@ def tabulate(
         support_names=levels.names if levels else None,
     )
     if counted.weight_sums is not None:
-        data = at_effective_size(data, counted.weight_sums)
+        n_rows, weights, squares = counted.weight_sums
+        # Each group's weights are scaled to add up to Kish's effective size, (Σw)² / Σw².
+        data = data.scaled(np.divide(weights, squares, out=np.zeros_like(weights), where=squares > 0))
+        data = replace(data, n_surveyed=n_rows.round().astype(np.int64), weights=weights)
     if survey.units is not None and counted.by_unit is not None and len(counted.by_unit):
         data = replace(
             data, worth=estimate_worth(counted.by_unit, survey.units, data.counts.shape)
@@ -280,16 +281,11 @@ def _levels_to_keep(survey: Survey, support: GivenPoints | int | None, is_noisy:
 
 
 def _check_room(n_groups: int, n_cells: int, n_tables: int, n_noisy: int, limit: MemoryLimit) -> None:
-    # A chosen support may have a quarter more points than were asked for, and a few for heaps and bounds.
-    affordable = int(min(limit_in_bytes(limit) / (8 * n_tables * n_groups) / 2, 200))
-    remedy = f"Use a coarser support, such as `support={affordable}`, or fewer groups."
-    if affordable < _COARSEST_SUPPORT:
-        remedy = "A coarser support would not do, so take fewer groups at a time."
     check_memory(
         8 * n_tables * n_groups * n_cells,
         limit,
         f"the counts of {count_of(n_groups, 'group')} on {n_cells:,} support points",
-        remedy,
+        "Use a coarser support, such as `support=50`, or take fewer groups at a time.",
     )
     check_memory(
         8 * n_noisy * n_cells,

@@ -108,6 +108,8 @@ class Tabulation:
         If the values are ordered categories, the name of each support point.
     worth : optional
         With clusters or strata, how the effective sizes change with the level. `effective_rows` reads it.
+    weights : ndarray or None
+        With ``n_surveyed``, each group's total survey weight, up to a common factor.
 
     Examples
     --------
@@ -131,6 +133,7 @@ class Tabulation:
     grouping: pd.DataFrame | None = None
     support_names: tuple[str, ...] | None = None
     worth: Worth | None = None
+    weights: NDArray[np.float64] | None = None
 
     def __repr__(self) -> str:
         unit = f" {self.unit}" if self.unit else ""
@@ -188,6 +191,7 @@ class Tabulation:
             n_surveyed=None if self.n_surveyed is None else self.n_surveyed[positions],
             grouping=None if self.grouping is None else self.grouping.iloc[positions].reset_index(drop=True),
             worth=self.worth and self.worth.take(positions),
+            weights=None if self.weights is None else self.weights[positions],
         )
 
     def scaled(self, factor: NDArray[np.float64]) -> "Tabulation":
@@ -239,25 +243,18 @@ class Tabulation:
         """The J + 1 edges of the cells: midpoints, and the support's two ends."""
         return cell_edges(self.support)
 
-    def _sides(self) -> tuple[NDArray[np.bool_], NDArray[np.bool_]]:
-        """The rows of groups that are censored on the right alone, and on the left alone."""
-        rows = self.censored
-        n_groups, n_cells = self.counts.shape
-
-        def whole_group(reaches_end: NDArray[np.bool_]) -> NDArray[np.bool_]:
-            has_other = np.bincount(rows.group[~reaches_end], minlength=n_groups) > 0
-            return ~has_other[rows.group] & (rows.likelihood is None)
-
-        is_right = whole_group(rows.last == n_cells - 1)
-        return is_right, whole_group(rows.first == 0) & ~is_right
-
     def censoring(self, impute: bool = False) -> Censoring:
         """One-sided censoring as counts, and other censored rows one by one; with ``impute``, all of them.
 
         Delayed entry is not among these. A likelihood gets all that is known from ``observed=data``.
         """
         rows = self.censored
-        is_right, is_left = (side & (not impute) for side in self._sides())
+
+        def in_whole_group(reaches_end: NDArray[np.bool_]) -> NDArray[np.bool_]:
+            return ~np.isin(rows.group, rows.group[~reaches_end]) & (rows.likelihood is None and not impute)
+
+        is_right = in_whole_group(rows.last == len(self.support) - 1)
+        is_left = in_whole_group(rows.first == 0) & ~is_right
         right: NDArray[Any] = np.zeros(self.counts.shape, self._count_type)
         left = np.zeros_like(right)
         np.add.at(right, (rows.group[is_right], rows.first[is_right]), rows.weight[is_right])

@@ -2,16 +2,13 @@
 
 import warnings
 from collections.abc import Callable, Sequence
-from importlib import import_module
 from typing import Any
 from weakref import WeakKeyDictionary
 
 import numpy as np
 import pytensor.tensor as pt
 from numpy.typing import NDArray
-from pytensor.compile import optdb
-from pytensor.graph import Apply, FunctionGraph, Op
-from pytensor.graph.rewriting.basic import graph_rewriter
+from pytensor.graph import Apply, Op
 from pytensor.link.numba.dispatch import numba_funcify
 from pytensor.link.numba.dispatch.basic import generate_fallback_impl
 from pytensor.tensor import TensorType, TensorVariable
@@ -56,12 +53,3 @@ def _call_from_numba(op: ArrayOp, node: Apply, **_: Any) -> Callable[..., Any]:
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Numba will use object mode")
         return generate_fallback_impl(op, node)
-
-
-@graph_rewriter
-def _load_jax_form(graph: FunctionGraph) -> None:
-    """Changes nothing. JAX is optional and slow to import, and this is how we hear that a graph is bound for it."""
-    import_module("pymc_quantile.distributions.jax_form")
-
-
-optdb.register("pymc_quantile_jax_form", _load_jax_form, "jax", position=100, overwrite_existing=True)

@@ -9,13 +9,12 @@ from numpy.typing import NDArray
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.special import Softmax, log_softmax
 
+from pymc_quantile.core.checks import PRIOR_SUM_TOLERANCE
 from pymc_quantile.core.likelihood.cells import log_cell_probabilities
 from pymc_quantile.distributions.ancestry import made_by, without_copies
 from pymc_quantile.distributions.array_op import ArrayOp
 from pymc_quantile.distributions.parameters import all_hold, validity
 from pymc_quantile.distributions.random_variable import batch_shape, over_batch
-
-_SUM_TOLERANCE = 1e-6
 
 
 def _log_cells(alpha: NDArray[Any], tau: NDArray[Any]) -> NDArray[Any]:
@@ -66,5 +65,5 @@ def log_truncated_dirichlet(
     powers = pt.switch(pt.eq(alpha, 1), 0.0, (alpha - 1) * log_of(theta))
     log_density = (powers - pt.gammaln(alpha)).sum(axis=-1) + pt.gammaln(alpha.sum(axis=-1))
     log_cells = ArrayOp(_log_cells)(over_batch(alpha, batch_shape([alpha, tau], [1, 0])), tau)
-    on_simplex = (theta >= 0).all(axis=-1) & (pt.abs(theta.sum(axis=-1) - 1) <= _SUM_TOLERANCE)
+    on_simplex = (theta >= 0).all(axis=-1) & (pt.abs(theta.sum(axis=-1) - 1) <= PRIOR_SUM_TOLERANCE)
     return pt.switch(on_simplex, log_density - at_cell(log_cells, k), -np.inf)

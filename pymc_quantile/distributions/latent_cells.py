@@ -11,13 +11,11 @@ from pymc.distributions.distribution import Discrete
 from pytensor.tensor import TensorVariable
 
 from pymc_quantile.core.variates import draw_cells
-from pymc_quantile.data.memory import check_memory
+from pymc_quantile.data.memory import DEFAULT_MEMORY_LIMIT, MemoryLimitError, limit_in_bytes
 from pymc_quantile.data.tabulation import CensoredRows, Tabulation
 from pymc_quantile.distributions.array_op import ArrayOp
 from pymc_quantile.distributions.densities import at_cell, log_of
 from pymc_quantile.distributions.random_variable import KernelRV, generator_from
-
-WITHOUT_A_MODEL = "call `fit`, which works by counts, without `impute=True`"
 
 
 def _latent_cell_draws(
@@ -71,9 +69,11 @@ def add_latent_cells(
     model = pm.modelcontext(None)
     n_groups, n_cells = data.counts.shape
     n_values = rows.weight.sum()
-    check_memory(
-        24.0 * n_values * n_cells, None, f"a PyMC model of {n_values:,.0f} latent values", WITHOUT_A_MODEL
-    )
+    if 24.0 * n_values * n_cells > limit_in_bytes(DEFAULT_MEMORY_LIMIT):
+        raise MemoryLimitError(
+            f"A PyMC model of {n_values:,.0f} latent values would take over {DEFAULT_MEMORY_LIMIT}. Call `fit`, which "
+            "samples them as counts, and leave out `impute=True`."
+        )
     rows = rows.take(np.repeat(np.arange(len(rows)), rows.weight.astype(np.int64)))
     row_dim = f"{model.name_for(name)}_row"
     model.add_coord(row_dim, rows.label)

@@ -61,7 +61,13 @@ class MarginalQuantileLikelihoodRV(KernelRV):
 
 
 class MarginalQuantileLikelihood(Discrete):
-    """`QuantileLikelihood` with ``k ~ Categorical(p)`` summed out, so that NUTS can fit any model for ``p``.
+    r"""`QuantileLikelihood` with ``k ~ Categorical(p)`` summed out, so that NUTS can fit any model for ``p``.
+
+    .. math:: \Pr(\text{values in order} \mid p) = \sum_k p_k \Pr(\text{values in order} \mid k)
+
+    The support is the vectors of counts, one entry for each support point.
+
+    .. plot:: marginal_quantile_likelihood.py
 
     It takes all but crossing intervals and noisy readings. `recover_quantiles` draws the quantiles afterwards.
 

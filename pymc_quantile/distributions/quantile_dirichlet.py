@@ -55,6 +55,10 @@ class QuantileDirichlet(Continuous):
         f(\theta \mid \alpha, b, \tau) = \frac{b_k}{c_k(\alpha)} \mathrm{Dirichlet}(\theta \mid \alpha)
         \quad \text{where } k \text{ is the position of the quantile of } \theta
 
+    Here :math:`b` is ``prior``, and :math:`c_k(\alpha)` the Dirichlet's own chance of k. The support is the simplex.
+
+    .. plot:: quantile_dirichlet.py
+
     The density jumps between the regions, so ``pm.sample`` gives it a Gibbs step and not NUTS.
 
     Parameters

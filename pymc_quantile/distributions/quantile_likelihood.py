@@ -50,6 +50,11 @@ class QuantileLikelihood(Discrete):
 
         \Pr(\text{values in order} \mid k) = \frac{B(\alpha + n)}{B(\alpha)} \frac{c_k(\alpha + n)}{c_k(\alpha)}
 
+    Here B is the multivariate beta function, and :math:`c_k` a Dirichlet's probability that its quantile is at k.
+    The support is the vectors of counts, one entry for each support point.
+
+    .. plot:: quantile_likelihood.py
+
     There is one logp for each group, with no multinomial coefficient. Censored values and delayed entry are
     integrated out too. Only noisy readings and intervals that cross are sampled: the model then gains
     ``<name>_cell``, with the position of each value that a row's count stands for. A predictive draw is the counts

@@ -1,6 +1,7 @@
 """What our random variables share: their last axis is the support, and a kernel draws them."""
 
 from collections.abc import Sequence
+from importlib import import_module
 from typing import Any, ClassVar
 
 import numpy as np
@@ -11,7 +12,9 @@ from numpy.typing import NDArray
 from pymc.distributions.distribution import SymbolicRandomVariable
 from pymc.distributions.shape_utils import rv_size_is_none
 from pymc.pytensorf import normalize_rng_param
-from pytensor.graph import Apply
+from pytensor.compile import optdb
+from pytensor.graph import Apply, FunctionGraph
+from pytensor.graph.rewriting.basic import graph_rewriter
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.utils import normalize_size_param
 
@@ -87,3 +90,12 @@ def parameters_of(variable: TensorVariable) -> dict[str, TensorVariable]:
     """The parameters of one of our variables, by name."""
     op = variable.owner.op
     return dict(zip(op.parameter_names, op.dist_params(variable.owner), strict=True))
+
+
+@graph_rewriter
+def _load_jax_form(graph: FunctionGraph) -> None:
+    """Changes nothing. JAX is optional and slow to import, and this is how we hear that a graph is bound for it."""
+    import_module("pymc_quantile.distributions.jax_form")
+
+
+optdb.register("pymc_quantile_jax_form", _load_jax_form, "jax", position=100, overwrite_existing=True)

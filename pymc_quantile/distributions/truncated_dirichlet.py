@@ -76,6 +76,10 @@ class TruncatedDirichlet(Continuous):
         f(\theta \mid \alpha, k, \tau) = \frac{\mathrm{Dirichlet}(\theta \mid \alpha)}{c_k(\alpha)}
         \quad \text{where} \quad \sum_{j < k} \theta_j < \tau \le \sum_{j \le k} \theta_j
 
+    Here :math:`c_k(\alpha)` is the Dirichlet's probability of that region, which is the distribution's support.
+
+    .. plot:: truncated_dirichlet.py
+
     With a fixed ``k``, NUTS samples it through a smooth transform. With a random ``k``, ``pm.sample``
     updates the two together.
 

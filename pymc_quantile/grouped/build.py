@@ -11,7 +11,6 @@ from pytensor.tensor import TensorVariable
 from pymc_quantile.aliases import ColumnLike, Distribution, Table
 from pymc_quantile.core.checks import check_levels
 from pymc_quantile.core.theta_prior import ThetaPrior
-from pymc_quantile.data.counting import group_counts
 from pymc_quantile.data.memory import (
     DEFAULT_MEMORY_LIMIT,
     MemoryLimit,
@@ -102,7 +101,5 @@ def build_model(
     with refusing_failed_allocations("`build_model`", SMALLER_TABLES):
         data = as_tabulation(frame, value, group, memory_limit, table_options)
         data = replace(as_observed(data, check_levels(tau)), worth=None)
-        n_levels = check_levels(tau).size
-        check_model(data, n_levels, 0, memory_limit)
-        check_model(data, n_levels, group_counts(data, impute)[1].weight.sum(), memory_limit)
+        check_model(data, check_levels(tau).size, memory_limit)
         return write_model(specify(data, tau, alpha, prior, mixing, concentration), impute)

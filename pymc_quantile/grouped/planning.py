@@ -6,9 +6,8 @@ import numpy as np
 
 from pymc_quantile.core.runs import Run
 from pymc_quantile.core.threads import available_cores
-from pymc_quantile.data.memory import MemoryLimit, check_memory, usable_bytes
+from pymc_quantile.data.memory import MemoryLimit, check_memory, limit_in_bytes
 from pymc_quantile.data.tabulation import CensoredRows, Tabulation
-from pymc_quantile.distributions.latent_cells import WITHOUT_A_MODEL
 
 # Levels share one pass over the data for as many of them as fit in this many cells.
 CELLS_AT_ONCE = 30_000_000
@@ -46,7 +45,7 @@ def plan_run(
     n_groups, n_cells = data.counts.shape
     draws = min(max(_VALUES_PER_CHAIN // (n_groups * n_levels), _FEWEST_DRAWS), _MOST_DRAWS)
     draws = min(draws, max(_ROWS_PER_CHAIN // max(len(latent) * n_levels, 1), _FEWEST_LATENT_DRAWS))
-    # A smooth π forgets its start within a few draws; the paper's takes longer to form its bunches.
+    # A smooth π forgets its start within a few draws; under the paper's, groups must first gather on a few cells.
     run = Run(draws, tune=50 if smooth else 200, chains=4, cores=available_cores()).given(sizes)
     per_series = 8.0 * run.chains * run.draws * n_levels
     of_groups = 2 * per_series * n_groups
@@ -60,7 +59,7 @@ def plan_run(
             * (min(run.cores, run.chains) * (3 * n_groups + 5 * n_latent_groups) + 10 * n_latent_groups)
         )
         without += 100 * len(latent) + (0 if latent.likelihood is None else 3 * latent.likelihood.nbytes)
-    room = usable_bytes(limit)
+    room = limit_in_bytes(limit)
     if keep_draws is None:
         keep_draws = of_groups <= min(_LARGE_DRAWS_BYTES, room / 2, (room - without) / 1.5)
     remedy = _FEWER_DRAWS + (", or `keep_draws=False`" if without <= room else "")
@@ -69,12 +68,8 @@ def plan_run(
     return run._replace(keep_k=keep_draws)
 
 
-def _model_bytes(data: Tabulation, n_levels: int, n_latent: float) -> float:
-    return 8 * n_levels * (_TABLES_IN_A_MODEL * len(data.groups) + 3 * n_latent) * len(data.support)
-
-
-def check_model(data: Tabulation, n_levels: int, n_latent: float, limit: MemoryLimit) -> None:
-    """Refuse a PyMC model that is too large. ``n_latent`` counts its latent values, with their weights."""
-    check_memory(_model_bytes(data, n_levels, 0), limit, "the model's tables", SMALLER_TABLES)
-    what = f"a PyMC model of {n_latent:,.0f} latent values"
-    check_memory(_model_bytes(data, n_levels, n_latent), limit, what, WITHOUT_A_MODEL)
+def check_model(data: Tabulation, n_levels: int, limit: MemoryLimit) -> None:
+    """Refuse a PyMC model whose tables are too large."""
+    check_memory(
+        8 * n_levels * _TABLES_IN_A_MODEL * data.counts.size, limit, "the model's tables", SMALLER_TABLES
+    )

@@ -29,7 +29,7 @@ DEFAULT_NAMES = {"beta": "beta", "k": "k", "pi": "pi"}
 
 _VERSION_ATTRIBUTE = "pymc_quantile_format_version"
 _PARTS = ("format", "counts", "censored", "position", "noise", "prior", "cell_probability")
-_TABLE_PARTS = ("entered", "n_surveyed", "group_codes", "worth")
+_TABLE_PARTS = ("entered", "n_surveyed", "group_codes", "worth", "weights")
 _DIMENSIONS = ("settings", "row", "field", "shape", "column", "level")
 _PRIOR_PARTS = ("alpha", "shapes", "shape_share")
 # Format 3 did not save the tempering, which was this many times the shapes' mass.
@@ -127,6 +127,8 @@ def _encode(
         parts["entered"] = (table, _compact(data.entered))
     if data.n_surveyed is not None:
         parts["n_surveyed"] = (data.group_dim, _compact(data.n_surveyed))
+    if data.weights is not None:
+        parts["weights"] = (data.group_dim, data.weights)
     if data.worth is not None:
         parts["worth"] = ((data.group_dim, "quantile_level"), data.worth.total)
     if codes is not None:
@@ -239,7 +241,7 @@ def _censored_rows(stored: xr.Dataset) -> CensoredRows:
 
 def _tabulation(stored: xr.Dataset, settings: dict[str, Any]) -> Tabulation:
     groups = np.atleast_1d(stored[settings["group_dim"]].to_numpy())
-    entered, n_surveyed, codes, worth = (
+    entered, n_surveyed, codes, worth, weights = (
         stored[f"quantile_{name}"].to_numpy() if f"quantile_{name}" in stored else None
         for name in _TABLE_PARTS
     )
@@ -253,6 +255,7 @@ def _tabulation(stored: xr.Dataset, settings: dict[str, Any]) -> Tabulation:
         n_surveyed=None if n_surveyed is None else np.atleast_1d(n_surveyed).astype(np.int64),
         grouping=None if columns is None else decode_grouping(columns, codes, groups),
         worth=None if worth is None else Worth.of(np.atleast_2d(worth)),
+        weights=None if weights is None else np.atleast_1d(weights),
         support_names=tuple(settings.get("support_names", ())) or None,
         **{name: settings[name] for name in ("group_dim", "binned", "unit", "value_name", "n_dropped")},
     )

@@ -19,7 +19,10 @@ _MOST_ROUNDS = 4
 
 
 class Pool:
-    """Variables of quantiles that move together. One with extra terms is alone, and only moves its bunches."""
+    """Variables of quantiles that move together.
+
+    A variable with extra terms has a pool to itself. It only moves together the groups that share a cell.
+    """
 
     def __init__(self, mixing: MixingVariable, members: dict[Child, Quantiles]) -> None:
         self.mixing = mixing
@@ -58,7 +61,7 @@ class Pool:
         tables = [quantiles.tables(point, child.matrix) for child, quantiles in self.members.items()]
         self._prepare(tables, concentration)
 
-        # Moving the bunches once is reversible, as a Metropolis proposal must be; sweeps are not.
+        # Moving such sets of groups once is reversible, as a Metropolis proposal must be; sweeps are not.
         rounds, sweeps = (self.rounds, self.sweeps) if self.extra is None else (1, 0)
         chosen = np.concatenate([components[child] for child in self.members])
         for row, groups in self.groups_of.items():

@@ -45,3 +45,9 @@ def test_an_error_that_all_groups_share_is_not_pooled_away(keep_draws):
         np.testing.assert_allclose(draws.std(), pmq.summary(idata)["sd"], rtol=0.2)
         # The days move every group alike, so they cancel from a difference.
         assert (draws[0] - draws[1]).std() < 0.7 * whole
+
+
+def test_the_population_weighs_groups_by_their_survey_weights():
+    frame = {"y": np.repeat([0, 1], 200), "g": np.repeat(["a", "b"], 200), "w": np.repeat([1, 9], 200)}
+    idata = pmq.fit(frame, "y", "g", tau=0.3, survey_weight="w", support=[0, 1], **QUICK)
+    assert (pmq.predict_quantile(idata, population=True, draws=50, random_seed=1) == 1).all()

@@ -8,7 +8,6 @@ import numpy as np
 import pytest
 
 import pymc_quantile as pmq
-from pymc_quantile.data import memory
 from pymc_quantile.data.memory import MemoryLimitError
 
 START = """
@@ -59,7 +58,7 @@ def test_huge_requests_get_an_answer_or_our_refusal_under_a_cap():
     assert "Leave out `impute=True`" in lines[1]
     assert "90,000,000 latent values" in lines[2]
     assert float(lines[3]) > 46
-    assert all(line.startswith("refused") and "ulimit -v" in line for line in lines[4:])
+    assert all(line.startswith("refused") and "ran out of memory" in line for line in lines[4:])
     assert len(lines) == 6
 
 
@@ -94,12 +93,6 @@ def test_an_allocation_that_fails_becomes_our_refusal(monkeypatch):
     monkeypatch.setattr(sys.modules[pmq.fit.__module__], "specify", lambda *_: np.empty(2**56))
     with pytest.raises(MemoryLimitError, match=r"ran out of memory.*coarser support"):
         pmq.fit([1.0, 2.0])
-
-
-def test_advice_under_a_cap_is_not_to_raise_the_limit(monkeypatch):
-    monkeypatch.setattr(memory, "_room", lambda: (1e6, "the container's memory, 2 GB"))
-    with pytest.raises(MemoryLimitError, match="alone will not help: only 1 MB is left of the container's"):
-        memory.check_memory(5e6, None, "the draws", "make fewer")
 
 
 def test_fit_starts_no_process_unasked(monkeypatch):

@@ -222,10 +222,10 @@ def gather(
             lists_columns = (
                 isinstance(value, list) and value and all(_is_name(x) and x in names for x in value)
             )
-            hint = " `value` names one column. To compare several, stack them first, as with `melt`."
-            raise ValueError(
-                f"Lengths differ: {title} has {size:,} rows, but {first} has {n_rows:,}.{hint * bool(lists_columns)}"
-            )
+            message = f"Lengths differ: {title} has {size:,} rows, but {first} has {n_rows:,}."
+            if lists_columns:
+                message += " `value` names one column. To compare several, stack them first, as with `melt`."
+            raise ValueError(message)
 
     index = table.index if isinstance(table, pd.DataFrame) else None
     for column, own_index in selected + grouping:

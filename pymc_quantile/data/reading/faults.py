@@ -112,7 +112,7 @@ class Faults:
             self.found.items(), key=lambda item: (item[1].examples[0][0], item[0].problem)
         ):
             rows = [show(row if index is None else index[row]) + entry for row, entry in cases.examples]
-            where = f"row{'s' * (cases.n_rows > 1)} {listing(rows, cases.n_rows)}"
+            where = f"row{'s' if cases.n_rows > 1 else ''} {listing(rows, cases.n_rows)}"
             account = (
                 f"{kind.problem[0].upper()}{kind.problem[1:]} in {count_of(cases.n_rows, 'row')}: {where}."
             )

@@ -74,7 +74,7 @@ def read_flags(column: Column, faults: Faults) -> tuple[Mask, Mask, Mask]:
     flags = np.array([*map(_read_flag, distinct), math.nan])
     empty = np.isnan(flags)[codes]
     shown = [show(entry) for entry, flag in zip(distinct[:100], flags, strict=False) if not math.isnan(flag)]
-    faults.seen[column.argument] = frozenset(shown + [_EMPTY] * bool(empty.any()))
+    faults.seen[column.argument] = frozenset([*shown, _EMPTY] if empty.any() else shown)
     faults.add(
         (flags == -1)[codes],
         f"{column.title} is not a flag (true/false, 1/0 or yes/no)",

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from pymc_quantile.core.compiled import Floats, Mask
+from pymc_quantile.core.compiled import Floats, Ints, Mask
 from pymc_quantile.data.reading.entries import Levels
 from pymc_quantile.data.reading.faults import Faults, show
 from pymc_quantile.data.reading.series import OwnType
@@ -63,6 +63,13 @@ class Rows:
     def mass(self) -> NDArray[Any]:
         """What each row adds to the counts."""
         return self.weight if self.survey_weight is None else self.weight * self.survey_weight
+
+    def weight_sums(self, positions: Ints, n_groups: int) -> Floats | None:
+        """For a survey, three rows by groups: the respondents, their weights and their squared weights."""
+        if self.survey_weight is None and self.unit is None:
+            return None
+        weight, group = 1.0 if self.survey_weight is None else self.survey_weight, positions[self.group]
+        return np.array([np.bincount(group, self.weight * weight**power, n_groups) for power in range(3)])
 
     def slice(self, start: int, stop: int) -> "Rows":
         arrays = {name: part for name, part in vars(self).items() if isinstance(part, np.ndarray)}

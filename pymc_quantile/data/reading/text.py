@@ -2,24 +2,24 @@
 
 import re
 from dataclasses import dataclass
-from enum import IntEnum
+from enum import IntEnum, auto
 from functools import cache, lru_cache
 
 
 class Mark(IntEnum):
-    """What an entry says besides its number."""
+    """What an entry says besides its number. The order matters: right-censored, left-censored, and then refused."""
 
     NONE = 0
-    ABOVE = 1
-    AT_LEAST = 2
-    STARRED = 3
-    BELOW = 4
-    AT_MOST = 5
-    NOT_DETECTED = 6
-    DURATION = 7
-    UNREADABLE = 8
-    TOO_LARGE = 9
-    DATE = 10
+    ABOVE = auto()
+    AT_LEAST = auto()
+    STARRED = auto()
+    BELOW = auto()
+    AT_MOST = auto()
+    NOT_DETECTED = auto()
+    DURATION = auto()
+    UNREADABLE = auto()
+    TOO_LARGE = auto()
+    DATE = auto()
 
 
 MISSING_TEXT = {"", "na", "n/a", "#n/a", "<na>", "nan", "null", "none"}
@@ -114,8 +114,10 @@ def _advice(text: str, tried: Notation, is_value: bool) -> str:
         if mark != Mark.UNREADABLE:
             fitting.setdefault(numeral, advice)
     if fitting or Notation().read(text)[1] != Mark.UNREADABLE:
-        mixed = ["Write all numbers in one way, which `decimal` and `thousands` describe."]
-        return " ".join([*fitting.values(), *mixed * (tried != Notation())])
+        remedies = list(fitting.values())
+        if tried != Notation():
+            remedies.append("Write all numbers in one way, which `decimal` and `thousands` describe.")
+        return " ".join(remedies)
     if not is_value:
         return "Give bare numbers."
     if re.fullmatch(r"[\[(]?\D?[\d.,]+\s*(-|–|to|, )\s*\D?[\d.,]+[\])]?", text):

@@ -16,15 +16,16 @@ from pymc_quantile.results.theta import pick_samples, theta_by_group
 def pooled_theta(posterior: Posterior, draws: int, rng: Generator) -> Floats:
     """(level, draw, support): the distribution of all these groups' values."""
     data = posterior.require_data("`population=True`")
-    if data.n_surveyed is not None and len(data.groups) > 1:
+    if data.n_surveyed is not None and data.weights is None and len(data.groups) > 1:
         raise ValueError(
             "This result does not hold the groups' total survey weights, which `population=True` needs. Fit the "
-            "table without `group`, or with `regress`."
+            "table again."
         )
     if not data.n_rows.any():
         raise ValueError("`population=True` weighs the groups by their rows, and these have none.")
     out = np.zeros((len(posterior.levels), draws, len(data.support)))
-    shares = data.n_rows / data.n_rows.sum()
+    sizes = data.n_rows if data.weights is None else data.weights
+    shares = sizes / sizes.sum()
     for level, group, theta in theta_by_group(posterior, pick_samples(posterior, draws, rng), rng):
         out[level] += shares[group] * theta
     return out
