@@ -12,6 +12,7 @@ from scipy.special import betainc
 from pymc_quantile.core.compiled import Floats, Ints, Mask
 from pymc_quantile.core.group_counts import GroupCounts
 from pymc_quantile.data.tabulation import Tabulation
+from pymc_quantile.data.worth import at_level
 from pymc_quantile.results.blocks import ROUNDING, blocks_of
 from pymc_quantile.results.empirical import FEW, LONGEST_STRETCH, life_table, row_counts
 from pymc_quantile.results.open_ends import USUAL_TAIL, Reach
@@ -93,6 +94,8 @@ def _upper_cells(data: Tabulation, step: int, levels: Floats, borrows: bool) -> 
     needed = rows_needed(levels)[:, None]
     own = [_own_quantiles(counts, levels) for counts in _counts(data, step)]
     quantile, expected = (np.hstack(part) for part in zip(*own, strict=True))
+    if data.worth is not None:
+        expected *= [at_level(data.worth.total, level if step > 0 else 1 - level) for level in levels]
     last = last_rows(data, step)
     is_cut, shows = last.n_left > 0, expected >= needed
     # Censoring thins a tail more the further out it goes, so a censored group lends only what it shows.
