@@ -37,6 +37,7 @@ from pymc_quantile.results.probabilities import group_posterior, prob_above, pro
 from pymc_quantile.results.ranking import ranks
 from pymc_quantile.results.regression.checks import check_regression
 from pymc_quantile.results.regression.coefficients import coefficients
+from pymc_quantile.results.regression.comparison import compare
 from pymc_quantile.results.spread import group_spread
 from pymc_quantile.results.summary_table import summary
 from pymc_quantile.results.theta import draw_theta
@@ -71,6 +72,7 @@ __all__ = [
     "centiles",
     "check_regression",
     "coefficients",
+    "compare",
     "contrast",
     "default_alpha",
     "discretize",

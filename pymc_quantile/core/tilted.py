@@ -113,6 +113,10 @@ def log_laplace_cdf(tau: float, away: Array, xp: Any) -> Array:
     return xp.where(away < 0, np.log(tau) + (1 - tau) * below, xp.log1p((tau - 1) * xp.exp(-tau * above)))
 
 
+def laplace_cdf(tau: float, away: Array) -> Array:
+    return np.exp(log_laplace_cdf(tau, away, np))
+
+
 def log_cdf(curves: Curves, tau: float, quantile: Array, value: Array, xp: Any = np) -> Array:
     return log_laplace_cdf(tau, _away(curves, tau, quantile, value, xp), xp)
 

@@ -19,6 +19,7 @@ from pymc_quantile.core.tilted import Curves
 from pymc_quantile.data.keywords import refuse_unknown
 from pymc_quantile.data.pattern_rows import PatternRows
 from pymc_quantile.distributions.ancestry import is_fixed
+from pymc_quantile.distributions.observations import note_origins
 from pymc_quantile.distributions.parameters import current_shape
 from pymc_quantile.distributions.pilot_inputs import PilotInputs, find_inputs, match_inputs
 from pymc_quantile.distributions.tilted_variable import ConditionalQuantileRV, Law, Observed, position_of
@@ -48,9 +49,8 @@ def _parts(
     own = residuals.curves(learned.design[:1000], [])
     cell = residuals.ties.step * np.median(tilted.height(own, residuals.tau, own.centre)[1])
     # Rounding to a cell that holds under 1% of the values changes nothing that a table can show.
-    law = Law(
-        residuals.tau, curves.knots, residuals.ties, bool(cell * residuals.tau * (1 - residuals.tau) > 0.01)
-    )
+    has_cells = bool(cell * residuals.tau * (1 - residuals.tau) > 0.01)
+    law = Law(residuals.tau, curves.knots, residuals.ties, has_cells, covariates=learned.covariates)
     if inputs.groupings:
         shift, profile = inputs.profile(learned, quantile, shift)
         law = replace(law, has_groups=True, profile=profile)
@@ -68,9 +68,10 @@ def _observe(
             one for one in map(pt.as_tensor, parts.parameters[:5]) if one.ndim and one.type.shape != (1,)
         ]
         options["shape"] = vectors[0].shape if vectors else None
-    return Continuous.__new__(
-        ConditionalQuantile, name, _parts_at_hand=parts._replace(law=law), observed=observed, **options
-    )
+    options |= {"_parts_at_hand": parts._replace(law=law), "observed": observed}
+    term = Continuous.__new__(ConditionalQuantile, name, **options)
+    note_origins(term, None, None)
+    return term
 
 
 def observe_rows(
@@ -228,9 +229,6 @@ class ConditionalQuantile(Continuous):
             inputs = match_inputs(quantile, residuals, n_rows, covariates, group)
         if not isinstance(observed, Variable):
             observed = _as_recorded(observed, rows)
-        ties = residuals.residuals.ties
-        # Values on a lattice are intervals. A point mass stays exact, so that the quantile itself can lie on it.
-        rows = ties._replace(coarse=True).widen(rows)
         return _observe(name, _parts(quantile, shift, residuals, inputs), observed, rows, **kwargs)
 
     @classmethod

@@ -17,7 +17,13 @@ from pymc_quantile.distributions.parameters import current_shape, current_value
 from pymc_quantile.distributions.row_structure import NARROW, Grouping, RowStructure
 from pymc_quantile.distributions.tilted_variable import Profile
 from pymc_quantile.residuals.learned import at_groups
-from pymc_quantile.residuals.learning import LearnedResiduals, learn_from_rows, read_covariates, read_groups
+from pymc_quantile.residuals.learning import (
+    LearnedResiduals,
+    learn_from_rows,
+    present_value,
+    read_covariates,
+    read_groups,
+)
 from pymc_quantile.residuals.smoother import Factor
 from pymc_quantile.residuals.stage import self_reliance
 
@@ -199,56 +205,41 @@ def find_inputs(
 
 
 def match_inputs(
-    quantile: TensorVariable,
-    learned: LearnedResiduals,
-    n_rows: int | None,
-    covariates: Any,
-    group: Any,
+    quantile: TensorVariable, learned: LearnedResiduals, n_rows: int | None, covariates: Any, group: Any
 ) -> PilotInputs:
     """The same covariates and groups as a pilot was learned from: given, or else found in the graph."""
     n_seen, n_columns = learned.covariates.shape
     is_seen = current_shape(quantile) == (n_seen,)
-    found = RowStructure(quantile, n_seen) if is_seen else None
-    if covariates is not None:
-        matrix = _as_matrix(covariates, n_rows)
-        if (width := current_shape(matrix)[1]) != n_columns:
-            raise ValueError(
-                f"`covariates` has {width} columns, but `residuals` were learned from {n_columns}. Pass the same "
-                "ones to `pmq.learn_residuals`."
-            )
-    elif n_columns:
-        if not is_seen and n_rows != n_seen:
-            raise ValueError(
-                "`residuals` were learned from covariates, so pass `covariates=` for these rows."
-            )
-        columns = [
-            one[:, k]
-            for one in (found.covariates if found else [])
-            for k in range(current_shape(one)[1] or 0)
-        ]
-        held = {current_value(one).astype(float).tobytes(): one for one in columns}
-        if not all(own.tobytes() in held for own in learned.covariates.T):
-            raise ValueError(
-                "`residuals` were learned from covariates that `quantile` lacks. Pass `covariates=`."
-            )
-        matrix = pt.stack([held[own.tobytes()] for own in learned.covariates.T], axis=1)
-    else:
-        matrix = None
-
-    codes = [_as_codes(one, labels) for one, labels in zip(read_groups(group), learned.labels, strict=False)]
-    if group is None and found is not None:
-        by_partition = {_partition(one.codes): one.codes for one in found.groupings}
-        for (own, _), labels in zip(learned.factors, learned.labels, strict=True):
-            if (same := by_partition.get(_partition(pt.constant(own)))) is not None:
-                is_coded_alike = np.array_equal(current_value(same), labels[own])
-                codes.append(same if is_coded_alike else _as_codes(labels[own], labels))
-    # Rows that name no group are of new ones, unless they are the pilot's own.
-    if (group is not None or is_seen) and max(len(codes), len(read_groups(group))) != len(learned.labels):
-        raise ValueError("Pass the same `group=` here as to `pmq.learn_residuals`.")
-    is_flat = not learned.design.shape[1] and not learned.labels
-    if is_flat and found is not None and (found.covariates or found.groupings) and not is_fixed(quantile):
+    found = RowStructure(quantile if is_seen else pt.constant(0.0), n_seen)
+    differs = (found.covariates or found.groupings) and not is_fixed(quantile)
+    if differs and not learned.design.size and not learned.labels:
         raise ValueError(
             "`quantile` differs between rows, but `residuals` were learned as if all rows were alike. Pass "
             "`covariates=` or `group=` to `pmq.learn_residuals`."
         )
-    return PilotInputs(matrix, [Grouping(one) for one in codes])
+    if covariates is not None:
+        matrix = _as_matrix(covariates, n_rows)
+        is_alike = current_shape(matrix)[1] == n_columns
+    else:
+        matrix = _distinct_columns(found.covariates) if n_columns else None
+        is_alike = not n_columns or np.array_equal(present_value(matrix), learned.covariates)
+    if not is_alike:
+        raise ValueError(
+            f"Pass the same `covariates=` here as to `pmq.learn_residuals`, with {n_columns} columns."
+        )
+
+    groups = read_groups(group)
+    if group is None:
+        seen = [labels[codes] for (codes, _), labels in zip(learned.factors, learned.labels, strict=True)]
+        indices = [one.codes for one in found.groupings]
+        groups = [
+            next((one for one in indices if np.array_equal(current_value(one), own)), own) for own in seen
+        ]
+    # Rows that name no group are of new ones, unless they are the pilot's own.
+    if group is None and not is_seen:
+        return PilotInputs(matrix, [])
+    if len(groups) != len(learned.labels):
+        raise ValueError("Pass the same `group=` here as to `pmq.learn_residuals`.")
+    return PilotInputs(
+        matrix, [Grouping(_as_codes(*pair)) for pair in zip(groups, learned.labels, strict=True)]
+    )

@@ -49,10 +49,10 @@ class Profile(NamedTuple):
 
 
 class Observed(NamedTuple):
-    """The values that were observed, what is known of each, and the curves' centres and scales at the time."""
+    """The values that were observed, their rows, and the curves' centres and scales at the time."""
 
     values: Floats
-    rows: PatternRows
+    recorded: PatternRows
     position: Floats
 
 
@@ -68,6 +68,7 @@ class Law:
     ties: Ties = field(default_factory=Ties)
     cells: bool = False
     has_groups: bool = False
+    covariates: Floats | None = None
     profile: Profile | None = None
     observed: Observed | None = None
 
@@ -113,7 +114,7 @@ def _same(one: Floats, other: Floats) -> bool:
     )
 
 
-class _Parameters:
+class Parameters:
     """A variable's parameters, with those that depend on data alone worked out once and not at every step."""
 
     def __init__(self, op: ConditionalQuantileRV, inputs: Sequence[TensorVariable]) -> None:
@@ -180,7 +181,7 @@ class _Parameters:
 def _logp(
     op: ConditionalQuantileRV, values: Sequence[TensorVariable], *inputs: Any, **_: Any
 ) -> TensorVariable:
-    [value], given, law = values, _Parameters(op, inputs), op.law
+    [value], given, law = values, Parameters(op, inputs), op.law
     # A vector of data is what a model observes. Anything else asks for the density.
     if law.observed is not None and value.ndim == 1 and is_fixed(value):
         seen = np.asarray(current_value(value))
@@ -192,7 +193,9 @@ def _logp(
                 "the model again. To score them under the earlier fit, build it with `residuals=` from "
                 "`pmq.learn_residuals` of the earlier rows."
             )
-        return given.guarded(given.observed_logp(law.observed.rows), value)
+        # Values on a lattice are intervals. A point mass stays exact, so that the quantile itself can lie on it.
+        rows = law.ties._replace(coarse=True).widen(law.observed.recorded)
+        return given.guarded(given.observed_logp(rows), value)
     if law.cells:
         centre = law.ties._replace(floor=-np.inf, ceiling=np.inf).record(value, pt)
         lower, upper = centre - law.ties.step / 2, centre + law.ties.step / 2
@@ -203,7 +206,7 @@ def _logp(
 
 @_logcdf.register(ConditionalQuantileRV)
 def _log_cdf(op: ConditionalQuantileRV, value: TensorVariable, *inputs: Any, **_: Any) -> TensorVariable:
-    given = _Parameters(op, inputs)
+    given = Parameters(op, inputs)
     upper = op.law.ties.cells(-np.inf, value, pt)[1] if op.law.cells else value
     return given.sized(tilted.log_cdf(given.curves, given.tau, given.quantile, upper, pt))
 
@@ -211,14 +214,14 @@ def _log_cdf(op: ConditionalQuantileRV, value: TensorVariable, *inputs: Any, **_
 @_logccdf.register(ConditionalQuantileRV)
 def _log_survival(op: ConditionalQuantileRV, value: TensorVariable, *inputs: Any, **_: Any) -> TensorVariable:
     """On a lattice this includes the value itself, which is what `pm.Censored` needs at its bound."""
-    given = _Parameters(op, inputs)
+    given = Parameters(op, inputs)
     lower = op.law.ties.cells(value, np.inf, pt)[0] if op.law.cells else value
     return given.sized(tilted.log_survival(given.curves, given.tau, given.quantile, lower, pt))
 
 
 @_icdf.register(ConditionalQuantileRV)
 def _inverse_cdf(op: ConditionalQuantileRV, level: TensorVariable, *inputs: Any, **_: Any) -> TensorVariable:
-    given = _Parameters(op, inputs)
+    given = Parameters(op, inputs)
     value = tilted.inverse_cdf(given.curves, given.tau, given.quantile, level, pt)
     value = op.law.ties.record(value, pt) if op.law.cells else value
     return given.sized(pt.where((level >= 0) & (level <= 1), value, np.nan))

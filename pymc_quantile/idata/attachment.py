@@ -16,6 +16,7 @@ from pymc_quantile.distributions.observations import as_observed
 from pymc_quantile.distributions.parameters import current_shape, current_value
 from pymc_quantile.distributions.shared_parameters import unpack
 from pymc_quantile.distributions.short_groups import refuse_short_groups
+from pymc_quantile.idata.conditional_rows import attach_rows, conditional_terms
 from pymc_quantile.idata.likelihood_view import LikelihoodView, ThetaView, likelihood_views
 from pymc_quantile.idata.record import write_record
 from pymc_quantile.idata.sampled_data import data_as_sampled
@@ -140,6 +141,9 @@ def attach(
     The posterior gains ``k``, ``beta`` and, if the groups share one prior or a few, ``pi``, unless it has them. Where
     one of these names means something else, the new variable is called ``<likelihood>_<name>``.
 
+    For a model with a `ConditionalQuantile`, leave out ``data``. The result then serves `check_regression` and
+    `compare`.
+
     Parameters
     ----------
     idata : InferenceData or DataTree
@@ -169,6 +173,11 @@ def attach(
     [2.0]
     """
     with data_as_sampled(idata, model):
+        terms = [term for term in conditional_terms(model) if var_name in (None, term.name)]
+        if data is None and terms:
+            if len(terms) > 1:
+                raise ValueError(f"The model has the likelihoods {terms}. Choose one with `var_name`.")
+            return attach_rows(idata, model, terms[0])
         view, data = _view_of(idata, model, data, var_name)
         if isinstance(view, ThetaView):
             given = view.parameters

@@ -16,6 +16,7 @@ from pytensor.tensor import TensorVariable
 from pymc_quantile.compat import Result, get_group
 from pymc_quantile.distributions.ancestry import made_by, without_copies
 from pymc_quantile.distributions.parameters import current_value
+from pymc_quantile.idata.conditional_rows import conditional_terms
 from pymc_quantile.idata.likelihood_view import likelihood_terms
 from pymc_quantile.warning import warn_user
 
@@ -76,7 +77,7 @@ def _refuse_overwritten(idata: Result, stored: dict[TensorVariable, NDArray[Any]
 @contextmanager
 def data_as_sampled(idata: Result, model: Model) -> Iterator[None]:
     """Within the block, the data behind our likelihoods are as they were sampled. A change gets a warning."""
-    terms = [*likelihood_terms(model), *model.observed_RVs]
+    terms = [*(conditional_terms(model) or likelihood_terms(model)), *model.observed_RVs]
     used = set(ancestors([*terms, *(model.rvs_to_values[term] for term in model.observed_RVs)]))
     stored = {data: then for data, then in _stored(idata, model).items() if data in used}
     _refuse_overwritten(idata, stored)

@@ -26,15 +26,10 @@ class Values(NamedTuple):
     weight: Floats
 
 
-def _laplace_cdf(tau: float, height: Floats) -> Floats:
-    below, above = np.minimum(height, 0), np.maximum(height, 0)
-    return tau * np.exp((1 - tau) * below) - (1 - tau) * np.expm1(-tau * above)
-
-
 def _heights_between(tau: float, start: Floats, end: Floats, share: Floats) -> Floats:
     """Quantiles of the Laplace law cut to intervals. Its tails have no memory, so remote ones are first moved in."""
     moved = np.maximum(start, 0) + np.minimum(end, 0)
-    first, last = _laplace_cdf(tau, start - moved), _laplace_cdf(tau, end - moved)
+    first, last = tilted.laplace_cdf(tau, start - moved), tilted.laplace_cdf(tau, end - moved)
     return moved + tilted.laplace_height(tau, first + share * (last - first))
 
 
@@ -44,7 +39,7 @@ def complete(rows: PatternRows, curves: Curves, tau: float, turn: int) -> Values
     seen = Values(rows.pattern[exact], rows.lower[exact], rows.weight[exact])
     if exact.all() and not len(entered.pattern):
         return seen
-    early = _laplace_cdf(tau, tilted.height(curves.take(entered.pattern), tau, entered.entry)[0])
+    early = tilted.laplace_cdf(tau, tilted.height(curves.take(entered.pattern), tau, entered.entry)[0])
     odds = early / np.maximum(1 - early, 1 / _MOST_UNSEEN)
     never = np.full(len(odds), -np.inf)
     unseen = rows.take(~exact).followed_by(

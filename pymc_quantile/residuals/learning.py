@@ -18,8 +18,8 @@ from pymc_quantile.data.pattern_rows import PatternRows
 from pymc_quantile.data.row_table import read_table
 from pymc_quantile.residuals.learned import Residuals
 from pymc_quantile.residuals.pilot import fit_pilot
+from pymc_quantile.residuals.shape import ROWS_TO_SHOW
 from pymc_quantile.residuals.smoother import Factor
-from pymc_quantile.residuals.stage import ROWS_TO_SHOW
 from pymc_quantile.residuals.ties import find_ties
 
 ROW_KEYWORDS = (

@@ -8,7 +8,7 @@ import numpy as np
 from pymc_quantile.core.compiled import Floats, Ints, as_floats
 from pymc_quantile.data.pattern_rows import PatternRows
 from pymc_quantile.residuals.basis import position_basis, spread_basis
-from pymc_quantile.residuals.completion import Values, complete, draw_shifts
+from pymc_quantile.residuals.completion import complete, draw_shifts
 from pymc_quantile.residuals.learned import Residuals
 from pymc_quantile.residuals.shape import Levels, weighted_quantiles
 from pymc_quantile.residuals.smoother import Factor, Grouping
@@ -17,7 +17,8 @@ from pymc_quantile.residuals.stage import Stage, Terms
 # Turns of each stage, and how many times as many when values or shifts must be filled in. The last half is averaged.
 _TURNS = 8
 _TURNS_IF_INCOMPLETE = 3
-# The first turns only find the position.
+_TURNS_AT_TAU = 9
+# The first turns only find the position, and go on while the residuals shrink.
 _ROUGH_TURNS = 6
 # The share of the rows over which the loss is rounded: most at the median, and at τ this many times √(τ(1 − τ)).
 _MEDIAN_WINDOW = 0.6
@@ -66,13 +67,19 @@ class _Pilot:
         levels, rows = Levels.around(0.5, self.n_rows), self.rows
         stage = Stage(levels, self.position, self.spread, self.groupings, self.nothing, self.nothing, _EXACT)
         position = stage.position
-        values = Values(rows.pattern, rows.rough, rows.weight)
+        # Nothing in the rows would later smooth the values within a bucket, so they start evenly spread over it.
+        is_open = np.isinf(rows.upper - rows.lower)
+        lower, upper = np.where(is_open, rows.rough, [rows.lower, rows.upper])
+        stage.knots = levels.heights * 100 * np.max(upper - lower, initial=1.0)
+        closed = rows._replace(lower=lower, upper=upper, entry=np.full(len(lower), -np.inf))
+        values = complete(closed, stage.curves(), 0.5, 0)
+        spreads: list[float] = []
         position.limits = [np.ones(1)] * len(self.groupings)
-        for _ in range(_ROUGH_TURNS):
+        while len(spreads) < _ROUGH_TURNS or _EXACT < spreads[-1] < 0.9 * spreads[-3]:
             stage.fit_position(values, _MEDIAN_WINDOW, is_quantile=False)
-        stage.knots = levels.knots(
-            values.value - position.fitted[rows.pattern] + stage.pulls(values), rows.weight, _EXACT
-        )
+            away = np.abs(stage.residuals(values))
+            spreads.append(values.weight @ np.minimum(away, np.quantile(away, 0.99)) / self.n_rows)
+        stage.knots = levels.knots(stage.residuals(values) + stage.pulls(values), values.weight, _EXACT)
         shifts = position.effects
         position.fitted = position.fitted - self.moved_by(shifts)
         position.groupings, position.limits, position.effect_errors = [], [], []
@@ -114,19 +121,20 @@ class _Pilot:
         offset = median.position.fitted + reach * spread
         stage = Stage(levels, position, spreads, self.groupings, offset, log_spread, _EXACT)
         states = []
-        for turn in range(self.n_turns + _TURNS // 2):
+        for turn in range(_TURNS_AT_TAU):
+            # Values filled in from this stage's own curves could carry a heavily censored tail away with them.
             rows = self.rows.moved(self.moved_by(draws[turn % len(draws)])[self.rows.pattern])
-            values = complete(rows, stage.curves(), tau, turn) if turn else complete(rows, start, 0.5, turn)
+            values = complete(rows, start, 0.5, turn)
             for _ in range(1 if turn else _ROUGH_TURNS):
                 stage.fit_position(values, _QUANTILE_WINDOW * np.sqrt(tau * (1 - tau)), is_quantile=True)
             stage.fit_shape(values, stage.pulls(values) + median.pulls(values))
-            if turn >= (self.n_turns + _TURNS // 2) // 2:
+            if turn >= _TURNS_AT_TAU // 3:
                 states.append(self._arrays(median, stage, reach))
         knots, coefficients, spreads, *of_groups = (_mean(list(each)) for each in zip(*states, strict=True))
         n_terms = len(self.groupings)
         coefficients[0] += self.origin / self.unit
         return Residuals(
-            levels,
+            levels.flattened(self._rows_beyond(stage, draws[-1])),
             self.unit * knots,
             self.position_basis,
             self.unit * coefficients[:-1],
@@ -139,6 +147,16 @@ class _Pilot:
             shift_scales=self.unit * shift_scales,
             tilt_scales=self.unit * np.sqrt(stage.position.effect_variances),
         )
+
+    def _rows_beyond(self, stage: Stage, shifts: list[Floats]) -> float:
+        """How many rows are known to lie on the thinner side of the quantile. Ties and buckets count in part."""
+        rows, tau = self.rows, stage.levels.tau
+        quantile = (stage.curves().centre + self.moved_by(shifts))[rows.pattern]
+        holds = rows.weight @ (
+            (rows.lower <= quantile) & (quantile <= rows.upper) & np.isfinite(rows.upper - rows.lower)
+        )
+        above = rows.weight @ (rows.lower > quantile) + (1 - tau) * holds
+        return float(min(above, rows.weight @ (rows.upper < quantile) + tau * holds))
 
     def _arrays(self, median: Stage, stage: Stage, reach: float) -> list[Floats]:
         """The knots, the position, the spreads, each factor's tilts, and each factor's spreads."""

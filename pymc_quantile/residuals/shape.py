@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import logit
 
 from pymc_quantile.core.compiled import Floats, Ints
-from pymc_quantile.core.tilted import laplace_height
+from pymc_quantile.core.tilted import laplace_cdf, laplace_height
 
 # Levels are evenly spaced in arcsin √p, where a sample quantile's error is the same at every level. The step shrinks
 # as n^(−1/5), like a bandwidth, until that would take too many knots.
@@ -14,6 +14,10 @@ _STEP_AT_ONE_ROW = 0.33
 _LEAST_STEP = 0.09
 _LEAST_TAIL = 0.001
 _PIECES_A_ZONE = 4
+# A group needs over this many rows on the thinner side of its quantile to show anything of that quantile itself.
+ROWS_TO_SHOW = 3.0
+# Chosen for 90% coverage on the tuning designs of `benchmarks.conditional`.
+_ALLOWANCE = 3.5
 # No piece is narrower than this share of a typical one. A point mass at the quantile pins it at any such width.
 _NARROWEST = 1e-3
 
@@ -67,6 +71,22 @@ class Levels(NamedTuple):
         inner = np.clip(pieces, 1, len(pieces) - 2) - self.middle
         inner = inner - (inner > 0) + (inner < -1) + _PIECES_A_ZONE // 2
         return inner // _PIECES_A_ZONE - inner[0] // _PIECES_A_ZONE
+
+    def flattened(self, rows_beyond: float) -> "Levels":
+        """With less of the distribution near τ, which widens intervals to allow for the pilot's own error.
+
+        That error goes as one over the root of the rows beyond the quantile. It does most harm on the side of the
+        bulk, where H' rises and would rule out a true quantile that the sample happened to overshoot.
+        """
+        sides = np.where(np.arange(len(self.zones)) < self.middle, self.tau, 1 - self.tau)
+        is_near = self.zones == self.zones[self.middle]
+        rises = np.diff(self.heights) * np.exp(
+            -_ALLOWANCE * sides * is_near / np.sqrt(rows_beyond + ROWS_TO_SHOW)
+        )
+        heights = np.cumsum(np.r_[0, rises])
+        levels = laplace_cdf(self.tau, heights - heights[self.middle])
+        levels[self.middle] = self.tau
+        return self._replace(levels=levels)
 
     def knots(self, residuals: Floats, weight: Floats, least: float) -> Floats:
         """Smoothed quantiles of the residuals, extended as a logistic law's to levels that they do not reach."""

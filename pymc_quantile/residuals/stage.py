@@ -10,11 +10,9 @@ from pymc_quantile.core.tilted import Curves
 from pymc_quantile.residuals.basis import Penalty
 from pymc_quantile.residuals.completion import Values
 from pymc_quantile.residuals.learned import LOG_RANGE, curves_of
-from pymc_quantile.residuals.shape import Levels, weighted_quantiles
+from pymc_quantile.residuals.shape import ROWS_TO_SHOW, Levels, weighted_quantiles
 from pymc_quantile.residuals.smoother import Grouping, Smoother
 
-# A group needs over this many rows on the thinner side of its quantile to show anything of that quantile itself.
-ROWS_TO_SHOW = 3.0
 # Reweighted least squares converges with down to half its usual curvature, and the true one is often less.
 _LEAST_CURVATURE = 0.6
 
@@ -73,12 +71,12 @@ class Stage:
     def _by_pattern(self, rows: Values, terms: Floats | float) -> Floats:
         return as_floats(np.bincount(rows.pattern, rows.weight * terms, len(self.offset)))
 
-    def _residuals(self, rows: Values) -> Floats:
+    def residuals(self, rows: Values) -> Floats:
         return rows.value - (self.offset + self.position.fitted)[rows.pattern]
 
     def fit_position(self, rows: Values, window: float, is_quantile: bool) -> None:
         """A step on a check loss that is rounded over the nearest ``window`` of the rows."""
-        logs, residuals = self.logs, self._residuals(rows)
+        logs, residuals = self.logs, self.residuals(rows)
         local = logs[:, 0] - (logs[:, 1 + self.levels.zones[self.levels.middle]] if is_quantile else 0)
         unit = np.exp(local)[rows.pattern]
         scaled = residuals / unit
@@ -105,12 +103,12 @@ class Stage:
     def pulls(self, rows: Values) -> Floats:
         """How far each row has pulled its own pattern's position."""
         leverage, width, balance = self._pull
-        residuals = self._residuals(rows)
+        residuals = self.residuals(rows)
         return leverage[rows.pattern] * (residuals / np.hypot(width[rows.pattern], residuals) - balance)
 
     def fit_shape(self, rows: Values, pulls: Floats) -> None:
         """From each residual as it would be had its row been left out, since a fit crowds them near zero."""
-        residuals = self._residuals(rows) + pulls
+        residuals = self.residuals(rows) + pulls
         self._fit_scale(rows, residuals / np.exp(self.logs[:, 0])[rows.pattern])
         scaled = residuals / np.exp(self.logs[:, 0])[rows.pattern]
         self.knots = self.levels.knots(scaled, rows.weight, self.least)

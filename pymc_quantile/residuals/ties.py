@@ -8,7 +8,7 @@ from pymc_quantile.core.compiled import Floats
 from pymc_quantile.core.tilted import Array
 from pymc_quantile.data.pattern_rows import PatternRows
 
-# A point mass is one value with this many rows, and this share of them.
+# A point mass is one value with this many rows, if they are this share of all or three times its neighbour's.
 _MASS_ROWS = 10
 _MASS_SHARE = 0.05
 # Values are the same if they differ by this share of their spread, which single precision can cause.
@@ -71,7 +71,7 @@ def find_ties(rows: PatternRows) -> Ties:
     exact = rows.lower == rows.upper
     order = np.argsort(rows.lower[exact])
     values, weight = rows.lower[exact][order], rows.weight[exact][order]
-    if len(values) < 2 or values[0] == values[-1]:
+    if len(values) < 2:
         return Ties()
     spread = np.ptp(np.quantile(np.unique(values), [0.25, 0.75], method="nearest"))
     same = np.maximum(_SAME * spread * (len(np.unique(values)) > 2), 1e-14 * np.abs(values[1:]))
@@ -79,12 +79,15 @@ def find_ties(rows: PatternRows) -> Ties:
     ends = np.append(starts[1:], len(values)) - 1
     distinct, sizes = values[(starts + ends) // 2], np.add.reduceat(weight, starts)
 
+    if len(distinct) < 2:
+        return Ties()
     origin = float(distinct[np.argmax(sizes)])
-    repeated = 1 < len(distinct) <= 0.8 * max(sizes.sum(), len(values))
+    repeated = len(distinct) <= 0.8 * max(sizes.sum(), len(values))
     step = _lattice_step(distinct, origin) if repeated else 0.0
-    is_mass = (sizes >= _MASS_ROWS) & (sizes >= _MASS_SHARE * rows.weight.sum())
+    stands_out = (sizes[[0, -1]] >= _MASS_SHARE * rows.weight.sum()) | (sizes[[0, -1]] > 3 * sizes[[1, -2]])
+    is_mass = (sizes[[0, -1]] >= _MASS_ROWS) & stands_out
     has_floor = is_mass[0] and values[0] <= rows.upper.min()
-    has_ceiling = is_mass[-1] and values[-1] >= rows.lower.max()
+    has_ceiling = is_mass[1] and values[-1] >= rows.lower.max()
     coarse = step > 0 and len(distinct) <= _COARSE_VALUES
     return Ties(
         origin,

@@ -77,6 +77,33 @@ def test_the_shifts_of_small_groups_are_taken_out():
     assert np.abs(cdf(curves, 0.9, law.ppf(levels)) - levels).max() < 0.04
 
 
+def test_groups_far_apart_leave_the_residuals_their_own_spread():
+    rng, group = np.random.default_rng(10), np.arange(320) // 8
+    x, shifts = rng.normal(size=(320, 1)), rng.normal(0, 1000, 40)[group]
+    residuals = fit_pilot(x, rows_of(x[:, 0] + shifts + rng.normal(size=320)), 0.5, [Factor(group)])
+    curves = residuals.curves(x, [Factor(group)]).moved(residuals.shifts[0][group])
+    assert np.std(curves.centre - x[:, 0] - shifts) < 0.6
+    assert np.median(density(curves, 0.5, curves.centre)) == pytest.approx(stats.norm.pdf(0), rel=0.4)
+
+
+def test_counts_are_spread_over_their_cells():
+    values = np.arange(15.0)
+    rows = rows_of(values, weight=np.round(1e5 * stats.poisson.pmf(values, 4)), pattern=np.zeros(15, int))
+    curves = curves_for(np.zeros(1), find_ties(rows).widen(rows), 0.5)
+    assert curves.centre == pytest.approx(
+        3.5 + (0.5 - stats.poisson.cdf(3, 4)) / stats.poisson.pmf(4, 4), abs=0.05
+    )
+    assert density(curves, 0.5, curves.centre) == pytest.approx(stats.poisson.pmf(4, 4), rel=0.15)
+
+
+def test_a_gap_just_below_the_quantile_leaves_its_density_alone():
+    rng, x = np.random.default_rng(11), np.linspace(-2, 2, 400)
+    y = 2 * x + rng.normal(size=400) + 50 * (np.arange(400) % 6 == 0)
+    curves, truth = curves_for(x, rows_of(y), 0.9), stats.norm.pdf(stats.norm.ppf(0.4)) / 6
+    assert 0.5 < np.median(density(curves, 0.9, curves.centre)) / truth < 1.3
+    assert np.abs(curves.centre - 2 * x - 49.75).max() < 0.6
+
+
 def test_summed_rows_give_the_same_curves():
     rng, x = np.random.default_rng(3), np.arange(4.0)
     pattern = np.arange(400) % 4

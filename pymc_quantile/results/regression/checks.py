@@ -9,6 +9,7 @@ import scipy
 from pymc_quantile.compat import Result
 from pymc_quantile.core.compiled import Floats, Mask, as_floats
 from pymc_quantile.data.reading.faults import listing
+from pymc_quantile.idata.conditional_rows import read_rows
 from pymc_quantile.results.blocks import Columns, blocks_of
 from pymc_quantile.results.quantiles import Labelled
 from pymc_quantile.results.regression.fitted import Fitted, read_fitted
@@ -103,10 +104,9 @@ def pattern_checks(fitted: Fitted, levels: Floats) -> Columns:
     }
 
 
-def _share_table(fitted: Fitted, shares: PatternShares, tau: float) -> pd.DataFrame:
-    patterns = fitted.design.patterns
+def _share_table(patterns: pd.DataFrame, shares: PatternShares, tau: float) -> pd.DataFrame:
     binned = {"all": (np.zeros(len(patterns), int), ["all"])}
-    binned |= {name: _bins(patterns[name], shares.rows) for name in fitted.design.formula.covariates}
+    binned |= {name: _bins(patterns[name], shares.rows) for name in patterns}
     keys = [(name, label) for name, (_, labels) in binned.items() for label in labels]
     n_rows, excess = (
         as_floats(np.concatenate([np.bincount(codes, part) for codes, _ in binned.values()]))
@@ -131,7 +131,8 @@ def check_regression(idata: Result) -> pd.DataFrame:
     Parameters
     ----------
     idata : InferenceData or DataTree
-        What `regress` returned.
+        What `regress` returned, or the result of a model with a `ConditionalQuantile` after `attach`. The latter
+        is also checked by bins of the fitted ``quantile``.
 
     Returns
     -------
@@ -152,8 +153,12 @@ def check_regression(idata: Result) -> pd.DataFrame:
     >>> bool(pmq.check_regression(pmq.regress("y ~ x", table, random_seed=1))["off"].any())
     False
     """
+    if (attached := read_rows(idata)) is not None:
+        (tau, rows, _, _, covariates), excess = attached
+        return _share_table(covariates, PatternShares(rows.weight, rows.weight * excess), tau)
     fitted = read_fitted(idata)
-    tables = [_share_table(fitted, pattern_shares(fitted, tau), tau) for tau in fitted.levels]
+    covariates = fitted.design.patterns[list(fitted.design.formula.covariates)]
+    tables = [_share_table(covariates, pattern_shares(fitted, tau), tau) for tau in fitted.levels]
     columns = {name: np.array([table[name] for table in tables]) for name in tables[0]}
     return Labelled(tables[0].index, fitted.levels, fitted.by_level).frame(columns)
 
@@ -174,6 +179,7 @@ def _misfit_of_patterns(fitted: Fitted, shares: PatternShares, tau: float) -> st
 def warn_of_misfit(idata: Result) -> None:
     """Say which quantiles the rows cannot show, and where they clearly contradict the formula."""
     fitted = read_fitted(idata)
+    covariates = fitted.design.patterns[list(fitted.design.formula.covariates)]
     for tau in fitted.levels:
         hiding = fitted.hiding(tau)
         if hiding.too_few:
@@ -189,7 +195,7 @@ def warn_of_misfit(idata: Result) -> None:
                 "open ends there, while the stored draws show only the priors. Choose a level that the rows reach."
             )
         shares = pattern_shares(fitted, tau)
-        table = _share_table(fitted, shares, tau)
+        table = _share_table(covariates, shares, tau)
         if table["off"].any():
             misses = ((table["share_below"] - tau).abs() / table["standard_error"]).where(table["off"])
             column, label = misses.idxmax()

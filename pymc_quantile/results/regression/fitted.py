@@ -123,6 +123,7 @@ def read_fitted(idata: Result) -> Fitted:
     if not is_regression(idata):
         raise ValueError(
             "`idata` is not the result of `regress`, nor of sampling the model from `build_regression`. For a "
-            "result of `fit`, use `summary` and `plot_intervals`."
+            "result of `fit`, use `summary` and `plot_intervals`. For a model with a `ConditionalQuantile`, "
+            "`check_regression` and `compare` work after `pmq.attach(idata, model)`."
         )
     return Fitted(read_regression_record(idata))

@@ -1,0 +1,1 @@
+"""`ConditionalQuantile` beside `pm.AsymmetricLaplace`, in the same models."""
