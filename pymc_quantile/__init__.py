@@ -16,8 +16,9 @@ from pymc_quantile.idata.attachment import attach, recover_quantiles
 from pymc_quantile.idata.leave_one_out import add_log_likelihood
 from pymc_quantile.priors.defaults import default_alpha
 from pymc_quantile.priors.shapes.learning import learn_shapes
-from pymc_quantile.regression.build import build_regression
+from pymc_quantile.regression.build import build_regression, regression_data
 from pymc_quantile.regression.regress import regress
+from pymc_quantile.regression.submodels import regression_of
 from pymc_quantile.residuals.learning import learn_residuals
 from pymc_quantile.results.centiles import centiles
 from pymc_quantile.results.contrasts import contrast
@@ -103,6 +104,8 @@ __all__ = [
     "ranks",
     "recover_quantiles",
     "regress",
+    "regression_data",
+    "regression_of",
     "summary",
     "tabulate",
 ]

@@ -1,18 +1,24 @@
 """Each method's answer: estimates and 90% intervals, of the coefficients and then of some rows' quantiles.
 
-All are on the link's scale, as arrays of (estimate, lower, upper) by coefficients and rows.
+All are on the link's scale, as arrays of (estimate, lower, upper) by coefficients and rows. Beside it a method returns
+its warnings, or its own seconds if it ran in another process.
 """
 
 import functools
+import subprocess
+import tempfile
 import warnings
+from pathlib import Path
 
 import numpy as np
+import patsy
 import pymc as pm
 import pytensor.tensor as pt
-from formulae import design_matrices
 from scipy.special import ndtri
 
 import pymc_quantile as pmq
+from pymc_quantile.formulas.columns import read_new_rows
+from pymc_quantile.results.regression.fitted import read_fitted
 
 _RESAMPLES = 40
 
@@ -23,7 +29,7 @@ def _from_draws(draws):
 
 def _arrays(table):
     layout, frame = table.layout, table.frame
-    common = design_matrices(layout.formula.split(" + (")[0], frame).common.design_matrix.astype(float)
+    common = np.asarray(patsy.dmatrix(layout.formula.split(" + (")[0].split("~")[1], frame))
     values = frame["y"].to_numpy()
     return common, np.log(values) if layout.link == "log" else values
 
@@ -40,13 +46,11 @@ def fit_ours(table, tau, **options):
 
 
 def ours(table, tau, rows, seed):
-    idata, messages = fit_ours(table, tau, draws=500, tune=50, chains=1, random_seed=seed)
-    quantiles = pmq.predict_quantile(idata, new_data=table.frame.iloc[rows], draws=500).to_numpy()
-    quantiles = np.log(quantiles) if table.layout.link == "log" else quantiles
-    answer = np.hstack(
-        [pmq.coefficients(idata)[["mean", "lower", "upper"]].to_numpy().T, _from_draws(quantiles)]
-    )
-    return answer, messages
+    idata, messages = fit_ours(table, tau, draws=400, tune=20, chains=1, random_seed=seed)
+    fitted = read_fitted(idata)
+    [level] = fitted.select(None)
+    at = fitted.design.at(read_new_rows(table.frame.iloc[rows], fitted.design)[0])
+    return _from_draws(np.hstack([level.parameters.coefficients, level.quantiles(at)])), messages
 
 
 def quantreg(table, tau, rows, seed):
@@ -133,4 +137,60 @@ def laplace(table, tau, rows, seed):
     return _from_draws(np.hstack([beta, quantiles])), []
 
 
-METHODS = {"regress": ours, "QuantReg": quantreg, "Laplace": laplace}
+def fit_gpboost(common, values, codes, tau):
+    import gpboost
+
+    options = {
+        "likelihood": "quantile_regression",
+        "likelihood_additional_param": tau,
+        "num_parallel_threads": 1,
+    }
+    model = gpboost.GPModel(group_data=np.column_stack(codes), **options)
+    model.fit(y=values, X=common)
+    return model
+
+
+def gpboost_mixed(table, tau, rows, seed):
+    """GPBoost's mixed quantile model, for tables with groups. It takes a censored value as exact.
+
+    Only its estimates are scored.
+    """
+    common, values, codes, _ = laplace_inputs(table)
+    model = fit_gpboost(common, values, codes, tau)
+    groups = np.column_stack(codes)[rows]
+    quantiles = model.predict(group_data_pred=groups, X_pred=common[rows], predict_response=False)["mu"]
+    return np.append(np.asarray(model.get_coef())[0], quantiles) + np.array([[0], [np.nan], [np.nan]]), []
+
+
+_QGAM = """
+suppressMessages(library(qgam))
+given <- commandArgs(TRUE)
+table <- read.csv(given[1])
+seconds <- system.time(capture.output(fit <- qgam(list(y ~ s(x, k = 20), ~ s(x)), table, as.numeric(given[2]))))
+found <- predict(fit, table, se.fit = TRUE)
+write.csv(data.frame(found$fit, found$se.fit, seconds[[1]]), given[1], row.names = FALSE)
+"""
+
+
+def qgam(table, tau, rows, seed):
+    """R's qgam, with a smooth model of the variance, which it needs for honest bands. `Rscript` must be on the path."""
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "table.csv")
+        table.frame.to_csv(path, index=False)
+        subprocess.run(["Rscript", "-e", _QGAM, path, str(tau)], check=True, capture_output=True)
+        estimate, error, seconds = np.loadtxt(path, delimiter=",", skiprows=1)[rows].T
+    return estimate + np.outer([0, -1, 1], ndtri(0.95) * error), seconds[0]
+
+
+METHODS = {"regress": ours, "QuantReg": quantreg, "Laplace": laplace, "GPBoost": gpboost_mixed, "qgam": qgam}
+
+
+def suits(method, table):
+    """Whether a method can fit a table at all."""
+    has_smooth, has_groups = "~ s(" in table.layout.formula, bool(table.layout.group_scales)
+    by_method = {
+        "regress": True,
+        "GPBoost": has_groups and not has_smooth,
+        "qgam": has_smooth and not has_groups,
+    }
+    return by_method.get(method, not has_smooth)

@@ -1,93 +1,133 @@
-"""Coverage and error on simulated tables. The rivals are slow, so they get a share of the tables, and are cached."""
+"""Coverage and error on simulated tables. The slow rivals get a share of the tables, and all rivals are cached."""
 
 import itertools
 import tempfile
+import time
 import zlib
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
-from benchmarks.regression import designs, rivals
+from benchmarks.regression import designs, hard_designs, rivals
 
 LEVELS = (0.1, 0.5, 0.9)
 _N_ROWS = 100
-# No number in the model was chosen with these.
-HELD_OUT = ("crossed", "trend", "many_rows", "log-exponential", "left-skewed")
-WITH_RIVALS = ("trial", "small_groups", "schools", "crossed", "no_groups", "trend")
+OTHERS = {make.__name__: (make, levels) for make, levels in (hard_designs.HARD | hard_designs.CURVES).items()}
+LAYOUTS = [*designs.LAYOUTS, *OTHERS]
+# Nothing in the model or the pilot was chosen by its coverage or its error on these.
+HELD_OUT = ("crossed", "trend", "many_rows", "wide_humps", "small_tail_groups", "spurt", "changing_spread")
+# One replicate of a hard design or a curve is this many tables at each of its levels.
+_TABLES = 20
+_TABLES_FOR_SLOW_RIVALS = 6
+
+
+def _timed(method, table, tau, rows, seed):
+    started = time.process_time()
+    answer, notes = rivals.METHODS[method](table, tau, rows, seed)
+    if isinstance(notes, float):
+        return answer, notes, False
+    return answer, time.process_time() - started, any("does not fit" in text for text in notes)
 
 
 def _cached(method, table, tau, rows, seed):
     if method == "regress":
-        return rivals.ours(table, tau, rows, seed)
-    sources = b"".join(Path(module.__file__).read_bytes() for module in (designs, rivals))
-    path = Path(
-        tempfile.gettempdir(), "pymc_quantile_regression", f"{method}-{zlib.crc32(sources)}-{seed}-{tau}.npy"
-    )
+        return _timed(method, table, tau, rows, seed)
+    key = zlib.crc32(table.frame.to_numpy(float).tobytes())
+    path = Path(tempfile.gettempdir(), "pymc_quantile_regression", f"{method}-{key}-{tau}.npz")
     if not path.exists():
         path.parent.mkdir(exist_ok=True)
-        np.save(path, rivals.METHODS[method](table, tau, rows, seed)[0])
-    return np.load(path), []
+        np.savez(path, *_timed(method, table, tau, rows, seed))
+    with np.load(path) as saved:
+        return [own[()] for own in saved.values()]
 
 
-def _scores(answer, truth, quantiles):
-    (estimate, lower, upper), n_rows = answer, len(quantiles)
-    scores = {
-        "quantiles covered": np.mean((lower[-n_rows:] <= quantiles) & (quantiles <= upper[-n_rows:])),
-        "quantiles mse": np.mean((estimate[-n_rows:] - quantiles) ** 2),
-    }
-    if truth:
-        # Each layout has an intercept, an effect, and a term with none.
-        true = np.array(list(truth.values()))
-        covered = (lower[:3] <= true) & (true <= upper[:3])
-        scores |= {"coefficients covered": covered.mean(), "false effects": 1.0 - covered[2]}
-        scores |= {
-            "intercept mse": (estimate[0] - true[0]) ** 2,
-            "slopes mse": np.mean((estimate[1:3] - true[1:]) ** 2),
-        }
+def _scores(answer, coefficients, quantiles):
+    truth = np.array([*coefficients.values(), *quantiles])
+    estimate, lower, upper = answer[:, [*range(len(coefficients)), *range(-len(quantiles), 0)]]
+    covered = np.where(np.isnan(lower), np.nan, (lower <= truth) & (truth <= upper))
+    squares, first_row = (estimate - truth) ** 2, len(coefficients)
+    scores = {"quantiles covered": covered[first_row:].mean(), "quantiles mse": squares[first_row:].mean()}
+    if coefficients:
+        scores |= {"coefficients covered": covered[:first_row].mean()}
+        scores |= {"intercept mse": squares[0], "slopes mse": squares[1:first_row].mean()}
+    if "null" in coefficients:
+        scores["false effects"] = 1 - covered[first_row - 1]
     return scores
+
+
+def _cases(layout, replicates):
+    """Each table with its description, its seed, and whether the slow rivals get it."""
+    if layout in OTHERS:
+        make, levels = OTHERS[layout]
+        for tau, replicate in itertools.product(levels, range(replicates * _TABLES)):
+            case = {"layout": layout, "tau": tau, "replicate": replicate}
+            seed = zlib.crc32(repr(case).encode())
+            yield make(np.random.default_rng(seed), tau), case, seed, replicate < _TABLES_FOR_SLOW_RIVALS
+        return
+    kinds = enumerate(designs.ERRORS), enumerate(designs.ACTIONS), range(replicates), enumerate(LEVELS)
+    for (i, error), (j, action), replicate, (k, tau) in itertools.product(*kinds):
+        case = {"layout": layout, "errors": error, "action": action, "tau": tau, "replicate": replicate}
+        seed = zlib.crc32(repr(case).encode())
+        # A Latin square: each pair of errors, action and level meets the slow rivals equally often.
+        yield (
+            designs.simulate(layout, error, action, seed),
+            case,
+            seed,
+            not replicate and (i + j + k) % 3 == 0,
+        )
 
 
 def run(layouts, replicates, methods):
     records = []
-    for layout, (i, error), (j, action) in itertools.product(
-        layouts, enumerate(designs.ERRORS), enumerate(designs.ACTIONS)
-    ):
-        for replicate, (k, tau) in itertools.product(range(replicates), enumerate(LEVELS)):
-            case = {"layout": layout, "errors": error, "action": action, "tau": tau, "replicate": replicate}
-            seed = zlib.crc32(repr(case).encode())
-            table = designs.simulate(layout, error, action, seed)
-            rows = np.linspace(0, len(table.frame) - 1, _N_ROWS).astype(int)
-            truth, quantiles = table.truth(tau)
-            # A Latin square: each pair of errors, action and level meets the rivals equally often.
-            is_shared = layout in WITH_RIVALS and replicate == 0 and (i + j + k) % 3 == 0
-            for method in methods:
-                if method == "regress" or is_shared:
-                    answer, messages = _cached(method, table, tau, rows, seed)
-                    marks = {"warned": any("does not fit" in text for text in messages), "shared": is_shared}
-                    records.append(
-                        case | {"method": method} | marks | _scores(answer, truth, quantiles[rows])
-                    )
+    for table, case, seed, is_shared in itertools.chain(*(_cases(layout, replicates) for layout in layouts)):
+        rows = np.linspace(0, len(table.frame) - 1, _N_ROWS).astype(int)
+        coefficients, quantiles = table.truth(case["tau"])
+        for method in methods:
+            is_quick = method == "regress" or (method == "QuantReg" and not table.layout.group_scales)
+            if rivals.suits(method, table) and (is_quick or is_shared):
+                answer, seconds, warned = _cached(method, table, case["tau"], rows, seed)
+                marks = {"seed": seed, "method": method, "seconds": seconds, "warned": warned}
+                records.append(case | marks | _scores(answer, coefficients, quantiles[rows]))
     return pd.DataFrame(records)
 
 
-def report(records):
-    """Tables of our coverage, and of all methods on the tables that they share."""
-    rates = ["coefficients covered", "quantiles covered", "false effects", "warned"]
-    ours = records[records["method"] == "regress"].assign(all="all")
-    ours["held out"] = np.where(
-        ours["layout"].isin(HELD_OUT) | ours["errors"].isin(HELD_OUT), "held out", "tuning"
+def _kind(layout):
+    return (
+        "usual"
+        if layout in designs.LAYOUTS
+        else "hard"
+        if OTHERS[layout][0] in hard_designs.HARD
+        else "curves"
     )
-    parts = [ours.groupby(by, sort=False) for by in ("all", "held out", "layout", "errors", "action", "tau")]
+
+
+def report(records):
+    """Tables of our coverage, and of each rival beside us on the tables that it was given."""
+    records = records.assign(kind=records["layout"].map(_kind))
+    rates = [
+        name
+        for name in ("coefficients covered", "quantiles covered", "false effects", "warned")
+        if name in records
+    ]
+    ours = records[records["method"] == "regress"].assign(all="all")
+    ours["held out"] = np.where(ours["layout"].isin(HELD_OUT), "held out", "tuning")
+    splits = [by for by in ("all", "kind", "held out", "layout", "errors", "action") if by in ours]
+    parts = [ours.groupby(by, sort=False) for by in splits]
     tables = [pd.concat((100 * part[rates].mean()).assign(fits=part.size()) for part in parts).round(1)]
-    tables.append((100 * ours.groupby(["action", "tau"], sort=False)[rates].mean()).round(1))
-    shared = records[records["shared"]]
-    if len(ours) and shared["method"].nunique() > 1:
-        means = shared.groupby(["layout", "method"], sort=False).mean(numeric_only=True)
-        errors = np.sqrt(means.filter(like="mse"))
-        relative = errors.div(errors.xs("regress", level="method"), level="layout")
-        table = (100 * means[rates[:2]]).join(
-            relative.rename(columns=lambda name: name.replace("mse", "RMSE"))
+    errors = [name for name in records if name.endswith("mse")]
+    for method, theirs in records[records["method"] != "regress"].groupby("method", sort=False):
+        both = [
+            own.groupby(["kind", "layout"], sort=False)
+            for own in (theirs, ours[ours["seed"].isin(theirs["seed"])])
+        ]
+        ratios = np.sqrt(both[1][errors].mean() / both[0][errors].mean())
+        table = (100 * both[0][rates[:2]].mean()).join(
+            ratios.rename(columns=lambda name: name[:-3] + "RMSE, ours/theirs")
         )
-        tables += [table.round(2), table.groupby("method", sort=False).mean().round(2)]
+        table = table.assign(seconds=both[0]["seconds"].median(), fits=both[0].size())
+        tables += [
+            table.rename_axis(columns=method).round(2),
+            table.groupby("kind", sort=False).mean().round(2),
+        ]
     return "\n\n".join(table.to_string() for table in tables)

@@ -12,6 +12,8 @@ _THINNINGS = (1, 4, 16)
 # Split R-hat is about 1 + t / draws for chains whose autocorrelation time is t.
 _LONGEST_AUTOCORRELATION = 20
 R_HAT_LIMIT = 1.05
+# By default a chain has as many draws as make this many values, within the two bounds.
+_VALUES_PER_CHAIN, _FEWEST_DRAWS, _MOST_DRAWS = 3_000_000, 250, 1000
 
 
 class Run(NamedTuple):
@@ -33,6 +35,10 @@ class Run(NamedTuple):
             if size is not None
         }
         return self._replace(**own, persists="draws" not in own)
+
+
+def default_draws(values_per_draw: int) -> int:
+    return min(max(_VALUES_PER_CHAIN // values_per_draw, _FEWEST_DRAWS), _MOST_DRAWS)
 
 
 def until_chains_agree(

@@ -82,6 +82,8 @@ def _summands(node: Node, sign: str = "+") -> list[tuple[str, Node]]:
 
 def _read_sum(node: Node) -> tuple[list[Term], list[Node]]:
     """The terms, with the intercept first if there is one, and the group terms' `|` nodes."""
+    if node[:2] == ("operator", "|"):
+        raise ValueError("`|` is out of place; a group term goes in brackets")
     has_intercept = True
     terms: list[Term] = []
     bars = []

@@ -20,7 +20,7 @@ from pymc_quantile.data.memory import (
 )
 from pymc_quantile.grouped.designed_samples import sample_by_level
 from pymc_quantile.grouped.kernel_sampling import sample_in_kernels
-from pymc_quantile.grouped.keywords import Keywords
+from pymc_quantile.grouped.keywords import fit_keywords
 from pymc_quantile.grouped.known_differences import warn_if_a_column_matters
 from pymc_quantile.grouped.planning import SMALLER_TABLES, check_tables, plan_run
 from pymc_quantile.grouped.spec import as_tabulation, specify
@@ -115,7 +115,7 @@ def fit(
     >>> idata.posterior["beta"].shape
     (4, 1000, 94)
     """
-    keywords = Keywords.of(options, inspect.signature(fit).parameters)
+    keywords = fit_keywords(options, inspect.signature(fit).parameters)
     levels = check_levels(tau)
     sizes = {"draws": draws, "tune": tune, "chains": chains, "cores": cores}
     if impute and keep_draws is False:

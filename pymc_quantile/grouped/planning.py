@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from pymc_quantile.core.runs import Run
+from pymc_quantile.core.runs import Run, default_draws
 from pymc_quantile.core.threads import available_cores
 from pymc_quantile.data.memory import MemoryLimit, check_memory, limit_in_bytes
 from pymc_quantile.data.tabulation import CensoredRows, Tabulation
@@ -13,8 +13,6 @@ from pymc_quantile.data.tabulation import CensoredRows, Tabulation
 CELLS_AT_ONCE = 30_000_000
 # The likelihood table and the copies of it that a step keeps.
 _TABLES_IN_A_MODEL = 10
-# By default a chain has as many draws as make this many values of beta, within the two bounds.
-_VALUES_PER_CHAIN, _FEWEST_DRAWS, _MOST_DRAWS = 3_000_000, 250, 1000
 # Likewise as many as visit this many latent rows, but no fewer than this, as such draws are worth less each.
 _ROWS_PER_CHAIN = 10_000_000
 _FEWEST_LATENT_DRAWS = 500
@@ -43,7 +41,7 @@ def plan_run(
 ) -> Run:
     """A run of the kernels. Draws of the groups are dropped when they are large and nobody asked for them."""
     n_groups, n_cells = data.counts.shape
-    draws = min(max(_VALUES_PER_CHAIN // (n_groups * n_levels), _FEWEST_DRAWS), _MOST_DRAWS)
+    draws = default_draws(n_groups * n_levels)
     draws = min(draws, max(_ROWS_PER_CHAIN // max(len(latent) * n_levels, 1), _FEWEST_LATENT_DRAWS))
     # A smooth π forgets its start within a few draws; under the paper's, groups must first gather on a few cells.
     run = Run(draws, tune=50 if smooth else 200, chains=4, cores=available_cores()).given(sizes)

@@ -1,84 +1,104 @@
 """Turning the kernels' draws of a regression into what ``pm.sample`` would have returned."""
 
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
 from pymc_quantile.compat import Result, set_group
+from pymc_quantile.core import tilted
 from pymc_quantile.core.compiled import Floats
-from pymc_quantile.idata.record import build_result
+from pymc_quantile.core.regression.hamiltonian import STATISTICS
+from pymc_quantile.formulas.design import Design
+from pymc_quantile.formulas.names import by_term, named_variables, variable_name
+from pymc_quantile.idata.record import build_result, posterior_of
+from pymc_quantile.idata.regression_record import PARTS_GROUP
 from pymc_quantile.regression.model import LevelModel
-from pymc_quantile.regression.record import (
-    SHAPE_GROUP,
-    by_term,
-    encode,
-    named_variables,
-    shape_name,
-    variable_name,
-)
+from pymc_quantile.regression.priors import Priors, scaled_terms
 from pymc_quantile.regression.specification import Specification
+from pymc_quantile.residuals.learned import Residuals
+from pymc_quantile.results.regression.fitted import read_fitted
+
+Dims = dict[str, list[str]]
+_VALUES_AT_ONCE = 500_000
 
 
 class LevelDraws(NamedTuple):
-    """A level's model, and its draws and their statistics by chain."""
+    """What a result keeps of one level. The draws and their statistics are by chain."""
 
-    model: LevelModel
-    points: Floats
+    residuals: Residuals
+    priors: Priors
+    named: dict[str, Floats]
     statistics: Floats
+    r_hat: float
 
 
-def _by_name(
-    spec: Specification, level: LevelDraws, position: int
-) -> tuple[dict[str, Floats], dict[str, Floats]]:
-    """The draws that users see, and those of the gaps and spreads."""
-    parts = level.model.parts
-    points = level.points
-    named = by_term(spec.table.design, points[..., parts["common"]])
-    of_shape = {shape_name(part, position, spec.tau): points[..., parts[part]] for part in ("gap", "spread")}
-    for index, term in enumerate(level.model.effects):
-        name = shape_name(term.name, position, spec.tau) if term.on_spread else variable_name(term.name)
-        scale = np.exp(points[..., parts["log_scale"].start + index])
-        (of_shape if term.on_spread else named).update(
-            {name: points[..., parts[term.name]], f"{name}_sigma": scale}
-        )
-    return named, of_shape
+def variables_of(design: Design) -> tuple[Dims, Dims, dict[str, np.ndarray]]:
+    """The dimensions of the variables that users see, of those that shift the rows' distributions, and coordinates."""
+    seen, coords = named_variables(design)
+    if not design.group_terms:
+        return seen, {}, coords
+    parts = {variable_name(f"{term}_shift"): seen[variable_name(term)] for term in scaled_terms(design)}
+    parts |= {variable_name(f"{term}_shift_sigma"): [] for term in design.group_terms}
+    parts["common_shift"] = ["common_shift_dim"]
+    return seen, parts, coords | {"common_shift_dim": np.array(design.labels)}
+
+
+def named_draws(design: Design, model: LevelModel, points: Floats) -> dict[str, Floats]:
+    found = {name: points[..., own] for name, own in model.parts.items()}
+    named = by_term(design, found["common"] @ model.to_coefficients.T)
+    if design.group_terms:
+        found["common_shift"] = found["common_shift"] @ model.to_coefficients.T
+    for term in design.group_terms:
+        found[term] = found[f"{term}_shift"] + found[f"{term}_tilt"]
+        found[f"{term}_shift_sigma"] = np.exp(found["log_scale"][..., model.scaled.index(f"{term}_shift")])
+    found |= {f"{term}_sigma": model.total_scale(term, points) for term in scaled_terms(design)}
+    return {variable_name(name): draws for name, draws in found.items()} | named
 
 
 def assemble(spec: Specification, levels: list[LevelDraws], attrs: dict[str, Any]) -> Result:
-    named, of_shapes = zip(*(_by_name(spec, level, place) for place, level in enumerate(levels)), strict=True)
-    dims, coords = named_variables(spec.table.design)
+    seen, parts, coords = variables_of(spec.table.design)
 
-    statistics = [
-        {"acceptance_rate": own.statistics[..., 0], "n_steps": own.statistics[..., 1]} for own in levels
-    ]
-
-    def over_levels(by_level: Sequence[dict[str, Floats]], own_dims: dict[str, list[str]]) -> Result:
-        stacked = {name: np.stack([own[name] for own in by_level], axis=2) for name in own_dims}
+    def over_levels(by_level: list[dict[str, Any]], dims: Dims) -> Result:
+        stacked = {name: np.stack([own[name] for own in by_level], axis=2) for name in dims}
         return build_result(
             {name: draws if spec.tau.ndim else draws[:, :, 0] for name, draws in stacked.items()},
             coords=coords | {"tau": spec.tau},
-            dims={name: ["tau"] * spec.tau.ndim + own for name, own in own_dims.items()},
+            dims={name: ["tau"] * spec.tau.ndim + own for name, own in dims.items()},
             attrs=attrs,
         )
 
-    groups = {
-        shape_name(term.name, place, spec.tau): term.levels
-        for place, level in enumerate(levels)
-        for term in level.model.effects
-        if term.on_spread
-    }
-    shapes = build_result(
-        {name: draws.copy() for own in of_shapes for name, draws in own.items()},
-        coords={f"{name}_dim": own for name, own in groups.items()},
-        dims={name: [f"{name}_dim"] for name in groups},
+    named = [level.named for level in levels]
+    idata = over_levels(named, seen)
+    if parts:
+        set_group(idata, PARTS_GROUP, posterior_of(over_levels(named, parts)))
+    measured = [dict(zip(STATISTICS, np.moveaxis(level.statistics, -1, 0), strict=True)) for level in levels]
+    statistics = posterior_of(over_levels(measured, {name: [] for name in STATISTICS}))
+    # ArviZ takes one energy and one mark for each draw. The levels are one model of independent parts.
+    over = ["tau"] * spec.tau.ndim
+    statistics = statistics.assign(
+        energy=statistics["energy"].sum(over), diverging=statistics["diverging"].any(over)
     )
-    idata = over_levels(named, dims)
-    for group, result in (
-        ("sample_stats", over_levels(statistics, {name: [] for name in statistics[0]})),
-        (SHAPE_GROUP, shapes),
-    ):
-        set_group(idata, group, xr.Dataset(result["posterior"].data_vars))
-    set_group(idata, "constant_data", encode(spec.table, spec.tau, [level.model for level in levels]))
+    set_group(idata, "sample_stats", statistics.assign(diverging=statistics["diverging"].astype(bool)))
+    set_group(idata, "constant_data", spec.record([(level.residuals, level.priors) for level in levels]))
     return idata
+
+
+def add_row_likelihoods(idata: Result, spec: Specification) -> None:
+    """Each row's log likelihood in the values' own units, times its weight, in the table's order."""
+    fitted, rows, matrices = read_fitted(idata), spec.widened, spec.table.design.matrices
+    out = np.empty((fitted.n_samples, spec.tau.size, len(rows.pattern)))
+    at_once = 1 + _VALUES_AT_ONCE // fitted.n_samples
+    for place, level in enumerate(fitted.select(None)):
+        for start in range(0, len(rows.pattern), at_once):
+            own = rows.take(block := slice(start, start + at_once))
+            law: Any = level.law(matrices.take(own.pattern))
+            logs = tilted.log_likelihood(law.curves, level.tau, law.quantile, own.lower, own.upper, own.entry)
+            if spec.table.link == "log":
+                logs = logs - np.where(own.lower == own.upper, own.lower, 0.0)
+            out[:, place, block] = own.weight * logs
+    name, posterior = variable_name(spec.table.value_name), posterior_of(idata)
+    by_chain = out.reshape(fitted.n_chains, -1, *spec.tau.shape, len(rows.pattern))
+    dims = ["chain", "draw", *["tau"] * spec.tau.ndim]
+    coords = {dim: posterior[dim] for dim in dims} | {f"{name}_row": np.arange(len(rows.pattern))}
+    set_group(idata, "log_likelihood", xr.Dataset({name: (list(coords), by_chain)}, coords))

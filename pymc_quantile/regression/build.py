@@ -1,4 +1,4 @@
-"""The regression as a PyMC model. It has the density that core/regression/density.py compiles."""
+"""The regression as a PyMC model. It has the posterior that core/regression/density.py compiles."""
 
 import inspect
 from collections.abc import Mapping
@@ -7,107 +7,72 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+import xarray as xr
 from numpy.typing import ArrayLike
 from pymc.distributions.shape_utils import change_dist_size
 from pytensor.tensor import TensorVariable
 
 from pymc_quantile.aliases import Distribution, Table, TensorLike
 from pymc_quantile.core.compiled import Floats
-from pymc_quantile.core.regression.density import LEAST_CHANCE, ROUNDING, Density
 from pymc_quantile.data.memory import DEFAULT_MEMORY_LIMIT, MemoryLimit
-from pymc_quantile.regression.design import Design
-from pymc_quantile.regression.linear import as_scipy, unit_root
+from pymc_quantile.distributions.conditional_quantile import observe_rows
+from pymc_quantile.formulas.columns import read_new_rows
+from pymc_quantile.formulas.design import Design, Matrices
+from pymc_quantile.formulas.names import by_term, variable_name
+from pymc_quantile.idata.regression_record import read_table_of
+from pymc_quantile.idata.regression_table import Link
+from pymc_quantile.regression.assembly import variables_of
 from pymc_quantile.regression.model import LevelModel
 from pymc_quantile.regression.priors import columns_of
-from pymc_quantile.regression.record import by_term, encode, named_variables, shape_name, variable_name
-from pymc_quantile.regression.sampling import Tuned
-from pymc_quantile.regression.specification import Specification, check_keywords, specify, tune_level
-from pymc_quantile.regression.table import Link
+from pymc_quantile.regression.sampling import find_coordinates
+from pymc_quantile.regression.specification import Specification, check_keywords, specify
+from pymc_quantile.residuals.smoother import Factor
 
 
-def _interpolated(table: Floats, z: TensorVariable) -> TensorVariable:
-    n_steps = len(table) - 1
-    place = (z / (1 + pt.abs(z)) + 1) * (n_steps / 2)
-    node = pt.clip(pt.floor(place).astype("int64"), 0, n_steps - 1)
-    return pt.constant(table)[node] + (place - node) * pt.constant(np.diff(table))[node]
+def _data(design: Design, at: Matrices) -> dict[str, np.ndarray]:
+    """The design's columns that are not constant. That of a plain covariate `x` is the column itself, `x_data`."""
+    data = {term: own for term, own in by_term(design, at.common).items() if term != "Intercept"}
+    data |= {term: at.bases[term] @ own for term, own in design.smooths.items()}
+    data |= {f"{factor}__factor": codes for factor, codes in at.codes.items()}
+    data |= {term: own for term, own in zip(design.group_terms, at.slopes.T, strict=True) if term[:2] != "1|"}
+    data |= {"offset__sum": at.offset} if design.state["offsets"] else {}
+    return {variable_name(f"{name}_data"): values for name, values in data.items()}
 
 
-def _small_cells(
-    density: Density, quantile: TensorVariable, gap: TensorVariable, log_spread: TensorVariable
-) -> TensorVariable:
-    tau = density.tau
-    cdf, log_density = density.shape.T
-    lower, upper, entry, weight = density.rows.T
-    cell = np.repeat(np.arange(len(density.row_starts) - 1), np.diff(density.row_starts))
-    kink = pt.clip(_interpolated(cdf, density.origin + gap), 1e-12, 1 - 1e-12)
-    share = ROUNDING * tau * (1 - tau) / (tau * (1 - tau) + pt.abs(kink - tau))
-    turn = (kink - tau) / (1 - share / 4) / (kink * (1 - kink))
-    below = 1 - turn * (1 - kink)
-    half = share * kink * (1 - kink)
+class _Rows:
+    """The design at the model's present rows, as tensors."""
 
-    def placed(values: Floats, own: np.ndarray) -> tuple[TensorVariable, TensorVariable, TensorVariable]:
-        z = (values - quantile[own]) * pt.exp(-log_spread[own]) + gap[own] + density.origin
-        rank = _interpolated(cdf, z)
-        return z, rank, pt.clip((rank - kink[own]) / (2 * half[own]) + 0.5, 0, 1)
+    def __init__(self, design: Design, at: Matrices) -> None:
+        data = {name: pm.Data(name, values) for name, values in _data(design, at).items()}
+        ones = pt.ones(next(iter(data.values())).shape[0] if data else len(at.offset))
 
-    def chance_below(bounds: Floats, own: np.ndarray) -> TensorVariable | Floats:
-        if not (finite := np.isfinite(bounds)).any():
-            return 1.0 * (bounds > 0)
-        _, rank, turned = placed(np.where(finite, bounds, 0.0), own)
-        ramp = half[own] * turned**2 + pt.maximum(rank - kink[own] - half[own], 0)
-        return finite * (below[own] * rank + turn[own] * ramp) + (bounds == np.inf)
+        def column(name: str, default: Any = ones) -> TensorVariable:
+            return data.get(variable_name(f"{name}_data"), default)
 
-    total = pt.zeros(())
-    if (exact := lower == upper).any():
-        own = cell[exact]
-        z, _, turned = placed(lower[exact], own)
-        total += pt.sum(
-            weight[exact]
-            * (_interpolated(log_density, z) - log_spread[own] + pt.log(below[own] + turn[own] * turned))
+        def joined(terms: Any) -> TensorVariable:
+            return pt.concatenate(
+                [own if own.ndim == 2 else own[:, None] for own in map(column, terms)], axis=1
+            )
+
+        self.common, self.columns = (
+            joined(design.common_terms),
+            joined([*design.common_terms, *design.smooths]),
         )
-    # Entry divides by the chance of the values above it.
-    late = np.isfinite(entry)
-    if len(own := np.append(cell[~exact], cell[late])):
-        ends = np.append(upper[~exact], np.full(late.sum(), np.inf)), np.append(lower[~exact], entry[late])
-        chance = chance_below(ends[0], own) - chance_below(ends[1], own) + LEAST_CHANCE
-        total += pt.sum(np.append(weight[~exact], -weight[late]) * pt.log(chance))
-    return total
+        self.offset = column("offset__sum", 0.0)
+        self.curves = {term: column(term) for term in design.smooths}
+        self.factors = {
+            term: Factor(column(f"{factor}__factor"), column(term))
+            for term, factor in design.group_terms.items()
+        }
 
-
-def _large_cells(curves: Floats, quantile: TensorVariable) -> TensorVariable:
-    place = (quantile - curves[:, 0]) / curves[:, 1] - 0.5
-    inside = pt.clip(place, 0, curves.shape[1] - 4 - 1e-9)
-    piece = pt.floor(inside).astype("int64")
-    past = inside - piece
-    start = np.arange(len(curves)) * curves.shape[1] + piece
-    left, middle, right = (pt.constant(curves.ravel())[start + shift] for shift in (2, 3, 4))
-    bend = left - 2 * middle + right
-    slope = middle - left + bend * past
-    return pt.sum((left + middle) / 2 + past * (slope - bend * past / 2) + slope * (place - inside))
-
-
-def log_likelihood(model: LevelModel, point: TensorVariable) -> TensorVariable:
-    """Of all parameters but the scales, in the kernels' order."""
-    density = model.density
-    matrix = as_scipy(density.predictors, len(model.point))
-
-    def predicted(rows: slice) -> TensorVariable:
-        # Each row has a few entries, so a padded table of them is a sparse product that every backend has.
-        part = matrix[rows].tocoo()
-        place = np.arange(part.nnz) - np.searchsorted(part.row, part.row)
-        columns, values = (
-            np.zeros((part.shape[0], place.max(initial=0) + 1), kind) for kind in (np.int64, np.float64)
+    def predictor(
+        self, coefficients: TensorVariable, effects: dict[str, TensorVariable], suffix: str
+    ) -> TensorVariable:
+        total = self.offset + pt.dot(self.common, coefficients)
+        total += sum(pt.dot(own, effects[term + suffix]) for term, own in self.curves.items())
+        return total + sum(
+            effects[term + suffix][codes] * slopes for term, (codes, slopes) in self.factors.items()
         )
-        columns[part.row, place], values[part.row, place] = part.col, part.data
-        return pt.sum(point[columns] * values, axis=1) + density.offset[rows]
-
-    first_large = len(density.offset) - len(density.curves)
-    total = _small_cells(density, *(predicted(slice(part, first_large, 3)) for part in range(3)))
-    return (
-        total + _large_cells(density.curves, predicted(slice(first_large, None)))
-        if len(density.curves)
-        else total
-    )
 
 
 def _normal(mean: TensorVariable, width: TensorVariable, size: TensorVariable) -> TensorVariable:
@@ -118,90 +83,112 @@ def _at_zero(variable: TensorVariable, *_: TensorVariable) -> TensorVariable:
     return pt.zeros_like(variable)
 
 
-def _starting_at_zero(name: str, mean: TensorLike, width: TensorLike, size: int) -> TensorVariable:
-    """A normal variable. An `initval` would do the same, but ``pm.do`` refuses a model that has one."""
-    return pm.CustomDist(name, mean, width, dist=_normal, support_point=_at_zero, shape=size)
+def _near(name: str, near: Floats, unit: TensorLike, scale: TensorLike) -> TensorVariable:
+    """Normal about 0. So that chains start well, its free variable is 0 at ``near``, and counts in ``unit``."""
+    # An `initval` would do the same, but `pm.do` refuses a model that has one.
+    raw = pm.CustomDist(
+        variable_name(name), -near / unit, scale / unit, dist=_normal, support_point=_at_zero, shape=len(near)
+    )
+    return near + unit * raw
 
 
-def _correlated(name: str, mean: Floats, precision: Floats, near: Floats, width: float) -> TensorVariable:
-    """A multivariate normal. So that chains start well, its free variable is 0 at ``near``, in units of ``width``."""
-    root = np.multiply(*unit_root(precision))
-    raw = _starting_at_zero(name, root @ (mean - near) / width, 1 / width, len(mean))
-    return near + pt.sum(np.linalg.inv(root) * width * raw, axis=1)
+def _correlated(name: str, mean: Floats, root: Floats, near: Floats, weighted: Floats) -> TensorVariable:
+    """A normal of precision rootᵀ root, along axes on which the ``weighted`` columns are independent too."""
+    loadings = np.linalg.inv(root)
+    _, lengths, axes = np.linalg.svd(weighted @ loadings, full_matrices=False)
+    standard = _near(name, axes @ root @ (near - mean), 1 / np.hypot(1, lengths), 1.0)
+    return mean + pt.sum(loadings @ axes.T * standard, axis=1)
 
 
 def _given(name: str, dist: TensorVariable, shape: tuple[int, ...]) -> TensorVariable:
-    return pm.modelcontext(None).register_rv(change_dist_size(dist, shape), name)
+    return pm.modelcontext(None).register_rv(change_dist_size(dist, shape), variable_name(name))
 
 
-def _coefficients(model: LevelModel, design: Design, suffix: str, width: float) -> TensorVariable:
+def _coefficients(model: LevelModel, design: Design, suffix: str, weighted: Floats) -> TensorVariable:
     priors = model.priors
     common = pt.zeros(len(priors.mean))
-    given = {term: columns_of(term, design) for term in priors.others if term not in design.group_terms}
+    given = {term: columns_of(term, design) for term in priors.others if term not in priors.scales}
     if len(normal := np.setdiff1d(np.arange(len(priors.mean)), np.concatenate([[], *given.values()]))):
-        prior = priors.mean[normal], priors.precision[np.ix_(normal, normal)]
-        near = model.point[model.parts["common"]][normal]
-        common = common[normal].set(_correlated(f"common_offset{suffix}", *prior, near, width))
+        prior = priors.mean[normal], priors.root[np.ix_(normal, normal)]
+        near = model.pilot.coefficients[normal]
+        common = common[normal].set(_correlated(f"common_offset{suffix}", *prior, near, weighted[:, normal]))
     for term, columns in given.items():
-        own = _given(variable_name(f"{term}_prior{suffix}"), priors.others[term], columns.shape)
-        common = common[columns].set(own)
+        common = common[columns].set(_given(f"{term}_prior{suffix}", priors.others[term], columns.shape))
     return common
 
 
-def _effects(tuned: Tuned, index: int, stem: str) -> tuple[TensorVariable, TensorVariable]:
-    """A group term's effects and their scale. As in the kernels, each is centred as far as its rows inform it."""
-    model = tuned.model
-    name = model.effects[index].name
-    prior = model.priors.others.get(name, pm.HalfNormal.dist(model.density.term_scales[index]))
-    scale = _given(f"{stem}_sigma", prior, ())
-    usual = np.exp(model.point[model.parts["log_scale"]][index])
-    pooled = 1 / (1 + tuned.coordinates.information[model.parts[name]] * usual**2)
-    unit = usual * np.sqrt(pooled) * (scale / usual) ** pooled
-    near = model.point[model.parts[name]] * (1 - pooled)
-    return near + unit * _starting_at_zero(f"{stem}_offset", -near / unit, scale / unit, len(near)), scale
+def _write_level(
+    spec: Specification, model: LevelModel, rows: _Rows, suffix: str
+) -> dict[str, TensorVariable]:
+    """One level's variables and likelihood. Returns those that a result holds, by name."""
+    table, design, pilot, priors = spec.table, spec.table.design, model.pilot, model.priors
+    start = model.density.anchor
+    coordinates = find_coordinates(model, start[None])
+    found: dict[str, TensorVariable] = {}
+
+    def effects(part: str, scale: TensorVariable) -> TensorVariable:
+        """As in the kernels, each is centred as far as its rows inform it."""
+        own, usual = model.parts[part], pilot.scales[part]
+        pooled = 1 / (1 + coordinates.information[own] * usual**2)
+        unit = usual * np.sqrt(pooled) * (scale / usual) ** pooled
+        return _near(f"{part}_offset{suffix}", start[own] * (1 - pooled), unit, scale)
+
+    for term, width in priors.scales.items():
+        prior = priors.others.get(term, pm.HalfNormal.dist(width))
+        found[f"{term}_sigma"] = scale = _given(f"{term}_sigma{suffix}", prior, ())
+        if term in design.smooths:
+            found[term] = effects(term, scale)
+            continue
+        angle = pm.Uniform(variable_name(f"{term}_angle{suffix}"), 0, np.pi / 2)
+        found[f"{term}_shift_sigma"] = scale * pt.cos(angle)
+        found[f"{term}_shift"] = effects(f"{term}_shift", scale * pt.cos(angle))
+        found[term] = found[f"{term}_shift"] + effects(f"{term}_tilt", scale * pt.sin(angle))
+
+    information = model.by_pattern(model.predictors(start))[2] / pilot.curves.scale**2
+    weighted = design.matrices.common * np.sqrt(information)[:, None]
+    coefficients = _coefficients(model, design, suffix, weighted)
+    curves = pilot.residuals.curves(rows.columns, list(rows.factors.values()), pt)
+    if design.group_terms:
+        for term, near in pilot.smooths.items():
+            unit = (coordinates.information[model.parts[term]] + pilot.scales[term] ** -2) ** -0.5
+            found[f"{term}_shift"] = _near(f"{term}_shift_offset{suffix}", 0 * near, unit, pilot.scales[term])
+        nothing = 0 * priors.mean
+        found["common_shift"] = _correlated(
+            f"common_shift_offset{suffix}", nothing, priors.default_root, nothing, weighted
+        )
+    shift = rows.predictor(found["common_shift"], found, "_shift") if design.group_terms else rows.offset
+    name = variable_name(
+        (table.value_name if table.link == "identity" else f"log({table.value_name})") + suffix
+    )
+    ties = table.ties if table.link == "identity" else None
+    quantile = rows.predictor(coefficients, found, "")
+    observe_rows(name, quantile, pilot.residuals.tau, curves, pilot.discounted(spec.widened), shift, ties)
+    return by_term(design, coefficients) | {variable_name(name): own for name, own in found.items()}
 
 
-def _write_level(tuned: Tuned, design: Design, position: int, tau: Floats) -> dict[str, TensorVariable]:
-    """One level's variables and likelihood. Returns what users see, by name."""
-    model = tuned.model
-    suffix = f"_{position}" if tau.ndim else ""
-    width = 1 / np.sqrt(model.density.rows[:, 3].sum() + 100 * len(model.density.curves))
-    values = {"common": _coefficients(model, design, suffix, width)}
-    named = by_term(design, values["common"])
-    for part, precision in model.shape_precisions.items():
-        name = shape_name(part, position, tau)
-        near = model.point[model.parts[part]]
-        values[part] = pm.Deterministic(name, _correlated(f"{name}_offset", 0 * near, precision, near, width))
-    for index, term in enumerate(model.effects):
-        if term.on_spread:
-            name = shape_name(term.name, position, tau)
-            pm.modelcontext(None).add_coord(f"{name}_dim", term.levels)
-            values[term.name] = pm.Deterministic(name, _effects(tuned, index, name)[0], dims=f"{name}_dim")
-        else:
-            name = variable_name(term.name)
-            named[name], named[f"{name}_sigma"] = _effects(tuned, index, name + suffix)
-            values[term.name] = named[name]
-    point = pt.concatenate([values[part] for part in model.parts if part != "log_scale"])
-    pm.Potential(f"likelihood{suffix}", log_likelihood(model, point))
-    return named
-
-
-def write_regression(spec: Specification) -> pm.Model:
-    design = spec.table.design
-    tuned = [tune_level(spec.table, tau, spec.priors) for tau in spec.tau.ravel().tolist()]
-    dims, coords = named_variables(design)
-    record = encode(spec.table, spec.tau, [level.model for level in tuned])
-    coords |= {str(dim): record[dim].to_numpy() for dim in record.dims}
-    with pm.Model(coords=coords | ({"tau": spec.tau} if spec.tau.ndim else {})) as model:
-        levels = [_write_level(level, design, position, spec.tau) for position, level in enumerate(tuned)]
-        for name, own_dims in dims.items():
-            if spec.tau.ndim:
-                pm.Deterministic(name, pt.stack([level[name] for level in levels]), dims=["tau", *own_dims])
-            elif name not in model.named_vars:
-                pm.Deterministic(name, levels[0][name], dims=own_dims or None)
-        for part in record.data_vars.values():
-            model.register_data_var(pt.constant(part.to_numpy(), name=part.name), dims=part.dims)
-    return model
+def write_model(spec: Specification) -> None:
+    """Into the present model. If that has a name, the dimensions get its prefix, as the variables do."""
+    model, design = pm.modelcontext(None), spec.table.design
+    levels = [spec.model_at(tau) for tau in spec.tau.ravel().tolist()]
+    seen, parts, coords = variables_of(design)
+    record = spec.record([(level.pilot.residuals, level.priors) for level in levels])
+    coords |= {str(dim): record[dim].to_numpy() for dim in record.dims} | (
+        {"tau": spec.tau} if spec.tau.ndim else {}
+    )
+    model.add_coords({model.name_for(dim): labels for dim, labels in coords.items()})
+    rows = _Rows(design, design.matrices.take(spec.rows.pattern))
+    found = [
+        _write_level(spec, level, rows, f"_{place}" * spec.tau.ndim) for place, level in enumerate(levels)
+    ]
+    for name, dims in (seen | parts).items():
+        values = pt.stack([level[name] for level in found]) if spec.tau.ndim else found[0][name]
+        if model.name_for(name) not in model.named_vars:
+            pm.Deterministic(
+                name, values, dims=list(map(model.name_for, ["tau"] * spec.tau.ndim + dims)) or None
+            )
+    for part in record.data_vars.values():
+        constant = pt.constant(part.to_numpy(), name=model.name_for(part.name))
+        model.register_data_var(constant, dims=tuple(map(model.name_for, part.dims)))
 
 
 def build_regression(
@@ -226,12 +213,12 @@ def build_regression(
     Returns
     -------
     pymc.Model
-        Each term is a variable under its own name, such as ``model["age"]``. The likelihood is a potential. The
-        result of sampling it works wherever that of `regress` does.
+        Each term is a variable under its own name, such as ``model["age"]``. The rows are an observed
+        `ConditionalQuantile`, on the link's scale. The result of sampling it works wherever that of `regress` does.
 
     See Also
     --------
-    regress, build_model
+    regress, regression_data, build_model
 
     Examples
     --------
@@ -240,4 +227,62 @@ def build_regression(
     ...     at_jfk = pm.Deterministic("at_jfk", model["Intercept"] + model["origin"][0])
     """
     check_keywords("build_regression", options, inspect.signature(build_regression).parameters)
-    return write_regression(specify(formula, frame, tau, link, priors, memory_limit, options))
+    if options.get("cluster") is not None:
+        raise TypeError(
+            "`regress` widens the draws for `cluster` after sampling, which a model cannot do. Use `regress`, or give "
+            "the clusters a group term, `(1|cluster)`."
+        )
+    spec = specify(formula, frame, tau, link, priors, memory_limit, options)
+    with pm.Model.get_context(error_if_none=False) or pm.Model() as model:
+        write_model(spec)
+    return model
+
+
+def stored_record(model: pm.Model) -> xr.Dataset:
+    """The record that a model hands on to its results."""
+    if not isinstance(model, pm.Model) or model.name_for("regression_format") not in model.named_vars:
+        raise TypeError("`model` must be what `build_regression` returned.")
+    dims = model.named_vars_to_dims
+    arrays = {
+        model.name_of(name): (list(map(model.name_of, dims[name])), model[name].data)
+        for name in model.named_vars
+        if name.startswith(model.name_for("regression_")) and isinstance(model[name], pt.TensorConstant)
+    }
+    return xr.Dataset(
+        arrays, {"regression_settings_dim": list(model.coords[model.name_for("regression_settings_dim")])}
+    )
+
+
+def regression_data(model: pm.Model, new_data: Table) -> dict[str, np.ndarray]:
+    """What ``pm.set_data`` needs to move a model from `build_regression` to other rows.
+
+    Parameters
+    ----------
+    model : pymc.Model
+        From `build_regression`.
+    new_data : table
+        Rows with the formula's columns, in groups that were fitted.
+
+    Returns
+    -------
+    dict
+        The columns of the design, by the names of the model's data.
+
+    See Also
+    --------
+    build_regression, predict
+
+    Examples
+    --------
+    >>> import pymc as pm, pymc_quantile as pmq
+    >>> with pmq.build_regression("arr_delay ~ origin", pmq.load_flights()[:500]) as model:
+    ...     pm.set_data(pmq.regression_data(model, {"origin": ["JFK", "LGA"]}))
+    """
+    design = read_table_of(stored_record(model)).design
+    at = design.at(read_new_rows(new_data, design)[0])
+    for factor, codes in at.codes.items():
+        if codes.max() >= len(design.groups[factor]):
+            raise ValueError(
+                f"`new_data` has a group of `{factor}` that was not fitted. For new groups use `predict`."
+            )
+    return _data(design, at)

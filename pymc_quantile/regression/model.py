@@ -1,199 +1,200 @@
-"""One level's model as plain arrays, which `regress` hands to the kernels and `build_regression` writes in PyMC."""
+"""One level's model as the plain arrays that the kernels take. docs/regression_method.md writes it out."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from pymc_quantile.core.compiled import Floats, Ints, as_floats, as_ints
-from pymc_quantile.core.regression.density import Density
-from pymc_quantile.regression.blocks import LargeCells, find_large_cells
-from pymc_quantile.regression.linear import (
-    Matrix,
-    as_constant,
-    as_sparse,
-    balanced_products,
-    block_diagonal,
-    indicators,
-)
+from pymc_quantile.core.regression.density import Density, Likelihood, by_pattern, raise_bounds
+from pymc_quantile.data.pattern_rows import PatternRows
+from pymc_quantile.formulas.design import Design
+from pymc_quantile.regression.linear import Matrix, as_curvature, as_scipy, as_sparse, triangular_root
+from pymc_quantile.regression.pilot import Pilot
 from pymc_quantile.regression.priors import Priors
-from pymc_quantile.regression.rough import fit_roughly
-from pymc_quantile.regression.rows import CellRows
-from pymc_quantile.regression.shape import Shape, first_shape
-from pymc_quantile.regression.spreads import SpreadColumns, choose_spread_columns
-from pymc_quantile.regression.table import RegressionTable
 
-# The half-normal prior on how much the log spread differs between groups.
-_SPREAD_SCALE = 0.3
-# The prior standard deviation of the common terms' part in a cell's log spread.
-_SPREAD_WIDTH = 0.7
-# Those of a gap, in log odds of the shape's rank: of the part that differs between cells, and of the rest.
-# Wider ones would let the cut wander far into a tail, where the density nearly jumps and chains crawl.
-_GAP_WIDTH = 0.7
-_SHARED_GAP_WIDTH = 1.0
-# Large cells lend this many rows between them to the shape and the spreads.
-_LENT_ROWS = 400
-# In the rows' spread: a lattice's step counts from this width, and any other interval from a tenth of it.
-_NARROWEST = 0.1
+# From this many groups on, moving them one by one gives more effective draws a second than moving them together.
+_FEWEST_APART = 30
+# Columns nearer than this to being collinear are made orthogonal, though they are then no longer sparse.
+_WORST_CONDITION = 1e4
 
 
-class Effects(NamedTuple):
-    """A group term, on the quantile or on the spread: the levels of its factor that it has effects for."""
+class Block(NamedTuple):
+    """Parameters that weight some columns of the design through ``loadings``: in the quantile, the shift or both."""
 
     name: str
-    levels: Ints
-    on_spread: bool
+    columns: str
+    loadings: Matrix
+    start: Floats
+    in_quantile: bool = True
+    in_shift: bool = False
 
 
 @dataclass(frozen=True, eq=False)
 class LevelModel:
-    """The parameters are the effects term by term, the coefficients, gaps and spreads, and the terms' log scales."""
+    """``parts`` says where the parameters are, and ``scaled`` names the parts that have a log scale, in order."""
 
-    density: Density
-    shape: Shape
-    unit: float  # the spread where all of its parameters are 0
-    effects: list[Effects]
+    pilot: Pilot
     priors: Priors
-    spread_columns: SpreadColumns
-    products: Floats  # the `balanced_products` of those columns
-    constant: Floats  # the coefficients that make those columns give 1
-    point: Floats  # a typical value of the parameters
+    rows: PatternRows
+    density: Density
+    parts: dict[str, slice]
+    scaled: list[str]
+    # Takes the parameters "common" to the formula's coefficients.
+    to_coefficients: Floats
 
-    @property
-    def parts(self) -> dict[str, slice]:
-        """Where the parameters are: "common", "gap", "spread", "log_scale", and each group term's effects."""
-        widths = _widths(self.effects, len(self.priors.mean), len(self.constant))
-        ends = np.cumsum(list(widths.values())).tolist()
-        return {
-            name: slice(end - width, end) for (name, width), end in zip(widths.items(), ends, strict=True)
-        }
+    @cached_property
+    def _matrices(self) -> tuple[Matrix, list[Matrix]]:
+        loadings = as_scipy(self.density.loadings, len(self.density.anchor))
+        return as_scipy(self.density.design, loadings.shape[0] // 2), [loadings[::2], loadings[1::2]]
 
-    @property
-    def shape_precisions(self) -> dict[str, Floats]:
-        """The gap that all cells share is nearly free, since the shape was learned from these same rows."""
-        tau = self.density.tau
-        products = self.products
-        per_log_odds = np.exp(np.interp(tau, self.shape.cdf, self.shape.log_density)) / (tau * (1 - tau))
-        totals = products @ self.constant
-        shared = np.outer(totals, totals) / (totals @ self.constant)
-        gaps = (products - shared) / _GAP_WIDTH**2 + shared / len(totals) / _SHARED_GAP_WIDTH**2
-        return {"gap": gaps * per_log_odds**2, "spread": products / _SPREAD_WIDTH**2}
+    def predictors(self, point: Floats) -> Floats:
+        """Two rows: each pattern's quantile and its shift, in the units of its curve."""
+        design, (of_quantile, of_shift) = self._matrices
+        return np.array([self.density.offset + design @ (of_quantile @ point), design @ (of_shift @ point)])
 
-    def with_shape(self, shape: Shape, stretch: float) -> "LevelModel":
-        """With another shape, whose unit is ``stretch`` times this one's."""
-        density = self.density
-        offset = self.density.offset.copy()
-        offset[2 : len(offset) - len(density.curves) : 3] += np.log(stretch)
-        model = replace(self, shape=shape, unit=self.unit * stretch)
-        density = density._replace(
-            offset=offset,
-            shape=np.column_stack([shape.cdf, shape.log_density]),
-            origin=float(shape.quantile(density.tau)),
-            prior_precision=as_sparse(
-                block_diagonal(self.priors.precision, *model.shape_precisions.values())
-            ),
-        )
-        return replace(model, density=density)
+    def by_pattern(self, predictors: Floats, likelihood: Likelihood | None = None) -> Floats:
+        """Four rows: the patterns' scores in the two predictors, and their information in each."""
+        return by_pattern(likelihood or self.density.likelihood, as_floats(predictors.T))
+
+    def total_scale(self, term: str, points: Floats) -> Floats:
+        """The scale of a smooth's coefficients, or of the sum of a group term's two parts."""
+        own = [
+            place for place, name in enumerate(self.scaled) if name in (term, f"{term}_tilt", f"{term}_shift")
+        ]
+        return np.linalg.norm(np.exp(points[..., self.parts["log_scale"]][..., own]), axis=-1)
+
+    def gradient(self, scores: Floats) -> Floats:
+        """From scores in the two predictors to that in the parameters."""
+        design, loadings = self._matrices
+        return np.sum([own.T @ (score @ design) for own, score in zip(loadings, scores, strict=True)], axis=0)
+
+    def information(self, weights: Floats, one: int, other: int) -> Matrix:
+        """From each pattern's information in a pair of predictors to that in the parameters."""
+        design, loadings = self._matrices
+        return loadings[one].T @ (design.T @ sparse.diags_array(weights) @ design) @ loadings[other]
 
 
-def _widths(effects: list[Effects], n_common: int, n_spreads: int) -> dict[str, int]:
-    others = {"common": n_common, "gap": n_spreads, "spread": n_spreads, "log_scale": len(effects)}
-    return {term.name: len(term.levels) for term in effects} | others
+def _identity(size: int) -> Matrix:
+    return sparse.eye_array(size, format="csr")
 
 
-def _lent_rows(rows: CellRows) -> CellRows:
-    """A fixed random sample, so that the model depends on the data alone."""
-    if rows.weight.sum() <= _LENT_ROWS:
-        return rows
-    positions = (np.arange(_LENT_ROWS) + np.random.default_rng(0).random(_LENT_ROWS)) / _LENT_ROWS
-    through = np.cumsum(rows.weight)
-    return rows.take(np.searchsorted(through, positions * through[-1]))._replace(weight=np.ones(_LENT_ROWS))
-
-
-def _rows_under_shape(table: RegressionTable, large: LargeCells, unit: float) -> CellRows:
-    in_large = large.holds[table.rows.cell]
-    rows = table.rows.take(~in_large).followed_by(_lent_rows(table.rows.take(in_large)))
-    rows = table.widened(rows.joined(), _NARROWEST * unit)
-    narrow = rows.upper - rows.lower < _NARROWEST * unit / 10
-    return rows._replace(
-        lower=np.where(narrow, rows.rough, rows.lower), upper=np.where(narrow, rows.rough, rows.upper)
-    )
-
-
-def _side_by_side(widths: dict[str, int], n_rows: int, given: dict[str, Matrix | Floats]) -> Matrix:
-    return sparse.hstack(
-        [sparse.csr_array(given.get(name, (n_rows, width))) for name, width in widths.items()], "csr"
-    )
-
-
-def first_model(table: RegressionTable, tau: float, priors: Priors) -> LevelModel:
-    """The model with a standard shape and a rough point, from which the pilot starts."""
-    design = table.design
-    common, offset, slopes, codes = design.matrices
-    terms = {
-        name: indicators(codes[factor], slope, len(design.groups[factor]))
-        for (name, factor), slope in zip(design.group_terms.items(), slopes.T, strict=True)
-    }
-    terms = dict(sorted(terms.items(), key=lambda item: -item[1].shape[1]))
-    rough = fit_roughly(terms, common, table.rows.moved(offset[table.rows.cell]), tau, priors)
-    large = find_large_cells(design, table.rows, rough.quantiles + offset, tau)
-    rows = _rows_under_shape(table, large, rough.unit)
-    cells, row_starts = np.unique(rows.cell, return_index=True)
-
-    effects = [Effects(name, np.arange(columns.shape[1]), False) for name, columns in terms.items()]
-    on_spread = {}
-    for factor in design.groups:
-        levels, position = np.unique(codes[factor][cells], return_inverse=True)
-        # Groups of one row say nothing of their spreads.
-        if 1 < len(levels) < rows.weight.sum() / 1.5:
-            effects.append(Effects(f"spread by {factor}", levels, True))
-            on_spread[effects[-1].name] = indicators(position, np.ones(len(cells)), len(levels))
-    effects.sort(key=lambda term: -len(term.levels))
-    spread_columns, rough_spreads = choose_spread_columns(common, table.rows, rough.distances)
-    spreads = spread_columns.at(common)
-    widths = _widths(effects, common.shape[1], spreads.shape[1])
-
-    # Lent rows are measured from their own cell's quantile, so they inform the coefficients only once.
-    quantiles = _side_by_side(widths, len(common), terms | {"common": common})
-    of_small = [
-        sparse.diags_array(1.0 * ~large.holds[cells]) @ quantiles[cells],
-        _side_by_side(widths, len(cells), {"gap": spreads[cells]}),
-        _side_by_side(widths, len(cells), on_spread | {"spread": spreads[cells]}),
+def _blocks(design: Design, pilot: Pilot, common_start: Floats) -> list[Block]:
+    """The group terms come first, from the largest factor down, which keeps the sampler's factorisation sparse."""
+    residuals, terms = pilot.residuals, list(design.group_terms.items())
+    blocks = []
+    for term, factor in sorted(terms, key=lambda pair: (-len(design.groups[pair[1]]), pair[1])):
+        place, same = terms.index((term, factor)), _identity(len(design.groups[factor]))
+        blocks.append(Block(f"{term}_tilt", term, same, residuals.tilts[place]))
+        blocks.append(Block(f"{term}_shift", term, same, residuals.shifts[place], in_shift=True))
+    shared = [
+        Block(name, name, sparse.csr_array(own), pilot.smooths[name]) for name, own in design.smooths.items()
     ]
-    cell_by_cell = np.arange(3 * len(cells)).reshape(3, -1).T.ravel()
-    offsets = np.zeros((len(cells), 3))
-    offsets[:, 0] = np.where(large.holds, large.quantiles, offset)[cells]
-    offsets[:, 2] = np.log(rough.unit)
+    shared.append(Block("common", "common", _identity(len(common_start)), common_start))
+    # Were the residual distribution held in place, it would pin the sums of the shifts, and so narrow the coefficients.
+    twins = [Block(f"{name}_shift", name, own, 0 * start, False, True) for name, _, own, start, *_ in shared]
+    return blocks + shared + (twins if terms else [])
+
+
+def _loadings(blocks: list[Block]) -> Matrix:
+    """The rows alternate between a column's weight in the quantile and in the shift."""
+    names = list(dict.fromkeys(block.columns for block in blocks))
+    placed = [
+        [
+            sparse.kron(block.loadings, [[1.0 * block.in_quantile], [1.0 * block.in_shift]], "csr")
+            if block.columns == name
+            else None
+            for block in blocks
+        ]
+        for name in names
+    ]
+    loadings = sparse.block_array(placed, format="csr")
+    loadings.eliminate_zeros()
+    return loadings
+
+
+def group_columns(design: Design, term: str) -> Matrix:
+    slope = design.matrices.slopes[:, list(design.group_terms).index(term)]
+    return sparse.csr_array((slope, (np.arange(len(slope)), design.matrices.codes[design.group_terms[term]])))
+
+
+def conditioning(common: Floats) -> Floats:
+    """An upper triangle whose inverse scales the columns and, if they are nearly collinear, makes them orthogonal."""
+    root = triangular_root(common)
+    lengths = np.linalg.norm(root, axis=0)
+    return np.diag(lengths) if np.linalg.cond(root / lengths) < _WORST_CONDITION else root
+
+
+def _likelihood(pilot: Pilot, rows: PatternRows, has_shifts: bool) -> Likelihood:
+    knots, centre, scale, heights, slopes = pilot.curves
+    bounds = (np.column_stack(rows[1:4]) - centre[rows.pattern, None]) / scale[rows.pattern, None]
+    table = as_floats(np.column_stack([bounds, rows.weight]))
+    curves = np.ascontiguousarray(np.stack([heights, slopes], axis=-1, dtype=np.float32))
+    likelihood = Likelihood(
+        pilot.residuals.tau, as_floats(knots), curves, as_ints(rows.pattern), table, has_shifts
+    )
+    if not has_shifts:
+        raise_bounds(likelihood)
+    return likelihood
+
+
+def _owners(design: Design, blocks: list[Block], n_parameters: int) -> tuple[Ints, Ints]:
+    """Of the patterns and of the parameters."""
+    factor = design.group_terms.get(blocks[0].columns)
+    if factor is None or (n_groups := len(design.groups[factor])) < _FEWEST_APART:
+        return np.zeros(len(design.patterns), np.int64), np.zeros(n_parameters, np.int64)
+    own = np.tile(
+        np.arange(n_groups), sum(design.group_terms.get(block.columns) == factor for block in blocks)
+    )
+    return as_ints(design.matrices.codes[factor]), as_ints(
+        np.append(own, np.full(n_parameters - len(own), n_groups))
+    )
+
+
+def level_model(design: Design, rows: PatternRows, pilot: Pilot, priors: Priors) -> LevelModel:
+    """``rows`` are on the link's scale, in order of pattern, with tied values widened."""
+    root = conditioning(design.matrices.common)
+    to_coefficients = as_floats(np.linalg.inv(root))
+    blocks = _blocks(design, pilot, root @ pilot.coefficients)
+    named = {term: group_columns(design, term) for term in design.group_terms} | design.matrices.bases
+    named["common"] = sparse.csr_array(design.matrices.common @ to_coefficients)
+    columns = sparse.hstack([named[name] for name in dict.fromkeys(block.columns for block in blocks)], "csr")
+
+    scales = pilot.scales
+    scaled = blocks[: len(scales)]
+    ends = np.cumsum([0, *(len(block.start) for block in blocks), len(scaled)]).tolist()
+    parts = dict(
+        zip([*(block.name for block in blocks), "log_scale"], map(slice, ends[:-1], ends[1:]), strict=True)
+    )
+    start = np.concatenate(
+        [*(block.start for block in blocks), np.log([scales[block.name] for block in scaled])]
+    )
+
+    roots = {"common": priors.root @ to_coefficients, "common_shift": priors.default_root @ to_coefficients}
+    roots |= {f"{name}_shift": np.eye(len(own)) / scales[name] for name, own in pilot.smooths.items()}
+    precisions = [
+        sparse.coo_array(roots[name].T @ roots[name] if name in roots else (part.stop - part.start,) * 2)
+        for name, part in parts.items()
+    ]
+    pull = np.zeros(len(start))
+    pull[parts["common"]] = roots["common"].T @ (priors.root @ (priors.mean - pilot.coefficients))
+    # A group term's two parts are neighbours, so each one's partner differs from it in the last bit.
+    partners = [
+        place ^ 1 if block.columns in design.group_terms else -1 for place, block in enumerate(scaled)
+    ]
     density = Density(
-        tau=float(tau),
-        predictors=as_sparse(
-            sparse.vstack([sparse.vstack(of_small, "csr")[cell_by_cell], large.averaging @ quantiles])
-        ),
-        offset=np.append(offsets, large.averaging @ offset),
-        row_starts=as_ints(np.append(row_starts, len(rows.cell))),
-        rows=np.column_stack(rows[1:]),
-        curves=as_floats(large.curves),
-        prior_mean=np.append(priors.mean, np.zeros(2 * spreads.shape[1])),
-        term_starts=as_ints(np.cumsum([0, *(len(term.levels) for term in effects)])),
-        term_scales=as_floats([priors.scales.get(term.name, _SPREAD_SCALE) for term in effects]),
-        # `with_shape` fills these in.
-        shape=np.empty((0, 2)),
-        origin=0.0,
-        prior_precision=as_sparse(priors.precision),
+        _likelihood(pilot, rows, bool(design.group_terms)),
+        as_sparse(_loadings(blocks)),
+        as_sparse(sparse.diags_array(1 / pilot.curves.scale) @ columns),
+        (design.matrices.offset - pilot.curves.centre) / pilot.curves.scale,
+        start,
+        pull,
+        as_curvature(sparse.block_diag(precisions, "csr")),
+        as_ints(ends[: len(scaled) + 1]),
+        as_floats([priors.scales[block.columns] for block in scaled]),
+        as_ints(partners),
+        *_owners(design, blocks, len(start)),
     )
-    log_scales = [rough.log_scales.get(term.name, np.log(_SPREAD_SCALE / 2)) for term in effects]
-    values = rough.values | {"spread": rough_spreads, "log_scale": as_floats(log_scales)}
-    point = np.concatenate([values.get(name, np.zeros(width)) for name, width in widths.items()])
-    model = LevelModel(
-        density,
-        first_shape(),
-        rough.unit,
-        effects,
-        priors,
-        spread_columns,
-        balanced_products(spreads),
-        as_constant(spreads),
-        point,
-    )
-    return model.with_shape(model.shape, 1.0)
+    return LevelModel(pilot, priors, rows, density, parts, [block.name for block in scaled], to_coefficients)

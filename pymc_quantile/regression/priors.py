@@ -5,32 +5,44 @@ from typing import NamedTuple
 
 import numpy as np
 import pymc as pm
+from pymc.distributions.shape_utils import change_dist_size
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.basic import HalfNormalRV, NormalRV
 
 from pymc_quantile.aliases import Distribution
 from pymc_quantile.core.compiled import Floats
+from pymc_quantile.data.pattern_rows import PatternRows
 from pymc_quantile.data.reading.faults import listing
 from pymc_quantile.distributions.ancestry import made_by, random_parents
-from pymc_quantile.regression.design import Design
-from pymc_quantile.regression.linear import as_constant, balanced_products
-from pymc_quantile.regression.rows import CellRows, weighted_quantile
+from pymc_quantile.formulas.design import Design
+from pymc_quantile.formulas.names import by_term, variable_name
+from pymc_quantile.regression.linear import triangular_root
 
-# In standard deviations of the values: of the common terms' part in a cell's quantile, and of a group term's scale.
+# In standard deviations of the values: of the common terms' part in a quantile, and of a group term's scale.
 _COMMON_WIDTH = 6.0
 _GROUP_WIDTH = 1.5
+# Likewise of a smooth's scale. A wave of seven periods, which is about the most that its knots can follow, has a
+# hundred times the second derivative of a single bend. That is spread over some sixteen coefficients.
+_SMOOTH_WIDTH = 25.0
+_DRAWS = 500
 
 
 class Priors(NamedTuple):
-    """A normal prior on the coefficients, and the half-normal scale of each group term.
+    """A normal prior on the coefficients, of precision rootᵀ root, and the half-normal scale of each other term.
 
-    ``others`` holds priors of other families, by term. Only PyMC can sample them; the defaults stand in for the pilot.
+    ``others`` holds priors of other families, by term. Only PyMC can sample them; the defaults stand in for them here.
     """
 
     mean: Floats
-    precision: Floats
+    root: Floats
+    default_root: Floats
     scales: dict[str, float]
     others: dict[str, TensorVariable]
+
+
+def scaled_terms(design: Design) -> list[str]:
+    """The smooths and group terms, whose effects have a scale that is learned."""
+    return [*design.smooths, *design.group_terms]
 
 
 def _as_pymc(term: str, given: Distribution) -> TensorVariable:
@@ -53,12 +65,12 @@ def _as_pymc(term: str, given: Distribution) -> TensorVariable:
 
 
 def read_priors(priors: Mapping[str, Distribution] | None, design: Design) -> dict[str, TensorVariable]:
-    """By the name of a common term, of one coefficient, or of a group term."""
+    """By the name of a common term, of one coefficient, of a smooth's curve or of a group term."""
     if not isinstance(priors, Mapping | None):
         raise TypeError('`priors` must be a dict by term, such as {"age": pm.Normal.dist(0, 1)}.')
-    known = list(dict.fromkeys([*design.common_terms, *design.labels, *design.group_terms]))
+    known = list(dict.fromkeys([*design.common_terms, *design.labels, *scaled_terms(design)]))
     plain = {name.replace(" ", ""): name for name in known}
-    plain |= {name.replace(" ", "") + "_sigma": name for name in design.group_terms}
+    plain |= {name.replace(" ", "") + "_sigma": name for name in scaled_terms(design)}
     read = {}
     for term, given in (priors or {}).items():
         name = plain.get(str(term).replace(" ", "")) or plain.get(str(term).replace(" ", "")[1:-1])
@@ -68,7 +80,7 @@ def read_priors(priors: Mapping[str, Distribution] | None, design: Design) -> di
             )
         read[name] = _as_pymc(name, given)
         if (
-            name in design.group_terms
+            name in scaled_terms(design)
             and np.isfinite(pm.logp(read[name], -1e-3).eval(mode="FAST_COMPILE")).any()
         ):
             raise ValueError(
@@ -98,7 +110,7 @@ def _parameters(term: str, dist: TensorVariable, size: int) -> tuple[Floats, Flo
 
 
 def _is_compiled(term: str, dist: TensorVariable, design: Design) -> bool:
-    if term in design.group_terms:
+    if term in scaled_terms(design):
         return made_by(dist, HalfNormalRV) and not _parameters(term, dist, 1)[0].any()
     return made_by(dist, NormalRV)
 
@@ -108,49 +120,83 @@ def is_compiled(given: dict[str, TensorVariable], design: Design) -> bool:
     return all(_is_compiled(term, dist, design) for term, dist in given.items())
 
 
-def priors_for(design: Design, rows: CellRows, tau: float, given: dict[str, TensorVariable]) -> Priors:
+def _default_scales(design: Design, spread: float) -> dict[str, float]:
+    matrices = design.matrices
+    scales = {}
+    for name, coefficients in design.smooths.items():
+        # A smooth's coefficients have unit variance over its own rows, before `by=` multiplies them.
+        multiplier = matrices.bases[name] @ np.ones(len(coefficients))
+        scales[name] = _SMOOTH_WIDTH * spread / np.sqrt(np.mean(multiplier[multiplier != 0] ** 2))
+    for name, slope in zip(design.group_terms, matrices.slopes.T, strict=True):
+        scales[name] = _GROUP_WIDTH * spread / (slope.std() if np.ptp(slope) else abs(slope[0]))
+    return scales
+
+
+def _with_own_widths(root: Floats, own: np.ndarray, widths: Floats) -> Floats:
+    """The root once some coefficients are independent, with these widths. The others keep their marginal prior."""
+    rest = np.setdiff1d(np.arange(len(root)), own)
+    changed = np.zeros_like(root)
+    changed[np.ix_(rest, rest)] = triangular_root(root[:, np.r_[own, rest]])[len(own) :, len(own) :]
+    changed[own, own] = 1 / widths
+    return changed
+
+
+def priors_for(design: Design, rows: PatternRows, tau: float, given: dict[str, TensorVariable]) -> Priors:
     """The defaults follow the data's units, and do not depend on how the common terms are coded."""
-    common, offset, slopes, _ = design.matrices
-    values = rows.rough - offset[rows.cell]
-    centre = weighted_quantile(values, rows.weight, tau)
-    lengths = np.sqrt(np.mean(common**2, axis=0))
-    mean = centre * as_constant(common)
+    common = design.matrices.common
+    values = rows.rough - design.matrices.offset[rows.pattern]
+    centre = np.quantile(values, tau, weights=rows.weight, method="inverted_cdf")
+    orthonormal, triangle = np.linalg.qr(common)
+    mean = centre * np.linalg.solve(triangle, orthonormal.sum(axis=0))
     # Without an intercept, the terms have to reach the values from 0.
     variance = np.cov(values, aweights=rows.weight, ddof=0) + np.mean((common @ mean - centre) ** 2)
-    spread = (
-        np.sqrt(variance)
-        or np.mean(rows.upper - rows.lower, where=np.isfinite(rows.upper - rows.lower))
-        or 1.0
-    )
-    widths = np.where(np.ptp(slopes, axis=0) > 0, slopes.std(axis=0), np.abs(slopes).max(axis=0))
-    scales = dict(zip(design.group_terms, _GROUP_WIDTH * spread / widths, strict=True))
-    precision = balanced_products(common) / (_COMMON_WIDTH * spread) ** 2
+    widths = rows.upper - rows.lower
+    spread = np.sqrt(variance) or np.mean(widths, where=np.isfinite(widths)) or 1.0
+    # Patterns count by their leverage, so a rare category gets no wider a prior than a common one.
+    leverage = (orthonormal**2).sum(axis=1, keepdims=True)
+    root = default_root = triangular_root(np.sqrt(leverage) * common) / (_COMMON_WIDTH * spread)
+    scales = _default_scales(design, float(spread))
 
-    others = {}
+    others: dict[str, TensorVariable] = {}
     # A whole term first, so that a prior on one of its coefficients wins.
     for term in sorted(given, key=lambda term: term not in design.common_terms):
         dist = given[term]
+        if not _is_compiled(term, dist, design):
+            others[term] = dist
         if term in scales:
-            if _is_compiled(term, dist, design):
+            if term not in others:
                 scales[term] = _parameters(term, dist, 1)[1].item()
-            else:
-                others[term] = dist
             continue
         own = columns_of(term, design)
-        if made_by(dist, NormalRV):
-            mean[own], width = _parameters(term, dist, len(own))
+        if term in others:
+            widths = np.linalg.norm(np.linalg.inv(root)[own], axis=1)
+        else:
+            mean[own], widths = _parameters(term, dist, len(own))
             # Within a term of another family, it has to be laid over that term's prior.
             if any(own[0] in columns_of(other, design) for other in others.keys() - scales.keys()):
                 others[term] = dist
-        else:
-            others[term] = dist
-            width = (
-                np.sqrt(np.diag(np.linalg.inv(precision / np.outer(lengths, lengths)))[own]) / lengths[own]
+        root = _with_own_widths(root, own, widths)
+    return Priors(mean, root, default_root, scales, others)
+
+
+def draw_priors(priors: Priors, design: Design) -> dict[str, Floats] | None:
+    """Draws of the common terms and the scales, or None if a prior cannot be drawn from.
+
+    A result keeps them, since a user's distribution cannot be saved as numbers. The seed is fixed, so that the record
+    depends on the model alone.
+    """
+    rng = np.random.default_rng(0)
+    common = priors.mean + np.linalg.solve(priors.root, rng.standard_normal((len(priors.mean), _DRAWS))).T
+    scales = {term: width * np.abs(rng.standard_normal((_DRAWS, 1))) for term, width in priors.scales.items()}
+    for term, dist in priors.others.items():
+        out, own = (scales[term], [0]) if term in scales else (common, columns_of(term, design).tolist())
+        try:
+            out[:, own] = pm.draw(
+                change_dist_size(dist, (_DRAWS, len(own))), random_seed=rng, mode="FAST_COMPILE"
             )
-        # The other coefficients keep their marginal prior.
-        precision = precision - precision[:, own] @ np.linalg.solve(
-            precision[np.ix_(own, own)], precision[own]
-        )
-        precision[own, :] = precision[:, own] = 0.0
-        precision[own, own] = width**-2.0
-    return Priors(mean, precision, scales, others)
+        except Exception:
+            # A prior that is flat, or only a density, can still be fitted. Each kind fails here in its own way.
+            return None
+    return by_term(design, common) | {
+        variable_name(f"{term}_sigma"): own[:, 0] for term, own in scales.items()
+    }

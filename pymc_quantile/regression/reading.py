@@ -1,43 +1,72 @@
-"""From a user's table to the cells of a formula, and what is known of their rows."""
+"""From a user's table to the patterns of a formula, and what is known of their rows."""
 
-import re
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from pymc_quantile.aliases import Table
-from pymc_quantile.core.compiled import Floats, Ints
-from pymc_quantile.data.memory import MemoryLimit, check_memory
+from pymc_quantile.core.compiled import Floats, Ints, Mask
+from pymc_quantile.data.memory import MemoryLimit
+from pymc_quantile.data.pattern_rows import PatternRows
 from pymc_quantile.data.reading.batches import as_lazy, column_names
-from pymc_quantile.data.reading.columns import check_name, table_columns
+from pymc_quantile.data.reading.columns import check_name, group_parts, table_columns
 from pymc_quantile.data.reading.faults import Faults, show
+from pymc_quantile.data.reading.labels import ONLY_GROUP
+from pymc_quantile.data.reading.text import Notation
 from pymc_quantile.data.row_table import read_table
 from pymc_quantile.data.tabulate import tabulate
 from pymc_quantile.data.tabulation import Tabulation
-from pymc_quantile.regression.columns import cell_codes, read_columns
-from pymc_quantile.regression.design import Design
-from pymc_quantile.regression.formula import Formula
-from pymc_quantile.regression.rows import CellRows
-from pymc_quantile.regression.table import Link, RegressionTable, on_link
-from pymc_quantile.regression.ties import find_lattice, open_heaps
+from pymc_quantile.data.units import Units
+from pymc_quantile.formulas.coding import learn_design
+from pymc_quantile.formulas.columns import pattern_codes, read_columns
+from pymc_quantile.formulas.formula import Formula
+from pymc_quantile.idata.regression_table import Link, RegressionTable, on_link
+from pymc_quantile.residuals.ties import find_ties
 from pymc_quantile.warning import warn_user
 
-_MOST_LEVELS = 500
-_RESERVED = re.compile(r"chain|draw|tau|sample|Intercept|(likelihood|shape_gap|shape_spread)(_\d+)?")
+_RESERVED = ("chain", "draw", "tau", "sample", "Intercept", "common_shift")
 # Survey weights are scaled within each combination of labels, as if it also had this many rows of the whole table.
 _KISH_ROWS = 10
 _LOG_REMEDY = 'Use `link="identity"`, or if they are below a limit, give that limit with `left_censored=`.'
 
 
-def _effective(weight: Floats, repeats: Ints, strata: Ints) -> Floats:
-    """Survey weights, times their rows' repeats, scaled to add up to about Kish's effective size in each stratum."""
-    weight = weight / weight.mean()
+# Each row's cluster and its stratum, where there are any.
+UnitCodes = tuple[Ints | None, Ints | None]
+
+
+class _Read(NamedTuple):
+    """Rows in the values' units. Each names a line of ``columns`` in place of its pattern."""
+
+    columns: pd.DataFrame
+    rows: PatternRows
+    unit: str | None
+    n_dropped: int
+    repeats: Floats  # how many rows of the table each stands for
+    units: UnitCodes
+    survey_weight: Floats | None = None
+
+
+def _kept(units: UnitCodes, kept: Mask) -> UnitCodes:
+    cluster, stratum = (None if own is None else own[kept] for own in units)
+    return cluster, stratum
+
+
+def _effective(weight: Floats, repeats: Floats, parts: Ints) -> Floats:
+    """Survey weights, times their rows' repeats, scaled to add up to about Kish's effective size in each part."""
+    # A part's usual weight says nothing about its own quantile, so it is divided out as far as it is known.
+    logs, sizes = np.log(weight / repeats), np.bincount(parts, repeats)
+    means = np.bincount(parts, repeats * logs) / sizes - np.average(logs, weights=repeats)
+    within = (
+        np.cov(logs - means[parts], aweights=repeats, ddof=0) * sizes.sum() / max(sizes.sum() - len(sizes), 1)
+    )
+    between = max(np.average(means**2 - within / sizes, weights=sizes), 0.0)
+    weight = weight / weight.mean() / np.exp(means * between / (between + within / sizes + 1e-300))[parts]
     totals, squares = (
-        np.bincount(strata, part) + _KISH_ROWS * part.sum() / repeats.sum()
+        np.bincount(parts, part) + _KISH_ROWS * part.sum() / repeats.sum()
         for part in (weight, weight**2 / repeats)
     )
-    return weight * (totals / squares)[strata]
+    return weight * (totals / squares)[parts]
 
 
 def _refuse_categories(names: tuple[str, ...] | None) -> None:
@@ -63,28 +92,38 @@ def _value_column(formula: Formula, names: list[Any], options: dict[str, Any]) -
     return formula.response
 
 
-def _rows_of_counts(data: Tabulation) -> CellRows:
+def _rows_of_counts(data: Tabulation) -> PatternRows:
+    """Of a value that was binned, only its cell is known."""
     support = data.support.astype(np.float64)
     censored = data.censored
     group, point = np.nonzero(data.counts)
-    ends = (data.edges[:-1], data.edges[1:]) if data.binned else (support, support)
-    lower = np.append(support[point], np.append(-np.inf, ends[0][1:])[censored.first])
-    upper = np.append(support[point], np.append(ends[1][:-1], np.inf)[censored.last])
+    starts, ends = (data.edges[:-1], data.edges[1:]) if data.binned else (support, support)
+    lower = np.append(starts[point], np.append(-np.inf, starts[1:])[censored.first])
+    upper = np.append(ends[point], np.append(ends[:-1], np.inf)[censored.last])
     weight = np.append(data.counts[group, point], censored.weight).astype(np.float64)
-    return CellRows(np.append(group, censored.group), lower, upper, np.full(len(lower), -np.inf), weight)
+    return PatternRows(np.append(group, censored.group), lower, upper, np.full(len(lower), -np.inf), weight)
+
+
+def _notation(options: dict[str, Any]) -> Notation:
+    notation = Notation(**{name: options[name] for name in ("decimal", "thousands") if name in options})
+    notation.check()
+    return notation
 
 
 def _read_lazily(
     lazy: Table, formula: Formula, link: Link, limit: MemoryLimit, options: dict[str, Any]
-) -> tuple[pd.DataFrame, CellRows, str | None, int]:
-    """The columns of each cell, the rows by cell, their unit, and how many were dropped."""
+) -> _Read:
     names = column_names(lazy)
     for name in formula.columns:
         check_name(name, names, "formula")
-    if "entry" in options:
-        raise TypeError("`regress` keeps each row's `entry`, so collect the lazy table first.")
+    if "entry" in options or {"cluster", "survey_weight"} <= options.keys():
+        raise TypeError(
+            "`regress` needs each row's `entry`, and its weight in a cluster. Collect the lazy table first."
+        )
+    cluster, strata = (group_parts(options.pop(name, None), names, None) for name in ("cluster", "strata"))
+    grouping = list(dict.fromkeys([*formula.columns, *cluster, *(strata if cluster else [])]))
     value = _value_column(formula, names, options)
-    data = tabulate(lazy, value, formula.columns or None, memory_limit=limit, **options)
+    data = tabulate(lazy, value, grouping or None, memory_limit=limit, **options)
     _refuse_categories(data.support_names)
     rows = _rows_of_counts(data)
     if link == "log" and (rows.upper <= 0).any():
@@ -92,18 +131,26 @@ def _read_lazily(
             f'`link="log"` needs positive values, but {rows.weight[rows.upper <= 0].sum():,.0f} rows are at or '
             f"below zero, or too near it for the support. {_LOG_REMEDY}"
         )
-    return read_columns(data.group_columns, formula, "frame")[0], rows, data.unit, data.n_dropped
+    columns, faults, _ = read_columns(data.group_columns, formula, _notation(options))
+    faults.check(None)
+    units: UnitCodes = None, None
+    if cluster:
+        labels = (
+            data.group_columns[own].itertuples(index=False, name=None) for own in (strata or cluster, cluster)
+        )
+        keys = [(stratum if strata else ONLY_GROUP, own) for stratum, own in zip(*labels, strict=True)]
+        found = Units.of(set(keys))
+        place = found.positions(keys)[rows.pattern]
+        units = place, found.stratum[place] if strata else None
+    return _Read(columns, rows, data.unit, data.n_dropped, rows.weight, units)
 
 
-def _read_in_memory(
-    frame: Table, formula: Formula, link: Link, options: dict[str, Any]
-) -> tuple[pd.DataFrame, CellRows, str | None, int]:
-    """As `_read_lazily`, but each row is a cell of its own so far."""
+def _read_in_memory(frame: Table, formula: Formula, link: Link, options: dict[str, Any]) -> _Read:
     if "support" in options:
         raise TypeError("`regress` takes the values of a table in memory as they are. Leave out `support`.")
-    columns, faults, index = read_columns(frame, formula, "frame")
+    columns, faults, index = read_columns(frame, formula, _notation(options))
     lacking = faults.check(index, bool(options.get("drop_missing")))
-    codes = cell_codes(columns)
+    codes = pattern_codes(columns)
     value = _value_column(formula, table_columns(frame) or [], options)
     read = read_table(frame, value, codes if options.get("cumulative") else None, **options)
     _refuse_categories(read.support_names)
@@ -117,48 +164,36 @@ def _read_in_memory(
         faults.check(index)
     if not kept.any():
         raise ValueError(f"The table is empty once incomplete rows are dropped. {lacking}")
-    rows = CellRows(np.arange(len(codes)), read.lower, read.upper, read.entry, read.weight.astype(np.float64))
+    rows = PatternRows(
+        np.arange(len(codes)), read.lower, read.upper, read.entry, read.weight.astype(np.float64)
+    )
     # A strict bound moves just off its value, so that it stays apart from the rows tied with it.
-    nudge = 1e-3 * find_lattice(rows.take(kept))[1]
+    nudge = 1e-3 * find_ties(rows.take(kept)).step
     is_open = rows.lower < rows.upper
     rows = rows._replace(
         lower=rows.lower + nudge * (read.strict_lower & is_open),
         upper=rows.upper - nudge * (read.strict_upper & is_open),
     ).take(kept)
-    if read.is_survey:
-        few = [name for name, column in columns.items() if column.nunique() <= len(columns) / _KISH_ROWS]
-        rows = rows._replace(
-            weight=_effective(rows.weight, read.repeats[kept], cell_codes(columns.loc[kept, few]))
-        )
-    return columns, rows, read.unit, read.n_dropped + int(((read.weight > 0) & (codes < 0)).sum())
-
-
-def _check_size(formula: Formula, cells: pd.DataFrame, limit: MemoryLimit) -> None:
-    """Before formulae makes a column of each level."""
-    n_columns = len(formula.terms)
-    for name in formula.covariates:
-        if isinstance(cells[name].dtype, pd.CategoricalDtype):
-            n_columns += (n_levels := len(cells[name].cat.categories))
-            if n_levels > _MOST_LEVELS:
-                raise ValueError(
-                    f"Column {name!r} has {n_levels:,} different labels, such as {show(cells[name].iloc[0])}, which is "
-                    f"too many for a common term. Write `(1|{name})`, or if they are numbers, convert the column."
-                )
-    what = f"the design of {len(cells):,} different rows"
-    check_memory(80 * len(cells) * n_columns, limit, what, "Round the numeric columns, or use fewer terms.")
+    n_dropped = read.n_dropped + int(((read.weight > 0) & (codes < 0)).sum())
+    repeats = read.repeats[kept].astype(np.float64)
+    # Strata alone are left out, which can only widen intervals.
+    units = (None, None) if read.cluster is None else _kept((read.cluster, read.stratum), kept)
+    if not read.is_survey:
+        return _Read(columns, rows, read.unit, n_dropped, repeats, units)
+    few = [name for name, column in columns.items() if column.nunique() <= len(columns) / _KISH_ROWS]
+    effective = _effective(rows.weight, repeats, pattern_codes(columns.loc[kept, few]))
+    return _Read(columns, rows._replace(weight=effective), read.unit, n_dropped, repeats, units, rows.weight)
 
 
 def read_regression_table(
     text: str, frame: Table, link: Link, limit: MemoryLimit, options: dict[str, Any]
-) -> RegressionTable:
-    """``options`` are keywords of `tabulate`."""
+) -> tuple[RegressionTable, PatternRows, UnitCodes]:
+    """The table, and its rows and their units in their own order. ``options`` are keywords of `tabulate`."""
     formula = Formula(text)
     options = {name: given for name, given in options.items() if given is not None}
-    if unmodelled := sorted(options.keys() & {"cluster", "strata"}):
-        raise NotImplementedError(f"`regress` does not take `{unmodelled[0]}`. Use `fit`, or a group term.")
     if link not in ("identity", "log"):
         raise ValueError(f'`link` must be "identity" or "log", got {link!r:.60}.')
-    if taken := [name for name in formula.columns if _RESERVED.fullmatch(str(name))]:
+    if taken := [name for name in formula.columns if name in _RESERVED]:
         raise ValueError(f"Results use the name {taken[0]!r} themselves. Rename that column.")
     if isinstance(frame, Tabulation):
         raise TypeError(
@@ -166,34 +201,29 @@ def read_regression_table(
         )
     lazy = as_lazy(frame)
     if lazy is None:
-        columns, rows, unit, n_dropped = _read_in_memory(frame, formula, link, options)
+        read = _read_in_memory(frame, formula, link, options)
     else:
-        columns, rows, unit, n_dropped = _read_lazily(lazy, formula, link, limit, options)
-    origin, step = find_lattice(rows)
-    rows, floor, ceiling = open_heaps(rows, step)
-    rows = rows.mapped(lambda bound: on_link(bound, link))
+        read = _read_lazily(lazy, formula, link, limit, options)
+    rows = read.rows.mapped(lambda bound: on_link(bound, link))
     # A row that could have any value at all adds nothing to the likelihood.
-    rows = rows.take(np.isfinite(rows.lower) | np.isfinite(rows.upper))
-    if not len(rows.cell) or np.ptp(rows.rough) == 0:
+    kept = np.isfinite(rows.lower) | np.isfinite(rows.upper)
+    if not kept.any() or np.ptp(rows.take(kept).rough) == 0:
         raise ValueError("All the values are the same, so there is nothing to regress.")
 
-    columns = columns.iloc[rows.cell]
-    codes = cell_codes(columns)
-    cells = columns.iloc[np.unique(codes, return_index=True)[1]].reset_index(drop=True)
-    for name in cells.select_dtypes("category"):
-        cells[name] = cells[name].cat.remove_unused_categories()
-    _check_size(formula, cells, limit)
-    sizes = np.bincount(codes, rows.weight if lazy is not None else None)
-    # A transform such as `scale` sees each row, or of very many rows a like share from each cell.
-    design = Design(text, cells, np.ceil(sizes / max(1.0, sizes.sum() / 2e6)).astype(np.int64))
-    design.check_identified()
+    columns = read.columns.iloc[rows.pattern[kept]]
+    rows = rows.take(kept)._replace(pattern=pattern_codes(columns))
+    patterns = columns.iloc[np.unique(rows.pattern, return_index=True)[1]].reset_index(drop=True)
+    for name in patterns.select_dtypes("category"):
+        patterns[name] = patterns[name].cat.remove_unused_categories()
+    sizes = np.bincount(rows.pattern, read.repeats[kept]).clip(1)
+    design = learn_design(formula, patterns, sizes, limit)
     for factor, groups in design.groups.items():
-        if len(groups) >= sizes.sum() and (rows.weight <= 1).all():
+        if len(groups) >= sizes.sum():
             raise ValueError(
                 f"Each group of `{factor}` has one row, so their effects cannot be told from the rows' own scatter. "
                 f"Leave `(1|{factor})` out of the formula."
             )
-    name = formula.response or "value"
-    return RegressionTable(
-        design, rows._replace(cell=codes).joined(), link, name, unit, n_dropped, origin, step, floor, ceiling
-    )
+    weights = None if read.survey_weight is None else rows._replace(weight=read.survey_weight[kept]).sizes
+    name, ties = formula.response or "value", find_ties(read.rows)
+    table = RegressionTable(design, rows.joined(), link, name, read.unit, read.n_dropped, ties, weights)
+    return table, rows, _kept(read.units, kept)

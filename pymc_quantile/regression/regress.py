@@ -3,130 +3,97 @@
 import inspect
 import time
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pymc as pm
 from numpy.typing import ArrayLike
-from pymc.sampling.mcmc import sample
 
 from pymc_quantile.aliases import Client, Distribution, Seed, Table
 from pymc_quantile.compat import Result
-from pymc_quantile.core.checks import check_whole
 from pymc_quantile.core.compiled import Floats
-from pymc_quantile.core.threads import available_cores, map_in_threads
+from pymc_quantile.core.regression.hamiltonian import STATISTICS
+from pymc_quantile.core.runs import Run, default_draws, until_chains_agree
+from pymc_quantile.core.threads import available_cores, map_in_threads, single_threaded_blas
 from pymc_quantile.data.memory import DEFAULT_MEMORY_LIMIT, MemoryLimit, check_memory
-from pymc_quantile.data.tabulate import TABLE_KEYWORDS
+from pymc_quantile.grouped.keywords import SAMPLER_KEYWORDS, Keywords
+from pymc_quantile.idata.regression_table import Link
 from pymc_quantile.progress import may_show_bars, progress, silenced
-from pymc_quantile.regression.assembly import LevelDraws, assemble
-from pymc_quantile.regression.build import write_regression
-from pymc_quantile.regression.model import LevelModel
-from pymc_quantile.regression.priors import is_compiled
-from pymc_quantile.regression.sampling import Tuned, run_chain
-from pymc_quantile.regression.specification import Specification, check_keywords, specify, tune_level
-from pymc_quantile.regression.table import Link
+from pymc_quantile.regression.adjusting import adjust
+from pymc_quantile.regression.assembly import LevelDraws, add_row_likelihoods, assemble, named_draws
+from pymc_quantile.regression.build import write_model
+from pymc_quantile.regression.priors import is_compiled, scaled_terms
+from pymc_quantile.regression.sampling import run_chain, warm_up
+from pymc_quantile.regression.specification import Specification, check_keywords, specify
 from pymc_quantile.results.convergence import FEWEST_TO_CHECK, convergence_of_values, warn_of_r_hat
 from pymc_quantile.results.regression.checks import warn_of_misfit
 
-_OF_PM_SAMPLE = {*inspect.signature(sample).parameters, "target_accept"} - {"return_inferencedata"}
-_R_HAT_TARGET = 1.009
-# Unless told how much to sample, a level whose chains disagree is run again, keeping one move in this many,
-# for as long as that takes fewer visits to a row than this.
-_THINNINGS = (1, 4, 16)
-_MOST_VISITS = 600_000_000
-# By default a chain has fewer draws if it would hold more values than this.
-_VALUES_PER_CHAIN = 8_000_000
-
-
-class Run(NamedTuple):
-    """How much to sample, and whether to go on if the chains disagree."""
-
-    draws: int
-    tune: int
-    chains: int
-    cores: int
-    persists: bool
-
-
-def _worst_r_hat(model: LevelModel, points: Floats) -> float:
-    """Of the coefficients and the scales of the formula's group terms."""
-    parts = model.parts
-    scales = [
-        parts["log_scale"].start + index for index, term in enumerate(model.effects) if not term.on_spread
-    ]
-    watched = points[..., np.r_[parts["common"], np.array(scales, int)]]
-    return float(convergence_of_values(watched.reshape(-1, watched.shape[-1]), len(points))["r_hat"].max())
-
-
-def _ignore(_: int) -> None:
-    pass
+_SAMPLER_KEYWORDS = {*SAMPLER_KEYWORDS, "target_accept"} - {"return_inferencedata"}
+# The chains share a warm-up, so each needs only enough moves of its own to part from the others.
+_TUNE = 50
 
 
 def _sample_level(
-    tuned: Tuned, run: Run, seed: np.random.SeedSequence, report: Callable[[int], None] = _ignore
+    spec: Specification,
+    tau: float,
+    run: Run,
+    seed: np.random.SeedSequence,
+    report: Callable[[int], None] | None = None,
 ) -> LevelDraws:
-    density = tuned.model.density
+    model = spec.model_at(tau)
+    with single_threaded_blas():
+        tuned = warm_up(model)
     seeds = seed.generate_state(4 * run.chains).reshape(run.chains, 4)
     points = np.empty((run.chains, run.draws, len(tuned.standard)))
-    statistics = np.empty((run.chains, run.draws, 2))
-    for thinning in _THINNINGS:
+    statistics = np.empty((run.chains, run.draws, len(STATISTICS)))
 
-        def fill(chain: int, thinning: int = thinning) -> None:
-            rng = np.random.default_rng([*seeds[chain], thinning])
-            run_chain(
-                tuned,
-                run.tune,
-                thinning,
-                rng,
-                points[chain],
-                statistics[chain],
-                report if thinning == 1 else _ignore,
-            )
+    def sample(run: Run) -> Floats:
+        def fill(chain: int) -> None:
+            rng = np.random.default_rng([*seeds[chain], run.thin])
+            for n_draws in run_chain(tuned, run, rng, points[chain], statistics[chain]):
+                if report is not None and run.thin == 1:
+                    report(n_draws)
 
         map_in_threads(fill, range(run.chains), run.cores)
-        visits = 4 * thinning * statistics[..., 1].sum() * (len(density.rows) + len(density.curves))
-        if not run.persists or visits > _MOST_VISITS or _worst_r_hat(tuned.model, points) < _R_HAT_TARGET:
-            break
-    return LevelDraws(tuned.model, points, statistics)
+        return points
+
+    def largest_r_hat(points: Floats) -> float:
+        """Of the coefficients and the scales."""
+        flat = points.reshape(-1, points.shape[-1])
+        scales = [model.total_scale(term, flat) for term in scaled_terms(spec.table.design)]
+        watched = np.column_stack([flat[:, model.parts["common"]] @ model.to_coefficients.T, *scales])
+        return float(convergence_of_values(watched, run.chains)["r_hat"].max())
+
+    r_hat = until_chains_agree(sample, largest_r_hat, run)[1]
+    named = named_draws(spec.table.design, model, points)
+    return LevelDraws(model.pilot.residuals, model.priors, named, statistics, r_hat)
 
 
-def _plan(spec: Specification, sizes: dict[str, Any], limit: MemoryLimit) -> Run:
+def _plan(spec: Specification, sizes: dict[str, Any], with_likelihoods: bool, limit: MemoryLimit) -> Run:
     design = spec.table.design
-    n_effects = sum(len(design.groups[factor]) for factor in [*design.group_terms.values(), *design.groups])
-    n_values = (n_effects + 3 * len(design.labels)) * spec.tau.size
-    given = {
-        name: check_whole(size, name, int(name != "tune")) for name, size in sizes.items() if size is not None
-    }
-    draws = int(np.clip(_VALUES_PER_CHAIN // n_values, 500, 1000))
-    run = Run(draws, 100, 4, available_cores(), "draws" not in given)._replace(**given)  # type: ignore[arg-type]
-    check_memory(
-        20 * run.chains * run.draws * n_values, limit, "the draws", "Use fewer draws, chains or levels."
-    )
+    n_effects = sum(len(design.groups[factor]) for factor in design.group_terms.values())
+    n_effects += sum(own.shape[1] for own in design.smooths.values())
+    n_values = 2 * (n_effects + len(design.labels)) * spec.tau.size
+    run = Run(default_draws(n_values), _TUNE, 4, available_cores()).given(sizes)
+    per_draw = 20 * n_values + 8 * with_likelihoods * len(spec.rows.pattern) * spec.tau.size
+    check_memory(run.chains * run.draws * per_draw, limit, "the draws", "Use fewer draws, chains or levels.")
     return run
 
 
-def _sample(spec: Specification, run: Run, random_seed: Seed, client: Client) -> list[LevelDraws]:
+def _sample(spec: Specification, run: Run, rng: np.random.Generator, client: Client) -> list[LevelDraws]:
     """The draws depend on the seed alone, and not on the cores or the cluster."""
-    entropy = np.random.default_rng(random_seed).integers(2**63, size=2).tolist()
-    tasks = list(
-        zip(spec.tau.ravel().tolist(), np.random.SeedSequence(entropy).spawn(spec.tau.size), strict=True)
-    )
+    seeds = np.random.SeedSequence(rng.integers(2**63, size=2).tolist()).spawn(spec.tau.size)
+    tasks = [(spec, tau, run, seed) for tau, seed in zip(spec.tau.ravel().tolist(), seeds, strict=True)]
     if client is not None:
-        tuned = [client.submit(tune_level, spec.table, tau, spec.priors, pure=False) for tau, _ in tasks]
-        pairs = zip(tuned, tasks, strict=True)
-        return client.gather(
-            [client.submit(_sample_level, own, run, seed, pure=False) for own, (_, seed) in pairs]
-        )
+        return client.gather([client.submit(_sample_level, *task, pure=False) for task in tasks])
     with progress("Sampling", len(tasks) * run.chains * (run.tune + run.draws)) as advance:
-        return [
-            _sample_level(tune_level(spec.table, tau, spec.priors), run, seed, advance) for tau, seed in tasks
-        ]
+        return [_sample_level(*task, advance) for task in tasks]
 
 
 def _sample_with_pymc(spec: Specification, **keywords: Any) -> Result:
     # Inside a user's `with pm.Model()`, a new model would become part of theirs.
-    with pm.Model(model=None):
-        model = write_regression(spec)
+    with pm.Model(model=None) as model:
+        write_model(spec)
     return pm.sample(model=model, **keywords)
 
 
@@ -149,35 +116,35 @@ def regress(
 ) -> Result:
     """Regress a quantile on covariates and group effects.
 
-    Rows that share all the formula's columns make a cell, whose quantile follows the formula. A cell with many
-    rows may have any distribution at all. Smaller ones borrow a learned shape, which moves, stretches and tilts
-    with the terms.
+    The likelihood is that of `ConditionalQuantile`. A pilot fit learns the rows' distribution, which sets the width
+    of the intervals, and the estimate rests on which rows lie below the quantile.
 
     Parameters
     ----------
     formula : str
-        As in Bambi and lme4: ``"days ~ arm * sex + bs(age, df=4) + (1|centre) + (arm|country)"``. A categorical's
-        first category is its reference level.
+        As in Bambi and lme4: ``"days ~ arm * sex + s(age) + (1|centre) + (arm|country)"``. A categorical's
+        first category is its reference.
     frame : table
         Any table that `tabulate` takes. A lazy one needs columns with few distinct values.
     tau : float or list of float, default 0.5
-        The level. Several levels are fitted separately, and give the result a ``tau`` dimension.
+        The level. Several levels have joint draws, and give the result a ``tau`` dimension.
     link : {"identity", "log"}, default "identity"
         With ``"log"``, terms multiply the quantile, and values must be positive.
     priors : dict, optional
         By term: a PyMC distribution such as ``pm.Normal.dist(0, 1)`` for coefficients, or for the scale of a
         group term such as ``"1|centre"``. Any but normal and half-normal ones are sampled by PyMC, more slowly.
     draws, tune, chains, cores, random_seed, progressbar
-        As for ``pm.sample``. By default 4 chains make 1,000 draws each, or as few as 500 with many groups, and
-        are run again with thinning if they disagree. Bars show on a terminal or in a notebook, and never with
+        As for ``pm.sample``. By default 4 chains make 1,000 draws each, or as few as 250 with many groups, and
+        run longer if they disagree. Bars show on a terminal or in a notebook, and never with
         ``progressbar=False``.
     client : distributed.Client, optional
         A Dask cluster for the levels. The answer is the same.
     memory_limit : int or str, default "4 GB"
         A larger request is refused at once.
     **options
-        The keywords of `tabulate` for censoring and weights, such as ``event`` or ``entry``. Keywords of
-        ``pm.sample``, such as ``nuts_sampler``, hand the sampling to it.
+        The keywords of `tabulate` for censoring, weights and clusters, such as ``event`` or ``cluster``.
+        ``idata_kwargs={"log_likelihood": True}`` adds each row's log likelihood. Keywords that only ``pm.sample``
+        can honour, such as ``nuts_sampler`` or ``target_accept``, hand the sampling to it.
 
     Returns
     -------
@@ -204,14 +171,14 @@ def regress(
     ['Intercept', 'origin', '1|carrier_sigma', '1|carrier']
     """
     started = time.monotonic()
-    check_keywords("regress", options, {*_OF_PM_SAMPLE, *inspect.signature(regress).parameters})
-    table_options = {name: options.pop(name) for name in TABLE_KEYWORDS & options.keys()}
-    check = options.pop("compute_convergence_checks", True)
-    quiet = options.pop("quiet", False)
-    with silenced(quiet or not progressbar):
-        spec = specify(formula, frame, tau, link, priors, memory_limit, table_options)
-        run = _plan(spec, {"draws": draws, "tune": tune, "chains": chains, "cores": cores}, memory_limit)
-        if options or not is_compiled(spec.priors, spec.table.design):
+    check_keywords("regress", options, {*_SAMPLER_KEYWORDS, *inspect.signature(regress).parameters})
+    keywords = Keywords.of(options)
+    rng = np.random.default_rng(random_seed)
+    with silenced(keywords.quiet or not progressbar):
+        spec = specify(formula, frame, tau, link, priors, memory_limit, keywords.table)
+        sizes = {"draws": draws, "tune": tune, "chains": chains, "cores": cores}
+        run = _plan(spec, sizes, keywords.log_likelihood, memory_limit)
+        if keywords.for_pymc or "nuts_sampler" in options or not is_compiled(spec.priors, spec.table.design):
             if client is not None:
                 raise ValueError(
                     "These priors or keywords are sampled by PyMC, which cannot use `client`. Leave it out."
@@ -224,22 +191,19 @@ def regress(
                 cores=cores or 1,
                 random_seed=random_seed,
                 progressbar=may_show_bars() and progressbar,
-                quiet=quiet,
-                compute_convergence_checks=check,
-                **options,
+                quiet=keywords.quiet,
+                compute_convergence_checks=keywords.check_convergence,
+                **keywords.sampler,
             )
-            warn_of_misfit(idata)
-            return idata
-        levels = _sample(spec, run, random_seed, client)
-
-    attrs = {
-        "inference_library": "pymc_quantile",
-        "sampling_time": time.monotonic() - started,
-        "tuning_steps": run.tune,
-    }
-    idata = assemble(spec, levels, attrs)
-    if check and run.draws >= FEWEST_TO_CHECK:
-        for level in levels:
-            warn_of_r_hat(_worst_r_hat(level.model, level.points), level.model.density.tau)
+        else:
+            levels = _sample(spec, run, rng, client)
+            attrs = {"inference_library": "pymc_quantile", "sampling_time": time.monotonic() - started}
+            idata = assemble(spec, levels, attrs | {"tuning_steps": run.tune})
+            for level in levels if keywords.check_convergence and run.draws >= FEWEST_TO_CHECK else ():
+                warn_of_r_hat(level.r_hat, level.residuals.tau)
+    if spec.tau.size > 1 or spec.cluster is not None:
+        adjust(idata, spec, rng)
+    if keywords.log_likelihood:
+        add_row_likelihoods(idata, spec)
     warn_of_misfit(idata)
     return idata

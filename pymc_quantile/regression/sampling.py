@@ -1,190 +1,139 @@
-"""Learning a level's shape and the sampler's coordinates in a short pilot run, and then running its chains."""
+"""Finding the sampler's coordinates in a short warm-up, and then running a level's chains."""
 
-from collections.abc import Callable
-from dataclasses import replace
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 from numpy.random import Generator
 from scipy import sparse
+from scipy.sparse.linalg import splu
 
 from pymc_quantile.core.compiled import Floats
-from pymc_quantile.core.regression.density import Density, small_cells
-from pymc_quantile.core.regression.hamiltonian import Coordinates, advance
+from pymc_quantile.core.regression.density import Density
+from pymc_quantile.core.regression.hamiltonian import STATISTICS, Coordinates, advance
+from pymc_quantile.core.runs import Run
 from pymc_quantile.core.threads import stop_if_abandoned
-from pymc_quantile.regression.large_cells import centres_and_errors
-from pymc_quantile.regression.linear import as_scipy, as_sparse, block_diagonal, factorise
+from pymc_quantile.regression.linear import as_scipy, as_sparse
 from pymc_quantile.regression.model import LevelModel
-from pymc_quantile.regression.shape import fit_shape, standard_units
+from pymc_quantile.regression.summing import with_far_rows_summed
 
-# The moves of each round of the pilot. The shape is learned anew after all but the last.
-_ROUNDS = (15, 10, 10, 10, 10, 15, 40)
-_RESIDUALS_FOR_SHAPE = 20_000
+# The moves of each round of the warm-up, and the gain with which its steps adapt.
+_ROUNDS = ((15, 0.7), (20, 0.5), (50, 0.3), (120, 0.15))
+_DRAWS_FOR_INFORMATION = 15
 # A kernel returns after about this many visits to a row, so that Ctrl-C and the progress bar get their turn.
 _VISITS_AT_ONCE = 300_000
 
 
 class Tuned(NamedTuple):
-    """A model whose shape is learned, and how to sample it."""
+    """A density, how to sample it, and the state of a chain."""
 
-    model: LevelModel
+    density: Density
     coordinates: Coordinates
     standard: Floats
-    step: float
+    steps: Floats
 
 
-def _predicted(density: Density, point: Floats) -> Floats:
-    """Each small cell's quantile, gap and log spread."""
-    predicted = as_scipy(density.predictors, len(point)) @ point + density.offset
-    return predicted[: len(predicted) - len(density.curves)].reshape(-1, 3)
+def find_coordinates(model: LevelModel, points: Floats) -> Coordinates:
+    """Those of the normal approximation whose scores and information are the averages over some draws."""
+    density, centre = model.density, points.mean(axis=0)
+    terms = np.zeros((4, len(density.offset)))
+    for point in points:
+        terms += model.by_pattern(model.predictors(point)) / len(points)
+    sizes = model.rows.sizes
+    curvature = as_scipy(density.curvature, len(centre))
+    prior = curvature + curvature.T
+    # A few rows' squared scores say little of their information in a shift, so each counts as a typical row.
+    of_shifts = model.information(sizes * terms[3].sum() / sizes.sum(), 1, 1)
+    information = model.information(terms[2], 0, 0) + of_shifts + prior
 
-
-def _information(density: Density, point: Floats) -> sparse.csr_array:
-    """The likelihood's curvature in the parameters, as if every row of a small cell were a typical one."""
-    cells = _predicted(density, point)
-    weight = density.rows[:, 3]
-    by_row = np.repeat(cells, np.diff(density.row_starts), axis=0)
-    scores = np.empty(by_row.shape)
-    small_cells(
-        density._replace(row_starts=np.arange(len(by_row) + 1)), by_row.ravel(), scores.ravel(), False
-    )
-    scores[:, 0] *= np.exp(by_row[:, 2])
-    typical = (scores.T / weight) @ scores / weight.sum()
-    typical += np.diag(np.diag(typical) * 0.01 + 1 / weight.sum())
-    units = np.sqrt(np.add.reduceat(weight, density.row_starts[:-1]))[:, None] * np.exp(
-        cells[:, 2:] * [-1, 0, 0]
-    )
-    blocks = np.linalg.cholesky(typical).T * units[:, None]
-    of_small = sparse.bsr_array((blocks, np.arange(len(cells)), np.arange(len(cells) + 1)))
-    root = block_diagonal(of_small, 1 / centres_and_errors(density.curves)[1])
-    root = root @ as_scipy(density.predictors, len(point))
-    return root.T @ root
-
-
-def _coordinates(density: Density, centre: Floats, n_averaged: int) -> Coordinates:
-    """Coordinates around the mean of ``n_averaged`` draws."""
-    information = _information(density, centre)
-    starts = density.term_starts
-    first_scale = len(centre) - len(density.term_scales)
-    # Below the least scale that the rows can tell from 0, the posterior has a long tail, which is no place to centre.
-    squares = (
-        np.add.reduceat(information.diagonal()[: starts[-1]] ** 2, starts[:-1]) if starts[-1] else np.empty(0)
-    )
-    log_scales = np.maximum(
-        centre[first_scale:], np.log(np.minimum((2 * squares) ** -0.25, density.term_scales / 2))
-    )
-    pooling = np.repeat(np.exp(-2 * log_scales), np.diff(starts))
-    common = as_scipy(density.prior_precision, len(density.prior_mean))
-    factor = factorise(information + block_diagonal(pooling, common, np.ones(len(log_scales))))
+    starts, scales = density.term_starts, model.parts["log_scale"]
+    # The least scale that the rows can tell from 0. Below it the effects' means would be measured from too close by.
+    squares = np.array([part @ part for part in np.split(information.diagonal(), starts[1:])[:-1]])
+    least = np.minimum((2 * squares) ** -0.25, density.term_widths / 2)
+    centre[scales] = np.maximum(centre[scales], np.log(least))
+    pooling = np.zeros(len(centre))
+    pooling[: starts[-1]], pooling[scales] = np.repeat(np.exp(-2 * centre[scales]), np.diff(starts)), 1.0
+    # This is L D Lᵀ in the given order, which keeps it sparse.
+    options = {"SymmetricMode": True, "Equil": False}
+    precision = sparse.csc_array(information + sparse.diags_array(pooling))
+    factor = splu(precision, permc_spec="NATURAL", diag_pivot_thresh=0.0, options=options)
     precisions = np.abs(factor.U.diagonal())
-    own = np.maximum(precisions[: starts[-1]] - pooling, 0.0)
-    trust = own / (own + pooling)
-    precisions[first_scale:] += [1 + 2 * part @ part for part in np.split(trust, starts[1:])[:-1]]
-    # The mean of an effect that its rows say little about is mostly the noise of the draws.
-    effects = centre[: len(own)] * trust / (trust + 2 * (1 - trust) / n_averaged)
-    centre = np.concatenate([effects, centre[len(own) : first_scale], log_scales])
-    return Coordinates(centre, precisions**-0.5, as_sparse(sparse.triu(factor.L.T, 1)), starts, own)
+    own = np.maximum(precisions - pooling, 0.0)[: starts[-1]]
+    trust = own / precisions[: starts[-1]]
+    precisions[scales] += [1 + 2 * part @ part for part in np.split(trust, starts[1:])[:-1]]
+
+    # The mean of an effect that its rows say little about is mostly the noise of the draws. Newton's step removes that.
+    gradient = model.gradient(terms[:2]) + density.pull - prior @ (centre - density.anchor) - pooling * centre
+    gradient[scales] = 0.0
+    triangle = as_sparse(sparse.triu(factor.L.T, 1))
+    widths = precisions**-0.5
+    widths[scales] *= np.tanh(np.arcsinh(np.exp(centre[scales]) / least))
+    return Coordinates(centre + factor.solve(gradient), widths, triangle, starts, own, least)
 
 
 def _to_standard(coordinates: Coordinates, point: Floats) -> Floats:
     """The inverse of the map that `Coordinates` describes."""
-    centre, widths, triangle, starts, own = coordinates
+    centre, widths, triangle, starts, own, least = coordinates
     scales = slice(len(point) - len(starts) + 1, None)
     usual, now = (np.repeat(np.exp(-2 * values[scales]), np.diff(starts)) for values in (centre, point))
     ratios = np.append((own + usual) / (own + now), np.ones(len(point) - len(own)))
     means = centre - as_scipy(triangle, len(point)) @ (point - centre)
-    return (point - means * ratios) / (widths * np.sqrt(ratios))
+    away = (point - means * ratios) / np.sqrt(ratios)
+    away[scales] = np.arcsinh(np.exp(point[scales]) / least) - np.arcsinh(np.exp(centre[scales]) / least)
+    return away / widths
 
 
-def _with_new_shape(model: LevelModel, points: Floats) -> tuple[LevelModel, Floats]:
-    """The model with the shape of the residuals at these draws, and the draws with the same meaning in it."""
-    density = model.density
-    parts = model.parts
-    bounds = density.rows[:, :3]
-    weight = density.rows[:, 3]
-    used = points[::-2][: max(1, min(len(points) // 3, _RESIDUALS_FOR_SHAPE // len(weight)))]
-    residuals = []
-    for point in used:
-        quantile, gap, log_spread = np.repeat(
-            _predicted(density, point), np.diff(density.row_starts), axis=0
-        ).T
-        residuals.append((bounds - quantile[:, None]) * np.exp(-log_spread)[:, None] + gap[:, None])
-    residual = np.concatenate(residuals) + density.origin
-    weight = np.tile(weight / len(used), len(used))
-    middle, unit = standard_units(model.shape)
-    lower, upper, entry = ((residual - middle) / unit).T
-    reshaped = model.with_shape(fit_shape(lower, upper, entry, weight), unit)
-    # The columns of the gaps can make a constant, so they take up the shift.
-    shift = (density.origin - middle) / unit - reshaped.density.origin
-    points = points.copy()
-    points[:, parts["gap"]] = points[:, parts["gap"]] / unit + shift * model.constant
-    return reshaped, points
-
-
-def _run(tuned: Tuned, gains: Floats, rng: Generator) -> tuple[Tuned, Floats, Floats]:
-    """One move for each gain. Returns the state after them, the draws, and their statistics."""
-    density = tuned.model.density
-    standard = tuned.standard.copy()
-    step = tuned.step
-    points = np.empty((len(gains), len(standard)))
-    statistics = np.empty((len(gains), 2))
-    at_once = _moves_at_once(tuned)
+def _moves(tuned: Tuned, gains: Floats, rng: Generator, multiple: int = 1) -> Iterator[tuple[Floats, Floats]]:
+    """Move the chain in place, once for each gain. Yields its states and their statistics, some at a time."""
+    work = (
+        len(tuned.density.likelihood.rows)
+        + len(tuned.standard)
+        + len(tuned.coordinates.triangle.values) // 20
+    )
+    at_once = multiple * (1 + _VISITS_AT_ONCE // (work * multiple))
     for start in range(0, len(gains), at_once):
         stop_if_abandoned()
-        span = slice(start, start + at_once)
-        step = advance(
-            density, tuned.coordinates, standard, step, gains[span], rng, points[span], statistics[span]
+        own = gains[start : start + at_once]
+        states, statistics = (
+            np.empty((len(own), 3, len(tuned.standard))),
+            np.empty((len(own), len(STATISTICS))),
         )
-    return tuned._replace(standard=standard, step=step), points, statistics
+        advance(*tuned, own, rng, states, statistics)
+        yield states, statistics
 
 
-def _moves_at_once(tuned: Tuned) -> int:
-    density = tuned.model.density
-    return 1 + _VISITS_AT_ONCE // (
-        len(density.rows) + len(density.curves) + len(tuned.coordinates.triangle.values) // 20
-    )
-
-
-def pilot(model: LevelModel) -> Tuned:
-    """Stochastic EM for the shape. Its seed is fixed, so that the model depends on the data alone."""
+def warm_up(model: LevelModel) -> Tuned:
+    """Its seed is fixed, so that the density depends on the data alone."""
     rng = np.random.default_rng(0)
-    points = model.point[None]
-    step = 0.25
-    for index, n_moves in enumerate(_ROUNDS):
-        if index:
-            model, points = _with_new_shape(model, points)
-        recent = points[len(points) // 3 :]
-        coordinates = _coordinates(model.density, recent.mean(axis=0), len(recent))
-        tuned = Tuned(model, coordinates, _to_standard(coordinates, points[-1]), step)
-        tuned, points, _ = _run(tuned, np.full(n_moves, 0.7 if index < 3 else 0.35), rng)
-        step = tuned.step
-    recent = points[len(points) // 5 :]
-    coordinates = _coordinates(model.density, recent.mean(axis=0), len(recent))
-    return Tuned(
-        replace(model, point=coordinates.centre), coordinates, _to_standard(coordinates, points[-1]), step
+    density, points = model.density, model.density.anchor[None]
+    steps = np.full(density.owners.max() + 1, 0.5)
+    for n_moves, gain in _ROUNDS:
+        if n_moves == _ROUNDS[-1][0]:
+            density = with_far_rows_summed(model, points)
+        coordinates = find_coordinates(model, points[:: -(1 + len(points) // _DRAWS_FOR_INFORMATION)])
+        tuned = Tuned(density, coordinates, _to_standard(coordinates, points[-1]), steps)
+        states = np.concatenate([own for own, _ in _moves(tuned, np.full(n_moves, gain), rng)])[
+            n_moves // 5 :
+        ]
+        points = states[:, 1]
+    # As in nutpie, this is the scale that best matches both the draws and their gradients to a standard normal's.
+    spreads = states.std(axis=0)
+    stretch = np.sqrt(
+        np.divide(spreads[0], spreads[2], out=np.ones(len(spreads[0])), where=spreads[0] * spreads[2] > 0)
     )
+    coordinates = coordinates._replace(widths=coordinates.widths * stretch)
+    return Tuned(density, coordinates, tuned.standard / stretch, steps)
 
 
-def run_chain(
-    tuned: Tuned,
-    tune: int,
-    thinning: int,
-    rng: Generator,
-    points: Floats,
-    statistics: Floats,
-    report: Callable[[int], None],
-) -> None:
-    """Fill ``points`` with a chain's draws, and ``statistics`` with each one's chance of acceptance and its steps.
-
-    ``report`` gets the number of draws made, a few at a time.
-    """
-    at_once = _moves_at_once(tuned)
-    gains = 2 / (np.arange(tune * thinning) + 6) ** 0.8
-    for start in range(0, len(gains), at_once):
-        tuned, made, _ = _run(tuned, gains[start : start + at_once], rng)
-        report(len(made))
-    for start in range(0, len(points), at_once):
-        span = slice(start, start + at_once)
-        tuned, made, measured = _run(tuned, np.zeros(len(points[span]) * thinning), rng)
-        points[span], statistics[span] = made[::thinning], measured[::thinning]
-        report(len(made))
+def run_chain(tuned: Tuned, run: Run, rng: Generator, points: Floats, statistics: Floats) -> Iterator[int]:
+    """Fill in a chain's draws and their statistics. Yields the number of draws made, a few at a time."""
+    tuned = tuned._replace(standard=tuned.standard.copy(), steps=tuned.steps.copy())
+    for states, _ in _moves(tuned, 2 / (np.arange(run.tune * run.thin) + 6) ** 0.8, rng, run.thin):
+        yield len(states) // run.thin
+    done = 0
+    for states, measured in _moves(tuned, np.zeros(run.draws * run.thin), rng, run.thin):
+        span = slice(done, done := done + len(states) // run.thin)
+        points[span], statistics[span] = states[:: run.thin, 1], measured[:: run.thin]
+        # A divergence counts even in a move that is not kept.
+        statistics[span, -1] = measured[:, -1].reshape(-1, run.thin).max(axis=1)
+        yield span.stop - span.start

@@ -4,10 +4,8 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import pytest
-from formulae import model_description
 
 import pymc_quantile as pmq
-from pymc_quantile.regression.formula import Formula
 from tests.regression.tables import patients, regress
 
 FRAME = patients().assign(
@@ -31,12 +29,10 @@ FRAME = patients().assign(
         ("y ~ (1|site)", {}, "'site' of the formula is missing in 1 row: row 3"),
         ("y ~ x + arm + twice", {}, "collinear: `twice` is a combination of `x`,"),
         ("y ~ five", {}, "collinear: `five` is a combination of `Intercept`"),
-        ("y ~ one", {}, "`one` has only the level 'same'"),
+        ("y ~ one", {}, "`one` has only the category 'same'"),
         ("y ~ (1|one)", {}, "`one` has only one group"),
         ("low ~ x", {"link": "log"}, "at or below zero in 1 row: row 5"),
         ("y ~ np.log(low)", {}, "`np.log\\(low\\)` is not finite where low = 0"),
-        ("y ~ s(x)", {}, "calls `s`"),
-        ("y ~ x + (1||centre)", {}, "not supported"),
         ("y ~ x arm", {}, "`arm` is out of place"),
         ("y ~ x, arm", {}, "`,` is out of place"),
         ("y ~ x + 1|centre", {}, "`\\|` is out of place"),
@@ -47,16 +43,12 @@ FRAME = patients().assign(
         ("y ~ x + x:x", {}, "`:` changes no term"),
         ("y ~ x - 70", {}, "`-` changes no term"),
         ("y ~ x + (x - twice|centre)", {}, "`-` changes no term"),
-        ("y ~ exp(-x**2)", {}, "`-` before `\\*\\*` needs brackets"),
-        ("y ~ (I(2**x**2)|centre)", {}, "needs brackets"),
         ("y ~ arm:I(0.2 < x < 1)", {}, "cannot be chained"),
         ("y ~ I((x - 2)**2) + I(x - 2**2)", {}, "Two terms are both called"),
-        ("y ~ likelihood", {}, "Rename"),
         ("y ~ arm[old]", {}, "I\\(arm == 'old'\\)"),
         ("y ~ x", {"q": 0.9}, "The level is `tau`"),
         ("y ~ (1|I(x > 0.5))", {}, "the groups must be a column"),
         ("y ~ 0 + (1|centre)", {}, "needs an intercept"),
-        ("y ~ day", {}, "'day' holds times"),
         ("y ~ (1|day)", {}, "Each group of `day` has one row"),
         ("y ~ tau", {}, "Rename"),
         ("y ~ y + x", {}, "both sides"),
@@ -78,23 +70,6 @@ FRAME = patients().assign(
 def test_the_error_names_the_mistake(formula, options, message):
     with pytest.raises((ValueError, TypeError, MemoryError), match=message):
         regress(formula, FRAME, **options)
-
-
-@pytest.mark.parametrize(
-    "right",
-    [
-        "(a + b + c)**2",
-        "a*b - a:b",
-        "a*b - 1",
-        "-1 + a",
-        "0 + a - 1",
-        "(0 + a|g)",
-        "(a*b|g/h)",
-        "I(a - a) + {a**2} + I(1 - a**2) + exp(-(a**2)) + I(a**-1) + I((a > 0) * (a < 1))",
-    ],
-)
-def test_operators_that_combine_terms_are_kept(right):
-    assert Formula(f"y ~ {right}").terms == [term.name for term in model_description(f"y ~ {right}").terms]
 
 
 def test_a_level_beyond_the_tables_rows_is_warned_of():

@@ -6,10 +6,13 @@ import arviz as az
 import numpy as np
 import pymc as pm
 import pytest
+import xarray as xr
 from scipy import stats
 
 import pymc_quantile as pmq
-from pymc_quantile.compat import get_group, set_group
+from pymc_quantile.compat import get_group, new_result, set_group
+from pymc_quantile.idata.regression_record import read_regression_record
+from pymc_quantile.regression.build import stored_record
 from tests.regression.tables import patients, regress
 
 FORMULA = "y ~ arm + x + (1|centre)"
@@ -25,12 +28,20 @@ def prior_values(idata, draws=500):
     return pmq.add_predictive(idata.copy(), draws=draws, random_seed=1).prior_predictive["y"].to_numpy()[0]
 
 
-def pymc_prior(model, draws=2000):
-    with pytest.warns(UserWarning, match="Potentials"):
-        prior = pm.sample_prior_predictive(
-            draws, model=model, random_seed=1, compile_kwargs={"mode": "FAST_COMPILE"}
-        )
-    return get_group(prior, "prior")
+def pymc_prior(model, draws=1000):
+    names = [own.name for own in [*model.free_RVs, *model.deterministics] if "offset" not in own.name]
+    options = {"var_names": names, "random_seed": 1, "compile_kwargs": {"mode": "FAST_COMPILE"}}
+    return get_group(pm.sample_prior_predictive(draws, model=model, **options), "prior")
+
+
+def kept_prior(model, level=0):
+    """The draws that a model hands on to its results."""
+    stored = stored_record(model)
+    return (
+        read_regression_record(new_result({"posterior": xr.Dataset({"x": 0}), "constant_data": stored}))
+        .levels[level]
+        .prior
+    )
 
 
 def with_prior(idata, prior):
@@ -44,28 +55,17 @@ def assert_alike(ours, theirs):
     assert stats.ks_2samp(ours, theirs, method="asymp").pvalue.min() > 0.002 / ours.shape[1]
 
 
-def test_default_priors_give_the_values_that_pymc_gives(trial):
-    prior = pymc_prior(pmq.build_regression(FORMULA, patients()))
-    ours, theirs = prior_values(trial), prior_values(with_prior(trial, prior), 2000)
-
-    def features(values):
-        return np.column_stack([values[:, ::40], np.diff(values[:, ::17]), stats.iqr(values, axis=1)])
-
-    assert_alike(features(ours), features(theirs))
-    with pytest.raises(AssertionError):
-        assert_alike(features(ours), features(2 * theirs))
-
-
 def test_each_parameter_has_the_prior_of_the_pymc_model():
     priors = {"x": pm.Uniform.dist(1, 3), "1|centre": pm.Exponential.dist(5), "arm": stats.norm(-1, 0.3)}
     model = pmq.build_regression(FORMULA, patients(), [0.5, 0.8], priors=priors)
     prior = pymc_prior(model).sel(tau=0.8, chain=0)
-    names = ["Intercept", "arm", "x", "shape_gap_1", "shape_spread_1", "1|centre_sigma"]
-    theirs = np.column_stack([prior[name] for name in [*names, "shape_spread|centre_1_sigma"]])
-    ours = model["regression_prior_1"].data
+    names, kept = ["Intercept", "arm", "x", "1|centre_sigma"], kept_prior(model, 1)[1]
+    ours, theirs = (np.column_stack([own[name] for name in names]) for own in (kept, prior))
     assert_alike(ours, theirs)
     # Sums depend on the correlations.
-    assert_alike(ours[:, 3:].cumsum(axis=1), theirs[:, 3:].cumsum(axis=1))
+    assert_alike(ours.cumsum(axis=1), theirs.cumsum(axis=1))
+    with pytest.raises(AssertionError):
+        assert_alike(ours, 1.5 * theirs)
 
 
 @pytest.mark.filterwarnings("ignore:The formula does not fit")
@@ -89,7 +89,7 @@ def test_the_users_own_prior_draws_are_used_if_they_suit(trial):
 
 def test_priors_that_are_not_known_give_a_warning_and_no_values(trial):
     model = pmq.build_regression("y ~ x", patients(), priors={"x": pm.Flat.dist()})
-    assert "regression_prior_0" not in model.named_vars
+    assert kept_prior(model) is None
     saved, fixed = az.from_netcdf(Path(__file__).parent / "format_4.nc"), trial.copy()
     set_group(fixed, "posterior", get_group(trial, "posterior").drop_vars("1|centre_sigma"))
     for idata in (saved, fixed):
@@ -102,5 +102,5 @@ def test_priors_that_are_not_known_give_a_warning_and_no_values(trial):
 def test_a_normal_prior_on_one_coefficient_wins_over_its_terms_other_family():
     priors = {"g[b]": pm.Normal.dist(-9, 0.01), "g": pm.Uniform.dist(5, 5.1)}
     model = pmq.build_regression("y ~ g", patients().assign(g=list("abc") * 80), priors=priors)
-    for draws in (pymc_prior(model, 20)["g"][0], model["regression_prior_0"].data[:, 1:3]):
+    for draws in (pymc_prior(model, 20)["g"][0], kept_prior(model)[1]["g"]):
         assert np.abs(draws - np.array([-9, 5.05])).max() < 0.06

@@ -1,4 +1,4 @@
-"""The compiled density against its definition, and its sampler against quadrature."""
+"""The compiled density against the PyMC model, and its sampler against quadrature and identities."""
 
 import numpy as np
 import pandas as pd
@@ -8,165 +8,165 @@ from scipy import stats
 from scipy.special import softmax
 
 import pymc_quantile as pmq
-from pymc_quantile.core.regression.density import _large_cells, log_posterior, small_cells
-from pymc_quantile.regression.large_cells import own_curves
-from pymc_quantile.regression.rows import CellRows
-from pymc_quantile.regression.sampling import run_chain
-from pymc_quantile.regression.specification import specify, tune_level
+from pymc_quantile.core import tilted
+from pymc_quantile.core.regression.density import log_posterior, new_work
+from pymc_quantile.core.runs import Run
+from pymc_quantile.regression import model as level_models
+from pymc_quantile.regression.sampling import run_chain, warm_up
+from pymc_quantile.regression.specification import specify
 from tests.monte_carlo import Z_LIMIT, assert_mean, flat, mean_and_error
 from tests.regression.tables import patients, regress
 
+BOUNDS = {"lower": "lower", "upper": "upper", "entry": "entry"}
 
-def tuned_for(formula, frame, tau, **options):
-    return tune_level(specify(formula, frame, tau, "identity", None, None, options).table, tau, {})
+
+def model_of(formula, frame, tau, **options):
+    return specify(formula, frame, tau, "identity", None, None, options).model_at(tau)
 
 
 def value_and_gradient(density, point):
-    gradient = np.empty(len(point))
-    return log_posterior(density, point, gradient, np.empty((2, len(density.offset))), True), gradient
+    gradient, values = np.empty(len(point)), np.empty(density.owners.max() + 1)
+    log_posterior(density, np.ascontiguousarray(point), gradient, values, new_work(density), True)
+    return values.sum(), gradient
 
 
 def draws_of(tuned, n_draws):
     points = np.empty((n_draws, len(tuned.standard)))
-    run_chain(tuned, 200, 1, np.random.default_rng(1), points, np.empty((n_draws, 2)), lambda _: None)
+    list(run_chain(tuned, Run(n_draws, 200, 1, 1), np.random.default_rng(1), points, np.empty((n_draws, 4))))
     return points
 
 
 def all_kinds():
-    """Exact, censored and late rows in small cells, and one large cell."""
+    """Exact, censored and late rows, one large pattern, and a value far out in each tail."""
     frame = pd.concat(
-        [patients(n_centres=4, size=10), patients(n_centres=1, size=60).assign(x=0.5, arm="old")]
+        [patients(n_centres=4, size=15), patients(n_centres=1, size=20).assign(x=0.5, arm="old")]
     )
-    kind = np.append(np.arange(40) % 5, np.zeros(60))
-    y = frame["y"].to_numpy()
+    kind = np.append(np.arange(60) % 6, np.zeros(20))
+    y = frame["y"].to_numpy() + np.r_[np.zeros(78), -40, 60]
     lower = np.select([kind == 1, kind == 2], [y - 1, -np.inf], y)
     upper = np.select([kind == 1, kind == 3], [y + 0.5, np.inf], y)
-    frame = frame.assign(lower=lower, upper=upper, entry=np.where(kind >= 3, y - 1, -1e3))
-    return frame, {"lower": "lower", "upper": "upper", "entry": "entry"}
+    return frame.assign(lower=lower, upper=upper, entry=np.where((kind == 3) | (kind == 4), y - 1, -1e3))
 
 
-def test_the_gradient_is_that_of_the_density():
-    frame, options = all_kinds()
-    model = tuned_for("~ arm + x + (x|centre)", frame, 0.7, **options).model
-    assert len(model.density.curves) == 1
-    point = model.point + np.random.default_rng(0).normal(0, 0.1, len(model.point))
-    steps = 1e-7 * np.eye(len(point))
+@pytest.mark.parametrize("formula", ["~ arm + x", "~ arm + s(x, k=5) + (x|centre)"])
+def test_the_gradient_is_that_of_the_density(formula):
+    density = model_of(formula, all_kinds(), 0.7, **BOUNDS).density
+    point = density.anchor + np.random.default_rng(0).normal(0, 0.3, len(density.anchor))
     rises = [
-        value_and_gradient(model.density, point + step)[0]
-        - value_and_gradient(model.density, point - step)[0]
-        for step in steps
+        value_and_gradient(density, point + step)[0] - value_and_gradient(density, point - step)[0]
+        for step in 1e-6 * np.eye(len(point))
     ]
     np.testing.assert_allclose(
-        value_and_gradient(model.density, point)[1], np.array(rises) / 2e-7, rtol=1e-4, atol=1e-4
+        value_and_gradient(density, point)[1], np.array(rises) / 2e-6, rtol=1e-4, atol=1e-4
     )
 
 
-@pytest.mark.parametrize("tau", [0.03, 0.5, 0.9])
-@pytest.mark.parametrize("gap", [-1.0, 0.0, 0.4])
-def test_a_rows_distribution_has_the_cells_quantile(tau, gap):
-    model = tuned_for("y ~ x", patients(), tau).model
-
-    def chance(lower, upper, entry=-np.inf):
-        one = model.density._replace(row_starts=np.array([0, 1]), rows=np.array([[lower, upper, entry, 1.0]]))
-        return np.exp(small_cells(one, np.array([3.0, gap, np.log(2)]), np.empty(3), True))
-
-    assert chance(-np.inf, 3.0) == pytest.approx(tau, rel=1e-9)
-    values = np.linspace(1, 6, 2001)
-    assert np.trapezoid([chance(y, y) for y in values], values) == pytest.approx(chance(1.0, 6.0), rel=2e-3)
-    assert chance(4.0, 6.0, 2.0) == pytest.approx(chance(4.0, 6.0) / chance(2.0, np.inf))
-    ranks = np.array([chance(-np.inf, y) for y in values[::100]])
-    np.testing.assert_allclose(
-        model.shape.cut_rank((values[::100] - 3) / 2, np.array(gap), tau), ranks, atol=1e-12
+def parameters_and_log_prior(model, named, coefficients):
+    """The kernels' parameters at the PyMC model's variables, and their prior as the manual states it."""
+    priors, found = model.priors, {"common": np.linalg.solve(model.to_coefficients, coefficients)}
+    total = stats.norm.logpdf(priors.root @ (coefficients - priors.mean)).sum()
+    scales = {}
+    for term, width in priors.scales.items():
+        scale = named[f"{term}_sigma"]
+        total += stats.halfnorm(scale=width).logpdf(scale)
+        if f"{term}_shift_sigma" in named:
+            shift = named[f"{term}_shift_sigma"]
+            scales |= {f"{term}_shift": shift, f"{term}_tilt": np.sqrt(scale**2 - shift**2)}
+            found |= {
+                f"{term}_shift": named[f"{term}_shift"],
+                f"{term}_tilt": named[term] - named[f"{term}_shift"],
+            }
+            # From a length and a uniform angle to the two scales.
+            total -= np.log(scale)
+        else:
+            scales[term], found[term], found[f"{term}_shift"] = scale, named[term], named[f"{term}_shift"]
+            total += stats.norm(0, model.pilot.scales[term]).logpdf(found[f"{term}_shift"]).sum()
+    if "common_shift" in named:
+        found["common_shift"] = np.linalg.solve(model.to_coefficients, named["common_shift"])
+        total += stats.norm.logpdf(priors.default_root @ named["common_shift"]).sum()
+    total += sum(
+        stats.norm(0, scale).logpdf(found[name]).sum() + np.log(scale) for name, scale in scales.items()
     )
-    np.testing.assert_allclose(
-        3 + 2 * model.shape.cut_quantile(ranks, np.array(gap), tau), values[::100], atol=1e-7
+    found["log_scale"] = np.log([scales[name] for name in model.scaled])
+    return np.concatenate([found[name] for name in model.parts]), total
+
+
+@pytest.mark.parametrize("formula", ["~ arm + x + offset(x)", "~ arm + s(x, k=5) + (x|centre)"])
+def test_the_kernel_has_the_density_of_the_pymc_model(formula, uncompiled):
+    model, built = (
+        model_of(formula, all_kinds(), 0.7, **BOUNDS),
+        pmq.build_regression(formula, all_kinds(), 0.7, **BOUNDS),
     )
-
-
-def test_a_small_cell_agrees_with_quadrature():
-    y = np.random.default_rng(3).gamma(3, size=20)
-    tuned = tuned_for("y ~ 1", {"y": y}, 0.7)
-    model, points = tuned.model, draws_of(tuned, 20_000)
-    axes = [np.linspace(own.min() - own.std(), own.max() + own.std(), 50) for own in points.T]
-    quantile, gap, log_spread = grid = np.array(np.meshgrid(*axes)).reshape(3, -1, 1)
-    spread = model.unit * np.exp(log_spread)
-    above, below = (model.shape.cut_rank((y + side - quantile) / spread, gap, 0.7) for side in (0.01, -0.01))
-    widths = model.density.prior_precision.values**-0.5
-    prior = stats.norm(model.density.prior_mean, widths).logpdf(grid[..., 0].T).sum(axis=1)
-    chances = softmax(np.log(above - below).sum(axis=1) + prior)
-
-    def check(draws):
-        for power in (1, 2):
-            assert_mean(draws**power, grid[..., 0] ** power @ chances)
-
-    check(points)
-    doubled = model.density._replace(rows=model.density.rows * [1, 1, 1, 1.5])
-    with pytest.raises(AssertionError):
-        check(draws_of(tuned._replace(model=type(model)(**vars(model) | {"density": doubled})), 20_000))
-
-
-def test_group_effects_agree_with_quadrature():
-    rng = np.random.default_rng(2)
-    group = np.repeat(np.arange(5), 60)
-    tuned = tuned_for(
-        "y ~ (1|g)", {"g": group, "y": rng.normal(0, 0.2, 5)[group] + rng.normal(size=300)}, 0.5
+    variables = [*built.free_RVs, *built.deterministics]
+    outputs = [built.observedlogp, *built.replace_rvs_by_values(variables)]
+    evaluate = built.compile_fn(
+        outputs, inputs=built.value_vars, on_unused_input="ignore", mode="FAST_COMPILE"
     )
-    model = tuned.model
-    values, centres = np.linspace(-2.5, 2.5, 1001), np.linspace(-2.5, 2.5, 201)
-    curves = [
-        [_large_cells(curve[None], np.array([q]), np.empty(1)) for q in values]
-        for curve in model.density.curves
-    ]
-    scales = (np.arange(200) + 0.5) * 0.015
-    logs = [
-        np.log(stats.norm.pdf(values, centres[:, None], scale) @ np.exp(curves).T + 1e-300).sum(axis=1)
-        for scale in scales
-    ]
-    logs += stats.norm(model.priors.mean, model.priors.precision.item() ** -0.5).logpdf(centres)
-    chances = softmax(logs + stats.halfnorm(scale=model.priors.scales["1|g"]).logpdf(scales)[:, None])
-
-    points = draws_of(tuned, 10_000)
-    position = [term.name for term in model.effects].index("1|g")
-    scale, intercept = (
-        np.exp(points[:, model.parts["log_scale"]][:, position]),
-        points[:, model.parts["common"]][:, 0],
-    )
-    assert_mean(scale, scales @ chances.sum(axis=1))
-    assert_mean(scale < 0.15, chances[:10].sum())
-    assert_mean(intercept, chances.sum(axis=0) @ centres)
-    assert_mean(np.abs(intercept), chances.sum(axis=0) @ np.abs(centres))
-
-
-@pytest.mark.parametrize(("tau", "size"), [(0.9, 60), (0.5, 50), (0.1, 300)])
-def test_the_curves_of_many_large_cells_add_up_to_an_honest_one(tau, size):
-    n_cells = 3000
-    y = np.random.default_rng(0).exponential(size=n_cells * size)
-    rows = CellRows(np.repeat(np.arange(n_cells), size), y, y, np.full(len(y), -np.inf), np.ones(len(y)))
-    _, curves = own_curves(rows, tau)
-    error, steps = np.sqrt(tau / (1 - tau) / size), np.linspace(-0.4, 0.4, 21)
-    totals = [
-        _large_cells(curves, np.full(n_cells, -np.log1p(-tau) + error * step), np.empty(n_cells))
-        for step in steps
-    ]
-    bend, slope, _ = np.polyfit(steps, totals, 2)
-    assert abs(slope) / np.sqrt(-2 * bend) < 3
-    scores = np.empty(n_cells)
-    _large_cells(curves, np.full(n_cells, -np.log1p(-tau)), scores)
-    assert ((error * scores) ** 2).sum() / (-2 * bend) == pytest.approx(1, abs=0.2)
-
-
-def test_the_pymc_model_has_the_compiled_likelihood(uncompiled):
-    from pymc_quantile.regression.build import log_likelihood
-
-    frame, options = all_kinds()
-    model = tuned_for("~ arm + x + (x|centre)", frame, 0.7, **options).model
-    flat_prior = model.density.prior_precision._replace(values=0 * model.density.prior_precision.values)
-    bare = model.density._replace(prior_precision=flat_prior, term_scales=np.empty(0))
-    for seed in range(3):
-        point = model.point + np.random.default_rng(seed).normal(0, 0.3 * seed, len(model.point))
-        assert log_likelihood(model, pm.math.constant(point)).eval() == pytest.approx(
-            value_and_gradient(bare, point)[0]
+    rng, differences = np.random.default_rng(0), []
+    for _ in range(4):
+        likelihood, *values = evaluate(
+            {name: rng.normal(size=own.shape) for name, own in built.initial_point().items()}
         )
+        named = {variable.name: value for variable, value in zip(variables, values, strict=True)}
+        coefficients = np.hstack([named["Intercept"], named["arm"], named.get("x", named.get("s(x, k=5)"))])
+        point, prior = parameters_and_log_prior(model, named, coefficients)
+        differences.append(value_and_gradient(model.density, point)[0] - likelihood - prior)
+    np.testing.assert_allclose(differences, differences[0], atol=1e-4, rtol=0)
+
+
+def test_one_quantile_agrees_with_quadrature():
+    y = np.random.default_rng(3).gamma(3, size=20)
+    model = model_of("y ~ 1", {"y": y}, 0.7)
+    grid = np.linspace(-5, 25, 6001)
+    logs = tilted.log_density(model.pilot.curves, 0.7, grid[:, None, None], y[:, None]).sum(axis=(1, 2))
+    chances = softmax(logs + stats.norm(model.priors.mean, 1 / abs(model.priors.root.item())).logpdf(grid))
+
+    def check(tuned):
+        for power in (1, 2):
+            assert_mean(
+                (draws_of(tuned, 20_000) * model.to_coefficients.item())[:, 0] ** power, grid**power @ chances
+            )
+
+    check(tuned := warm_up(model))
+    heavier = tuned.density.likelihood._replace(rows=tuned.density.likelihood.rows * [1, 1, 1, 1.5])
+    with pytest.raises(AssertionError):
+        check(tuned._replace(density=tuned.density._replace(likelihood=heavier)))
+
+
+@pytest.mark.parametrize("fewest_apart", [2, 100])
+def test_draws_satisfy_steins_identities(fewest_apart, monkeypatch):
+    """Under any density, a parameter's score has the mean 0, and its product with the parameter has the mean −1."""
+    monkeypatch.setattr(level_models, "_FEWEST_APART", fewest_apart)
+    model = model_of("y ~ s(x, k=4) + (1|centre) + (1|arm)", patients(n_centres=6, size=8), 0.6)
+    points = draws_of(warm_up(model), 12_000)
+
+    def check(density):
+        scores = np.array([value_and_gradient(density, point)[1] for point in points[::4]])
+        n_effects = density.term_starts[-1]
+        away = points[::4] - np.r_[np.zeros(n_effects), points.mean(axis=0)[n_effects:]]
+        assert_mean(scores[:, n_effects:], 0)
+        assert_mean(scores * away, -1)
+
+    check(model.density)
+    with pytest.raises(AssertionError):
+        check(model.density._replace(term_widths=model.density.term_widths / 2))
+
+
+@pytest.mark.parametrize("formula", ["y ~ x + arm", "y ~ x + (1|centre)"])
+def test_summing_far_rows_leaves_the_posterior_as_it_was(formula):
+    frame = patients(n_centres=4, size=3000)
+    model = model_of(formula, frame.assign(seen=np.arange(len(frame)) % 10 > 0), 0.8, event="seen")
+    tuned = warm_up(model)
+    assert len(tuned.density.likelihood.rows) < len(frame) / 3
+    points = draws_of(tuned, 600)
+    summed, whole = (
+        [value_and_gradient(own, point)[0] for point in points] for own in (tuned.density, model.density)
+    )
+    # Importance weights take the draws to the whole density.
+    weights = softmax(np.subtract(whole, summed))
+    standard = stats.zscore([model.predictors(point)[0, ::1000] for point in points])
+    assert np.abs(weights @ standard).max() < 0.07
+    assert np.abs(np.sqrt(weights @ standard**2) - 1).max() < 0.05
 
 
 @pytest.mark.long

@@ -1,18 +1,16 @@
-"""The regression's log posterior and its gradient, compiled. docs/regression_method.md gives the model.
+"""The regression's log posterior and its gradient, compiled. Its likelihood is the tilted density of core/tilted.py.
 
-`build.py` writes the same density in PyTensor.
+Each pattern has two linear predictors: its quantile, and the shift of its residual distribution. Both, like the rows'
+bounds, are in the standard units of that pattern's curve H.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
-from pymc_quantile.core.compiled import Floats, Ints, kernel, vector_kernel
-
-# The kink at the quantile is rounded over this share of the rows on its thinner side, so that it has a gradient.
-ROUNDING = 0.8
-# Added to an interval's probability, which is a difference and may round to 0.
-LEAST_CHANCE = 1e-15
+from pymc_quantile.core.compiled import Floats, Function, Ints, borrowing_kernel, kernel
+from pymc_quantile.core.tilted import TAIL
 
 
 class Sparse(NamedTuple):
@@ -23,193 +21,293 @@ class Sparse(NamedTuple):
     values: Floats
 
 
-class Density(NamedTuple):
-    """All that the log posterior needs.
-
-    ``predictors`` and ``offset`` take the parameters to three numbers for each small cell (its quantile, gap and
-    log spread), and then to the quantile of each large one. Small cell c has the rows from ``row_starts[c]``.
-    """
+class Likelihood(NamedTuple):
+    """The patterns' curves, and the rows."""
 
     tau: float
-    predictors: Sparse
-    offset: Floats
-    row_starts: Ints
-    # Rows by (lower, upper, entry, weight).
+    knots: Floats
+    # Patterns by knots by (H, H′). Reading these is most of a large table's cost, so they are in single precision.
+    curves: NDArray[np.float32]
+    patterns: Ints
+    # Rows by (lower, upper, entry, weight). With no shifts, H of each bound stands in its place.
     rows: Floats
-    # The shape: nodes by (distribution function, log density), and where its quantile lies.
-    shape: Floats
-    origin: float
-    # Large cells by (first node, step, the log likelihood's B-spline coefficients...).
-    curves: Floats
-    prior_precision: Sparse
-    prior_mean: Floats
-    # Group term t has the effects from ``term_starts[t]``, and a half-normal prior on their scale.
-    term_starts: Ints
-    term_scales: Floats
+    has_shifts: bool
 
 
-@vector_kernel
-def add_product(matrix: Sparse, vector: Floats, out: Floats) -> None:
-    starts, columns, values = matrix
-    for row in range(len(starts) - 1):
-        total = 0.0
-        for at in range(np.uint64(starts[row]), np.uint64(starts[row + 1])):
-            total += values[at] * vector[np.uint64(columns[at])]
-        out[row] += total
+class Density(NamedTuple):
+    """All that the log posterior needs. The parameters are the terms' effects, the coefficients, and the log scales.
 
-
-@vector_kernel
-def _add_transposed_product(matrix: Sparse, vector: Floats, out: Floats) -> None:
-    starts, columns, values = matrix
-    for row in range(len(starts) - 1):
-        factor = vector[row]
-        for at in range(np.uint64(starts[row]), np.uint64(starts[row + 1])):
-            out[np.uint64(columns[at])] += values[at] * factor
-
-
-@kernel
-def _place(z: float, n_steps: int) -> tuple[int, float, float]:
-    """The shape's node before z, the share of the step past it, and steps per unit of z."""
-    squeeze = 1.0 / (1.0 + abs(z))
-    place = (z * squeeze + 1.0) * (0.5 * n_steps)
-    node = int(place) if place < n_steps else n_steps - 1
-    return node, place - node, 0.5 * n_steps * squeeze * squeeze
-
-
-@vector_kernel
-def small_cells(density: Density, predicted: Floats, slopes: Floats, with_value: bool) -> float:
-    """The rows' log likelihood, if asked for. Its gradient in the cells' predictors goes into ``slopes``."""
-    tau, rows, shape, row_starts = density.tau, density.rows, density.shape, density.row_starts
-    n_steps, variance, total = len(shape) - 1, tau * (1.0 - tau), 0.0
-    for cell in range(len(row_starts) - 1):
-        quantile, log_spread = predicted[3 * cell], predicted[3 * cell + 2]
-        at_quantile = density.origin + predicted[3 * cell + 1]
-        precision = np.exp(-log_spread)
-        node, past, pace = _place(at_quantile, n_steps)
-        rise = shape[node + 1, 0] - shape[node, 0]
-        kink = min(max(shape[node, 0] + past * rise, 1e-12), 1.0 - 1e-12)
-        kink_by_gap = rise * pace
-
-        # The shape's rank U becomes H(U), whose slope turns from `below` to `above` within `half` of the kink.
-        nearness = 1.0 / (variance + abs(kink - tau))
-        share = ROUNDING * variance * nearness
-        share_by_kink = -share * nearness * np.sign(kink - tau)
-        per_peak = 1.0 / (1.0 - 0.25 * share)
-        lift = (tau - kink) * per_peak
-        lift_by_kink = (0.25 * lift * share_by_kink - 1.0) * per_peak
-        per_both = 1.0 / (kink * (1.0 - kink))
-        turn = -lift * per_both
-        below = 1.0 - turn * (1.0 - kink)
-        turn_by_kink = -(lift_by_kink + turn * (1.0 - 2.0 * kink)) * per_both
-        below_by_kink = turn - turn_by_kink * (1.0 - kink)
-        half = share * kink * (1.0 - kink)
-        half_by_kink = share_by_kink * kink * (1.0 - kink) + share * (1.0 - 2.0 * kink)
-        per_width = 0.5 / half
-
-        by_z, by_log_spread, by_kink = 0.0, 0.0, 0.0
-        for row in range(row_starts[cell], row_starts[cell + 1]):
-            weight, is_exact = rows[row, 3], rows[row, 0] == rows[row, 1]
-            if is_exact:
-                residual = (rows[row, 0] - quantile) * precision
-                node, past, pace = _place(residual + at_quantile, n_steps)
-                rise, log_rise = shape[node + 1, 0] - shape[node, 0], shape[node + 1, 1] - shape[node, 1]
-                turned = min(max((shape[node, 0] + past * rise - kink) * per_width + 0.5, 0.0), 1.0)
-                slope = below + turn * turned
-                per_slope = weight / slope
-                bend = turn * per_width * per_slope if 0.0 < turned < 1.0 else 0.0
-                own_by_z = (weight * log_rise + bend * rise) * pace
-                by_z += own_by_z
-                by_log_spread -= own_by_z * residual + weight
-                by_kink += (below_by_kink + turn_by_kink * turned) * per_slope
-                by_kink -= bend * (1.0 + (2.0 * turned - 1.0) * half_by_kink)
-                if with_value:
-                    total += weight * (shape[node, 1] + past * log_rise - log_spread + np.log(slope))
-            # The chance of the row's interval, and then that of its being in the table at all.
-            for first in (0, 2):
-                if is_exact if first == 0 else rows[row, 2] == -np.inf:
-                    continue
-                chance, chance_by_z, chance_by_spread, chance_by_kink = LEAST_CHANCE, 0.0, 0.0, 0.0
-                for sign, bound in ((-1.0, rows[row, first]), (1.0, rows[row, 1] if first == 0 else np.inf)):
-                    if np.isinf(bound):
-                        chance += bound > 0
-                        continue
-                    residual = (bound - quantile) * precision
-                    node, past, pace = _place(residual + at_quantile, n_steps)
-                    rise = shape[node + 1, 0] - shape[node, 0]
-                    rank = shape[node, 0] + past * rise
-                    turned = min(max((rank - kink) * per_width + 0.5, 0.0), 1.0)
-                    ramp = half * turned * turned + max(rank - kink - half, 0.0)
-                    chance += sign * (below * rank + turn * ramp)
-                    own_by_z = sign * (below + turn * turned) * rise * pace
-                    chance_by_z += own_by_z
-                    chance_by_spread -= own_by_z * residual
-                    ramp_by_kink = turned * ((1.0 - turned) * half_by_kink - 1.0)
-                    chance_by_kink += sign * (
-                        below_by_kink * rank + turn_by_kink * ramp + turn * ramp_by_kink
-                    )
-                power = weight if first == 0 else -weight
-                per_chance = power / chance
-                by_z += chance_by_z * per_chance
-                by_log_spread += chance_by_spread * per_chance
-                by_kink += chance_by_kink * per_chance
-                if with_value:
-                    total += power * np.log(chance)
-        slopes[3 * cell] = -by_z * precision
-        slopes[3 * cell + 1] = by_z + by_kink * kink_by_gap
-        slopes[3 * cell + 2] = by_log_spread
-    return total
-
-
-@kernel
-def _large_cells(curves: Floats, quantiles: Floats, slopes: Floats) -> float:
-    """Each curve is a quadratic B-spline, and goes on straight beyond its ends."""
-    total, n_pieces = 0.0, curves.shape[1] - 4
-    for cell in range(len(curves)):
-        place = (quantiles[cell] - curves[cell, 0]) / curves[cell, 1] - 0.5
-        inside = min(place, n_pieces - 1e-9) if place > 0.0 else 0.0
-        piece = int(inside)
-        past = inside - piece
-        left, middle, right = curves[cell, piece + 2], curves[cell, piece + 3], curves[cell, piece + 4]
-        bend = left - 2.0 * middle + right
-        slope = middle - left + bend * past
-        total += 0.5 * (left + middle) + past * (slope - 0.5 * bend * past) + slope * (place - inside)
-        slopes[cell] = slope / curves[cell, 1]
-    return total
-
-
-@kernel
-def log_posterior(density: Density, point: Floats, gradient: Floats, work: Floats, with_value: bool) -> float:
-    """The log posterior up to a constant, if asked for; it always fills ``gradient``.
-
-    ``point`` holds the groups' effects, the common parameters, and the log of each group term's scale.
-    ``work`` is room for two rows of predictors.
+    The log posterior is kept as a sum over owners. Each group of the largest factor owns its patterns and its effects,
+    so that it can be moved by itself, and the last owner has all else.
     """
-    predicted, slopes = work[0], work[1]
-    for index in range(len(predicted)):
-        predicted[index] = density.offset[index]
-    add_product(density.predictors, point, predicted)
-    first_large = len(predicted) - len(density.curves)
-    total = small_cells(density, predicted, slopes, with_value)
-    total += _large_cells(density.curves, predicted[first_large:], slopes[first_large:])
-    gradient[:] = 0.0
-    _add_transposed_product(density.predictors, slopes, gradient)
 
-    n_effects = density.term_starts[-1]
-    first_scale = n_effects + len(density.prior_mean)
-    away = density.prior_mean - point[n_effects:first_scale]
-    pull = np.zeros(len(away))
-    add_product(density.prior_precision, away, pull)
-    for index in range(len(away)):
-        total -= 0.5 * away[index] * pull[index]
-        gradient[n_effects + index] += pull[index]
-    for term in range(len(density.term_scales)):
+    likelihood: Likelihood
+    # The parameters give each column of the design two weights, for the quantile and for the shift.
+    loadings: Sparse
+    design: Sparse
+    offset: Floats
+    # The normal part of the log posterior is d · (pull − curvature d), where d is the parameters less the anchor.
+    anchor: Floats
+    pull: Floats
+    curvature: Sparse
+    # Term t has the effects from ``term_starts[t]``. The root of the sum of its variance and its partner's, if it has
+    # a partner, is half-normal with the scale ``term_widths[t]``.
+    term_starts: Ints
+    term_widths: Floats
+    partners: Ints
+    pattern_owners: Ints
+    owners: Ints
+
+
+class Work(NamedTuple):
+    """Room for the stages of one evaluation."""
+
+    predictors: Floats
+    # H and H′ at each pattern's quantile, and those and H″ / H′ at each row's lower bound.
+    quantiles: Floats
+    lowers: Floats
+    # The scores in the predictors, the weights of the design's columns, and the scores in those.
+    scores: Floats
+    weights: Floats
+    by_weights: Floats
+
+
+def _inner_kernel(function: Function) -> Function:
+    """A kernel that makes no array, and is part of a loop over the rows."""
+    return kernel(function, _nrt=False, forceinline=True, fastmath={"contract"})
+
+
+@_inner_kernel
+def _height(likelihood: Likelihood, pattern: int, z: float) -> tuple[float, float, float]:
+    """H, H′ and H″ / H′."""
+    knots, curves, tau = likelihood.knots, likelihood.curves, likelihood.tau
+    # Counting the knots is quicker than a binary search, whose branches cannot be predicted.
+    piece, one, at = np.uint64(0), np.uint64(1), np.uint64(pattern)
+    for knot in range(1, len(knots) - 1):
+        piece += np.uint64(knots[np.uint64(knot)] < z)
+    base, first = np.float64(curves[at, piece, 0]), np.float64(curves[at, piece, 1])
+    top, last = np.float64(curves[at, piece + one, 0]), np.float64(curves[at, piece + one, 1])
+    per_width = 1.0 / (knots[piece + one] - knots[piece])
+    past = (z - knots[piece]) * per_width
+    if not 0.0 <= past <= 1.0:
+        bend = TAIL * (tau if past > 0.0 else tau - 1.0)
+        end, slope, edge = (top, last, knots[piece + one]) if past > 0.0 else (base, first, knots[piece])
+        beyond = bend * slope * (z - edge)
+        slope /= 1.0 + beyond
+        return end + np.log1p(beyond) / bend, slope, -bend * slope
+    left, secant = 1.0 - past, (top - base) * per_width
+    excess = first + last - 2.0 * secant
+    divisor = secant + excess * past * left
+    numerator = last * past * past + 2.0 * secant * past * left + first * left * left
+    per_both = 1.0 / (divisor * numerator)
+    per_divisor = per_both * numerator
+    turn = (last * past + secant * (left - past) - first * left) * divisor - excess * (
+        left - past
+    ) * numerator
+    return (
+        base + (top - base) * past * (secant * past + first * left) * per_divisor,
+        (secant * per_divisor) ** 2 * numerator,
+        2.0 * turn * per_both * per_width,
+    )
+
+
+@_inner_kernel
+def _at_bound(likelihood: Likelihood, pattern: Any, bound: float, shift: float) -> tuple[float, float, float]:
+    if not likelihood.has_shifts or np.isinf(bound):
+        return bound, 1.0, 0.0
+    return _height(likelihood, pattern, bound - shift)
+
+
+@_inner_kernel
+def _between(tau: float, start: float, end: float, with_value: bool) -> tuple[float, float, float]:
+    """The log probability of an interval under the standard asymmetric Laplace law, and its slopes in the two ends."""
+    if start < 0.0 < end:
+        below = tau * np.exp((1.0 - tau) * start) if start > -np.inf else 0.0
+        above = (1.0 - tau) * np.exp(-tau * end) if end < np.inf else 0.0
+        chance = 1.0 - below - above
+        return np.log(chance) if with_value else 0.0, (tau - 1.0) * below / chance, tau * above / chance
+    rate, near = (tau, start) if start >= 0.0 else (1.0 - tau, -end)
+    share = -np.expm1(rate * (start - end)) if end - start < np.inf else 1.0
+    value = np.log((1.0 - rate) * share) - rate * near if with_value else 0.0
+    by_far = rate * (1.0 - share) / share
+    return (value, -rate - by_far, by_far) if start >= 0.0 else (value, -by_far, rate + by_far)
+
+
+@_inner_kernel
+def _fill_heights(likelihood: Likelihood, work: Work) -> None:
+    """Short loops such as these let the processor work on several rows at once."""
+    predictors, patterns = work.predictors, likelihood.patterns
+    for at in range(len(predictors)):
+        work.quantiles[at, 0], work.quantiles[at, 1], _ = _height(
+            likelihood, at, predictors[at, 0] - predictors[at, 1]
+        )
+    if likelihood.has_shifts:
+        for row, at in enumerate(patterns):
+            found = _at_bound(likelihood, at, likelihood.rows[row, 0], predictors[np.uint64(at), 1])
+            work.lowers[row, 0], work.lowers[row, 1], work.lowers[row, 2] = found
+
+
+@_inner_kernel
+def _row(likelihood: Likelihood, work: Work, row: int, with_value: bool) -> tuple[float, float, float]:
+    """A row's log likelihood, and its scores in the quantile and in the shift."""
+    tau, rows, pattern = likelihood.tau, likelihood.rows, np.uint64(likelihood.patterns[row])
+    at_quantile, pace, shift = (
+        work.quantiles[pattern, 0],
+        work.quantiles[pattern, 1],
+        work.predictors[pattern, 1],
+    )
+    start, slope, bend = rows[row, 0], 1.0, 0.0
+    if likelihood.has_shifts:
+        start, slope, bend = work.lowers[row, 0], work.lowers[row, 1], work.lowers[row, 2]
+    start -= at_quantile
+    if rows[row, 0] == rows[row, 1]:
+        score = tau - 0.5 + np.copysign(0.5, start)
+        value, by_bounds = -score * start, bend - score * slope
+        if with_value and likelihood.has_shifts:
+            value += np.log(slope)
+    else:
+        end, end_slope, _ = _at_bound(likelihood, pattern, rows[row, 1], shift)
+        value, by_start, by_end = _between(tau, start, end - at_quantile, with_value)
+        score, by_bounds = -by_start - by_end, by_start * slope + by_end * end_slope
+    if rows[row, 2] > -np.inf:
+        start, slope, _ = _at_bound(likelihood, pattern, rows[row, 2], shift)
+        seen, by_start, _ = _between(tau, start - at_quantile, np.inf, with_value)
+        value, score, by_bounds = value - seen, score + by_start, by_bounds - by_start * slope
+    return value, score * pace, -by_bounds - score * pace
+
+
+@kernel
+def by_pattern(likelihood: Likelihood, predictors: Floats) -> Floats:
+    """Four rows: the patterns' scores in their quantiles and in their shifts, and their information in each."""
+    n_patterns, tau, rows = len(predictors), likelihood.tau, likelihood.rows
+    work = Work(
+        predictors, np.empty((n_patterns, 2)), np.empty((len(rows), 3)), predictors, predictors, predictors
+    )
+    _fill_heights(likelihood, work)
+    out = np.zeros((4, n_patterns))
+    for row, at in enumerate(likelihood.patterns):
+        _, by_quantile, by_shift = _row(likelihood, work, row, False)
+        is_plain = rows[row, 0] == rows[row, 1] and rows[row, 2] == -np.inf
+        square = tau * (1.0 - tau) * work.quantiles[at, 1] ** 2 if is_plain else by_quantile**2
+        for place, term in enumerate((by_quantile, by_shift, square, by_shift**2)):
+            out[place, at] += rows[row, 3] * term
+    return out
+
+
+@kernel
+def raise_bounds(likelihood: Likelihood) -> None:
+    """Replace each finite bound by its H, which never changes in a model with no shifts."""
+    for row, pattern in enumerate(likelihood.patterns):
+        for field in range(3):
+            if np.isfinite(likelihood.rows[row, field]):
+                likelihood.rows[row, field] = _height(likelihood, pattern, likelihood.rows[row, field])[0]
+
+
+@_inner_kernel
+def _multiply(matrix: Sparse, pairs: Floats, out: Floats) -> None:
+    """The product with a matrix of two columns."""
+    starts, columns, entries = matrix
+    for row in range(len(starts) - 1):
+        first, second = 0.0, 0.0
+        for at in range(np.uint64(starts[row]), np.uint64(starts[row + 1])):
+            first += entries[at] * pairs[np.uint64(columns[at]), 0]
+            second += entries[at] * pairs[np.uint64(columns[at]), 1]
+        out[row, 0], out[row, 1] = first, second
+
+
+@_inner_kernel
+def _multiply_transposed(matrix: Sparse, pairs: Floats, out: Floats) -> None:
+    starts, columns, entries = matrix
+    for column in range(len(out)):
+        out[column, 0], out[column, 1] = 0.0, 0.0
+    for row in range(len(starts) - 1):
+        first, second = pairs[row, 0], pairs[row, 1]
+        for at in range(np.uint64(starts[row]), np.uint64(starts[row + 1])):
+            out[np.uint64(columns[at]), 0] += entries[at] * first
+            out[np.uint64(columns[at]), 1] += entries[at] * second
+
+
+@_inner_kernel
+def _add_likelihood(density: Density, work: Work, values: Floats, with_value: bool) -> None:
+    """From the columns' weights to the scores in them."""
+    likelihood, scores = density.likelihood, work.scores
+    _multiply(density.design, work.weights, work.predictors)
+    for at, offset in enumerate(density.offset):
+        work.predictors[at, 0] += offset
+        scores[at, 0], scores[at, 1] = 0.0, 0.0
+    _fill_heights(likelihood, work)
+    for row in range(len(likelihood.rows)):
+        value, by_quantile, by_shift = _row(likelihood, work, row, with_value)
+        pattern, weight = np.uint64(likelihood.patterns[row]), likelihood.rows[row, 3]
+        scores[pattern, 0] += weight * by_quantile
+        scores[pattern, 1] += weight * by_shift
+        if with_value:
+            values[np.uint64(density.pattern_owners[pattern])] += weight * value
+    _multiply_transposed(density.design, scores, work.by_weights)
+
+
+@_inner_kernel
+def _add_priors(density: Density, point: Floats, gradient: Floats, values: Floats) -> None:
+    (starts, columns, entries), anchor, owners = density.curvature, density.anchor, density.owners
+    for row in range(len(point)):
+        away, pull = point[row] - anchor[row], density.pull[row]
+        for at in range(np.uint64(starts[row]), np.uint64(starts[row + 1])):
+            column = np.uint64(columns[at])
+            pull -= entries[at] * (point[column] - anchor[column])
+            gradient[column] -= entries[at] * away
+        gradient[row] += pull
+        values[owners[row]] += away * pull
+    first_scale = len(point) - len(density.partners)
+    for term, partner in enumerate(density.partners):
         log_scale = point[first_scale + term]
         precision, squares = np.exp(-2.0 * log_scale), 0.0
         for effect in range(density.term_starts[term], density.term_starts[term + 1]):
             gradient[effect] -= point[effect] * precision
+            values[owners[effect]] -= 0.5 * point[effect] ** 2 * precision
             squares += point[effect] ** 2 * precision
         freedom = density.term_starts[term + 1] - density.term_starts[term] - 1
-        relative = 1.0 / (precision * density.term_scales[term] ** 2)
-        total -= 0.5 * (squares + relative) + freedom * log_scale
-        gradient[first_scale + term] = squares - relative - freedom
-    return total
+        relative = 1.0 / (precision * density.term_widths[term] ** 2)
+        values[-1] -= 0.5 * relative + freedom * log_scale
+        gradient[first_scale + term] += squares - relative - freedom
+        # The angle between two partners' scales is uniform, so their joint density is divided by their length.
+        if partner >= 0:
+            total = 1.0 / precision + np.exp(2.0 * point[first_scale + partner])
+            values[-1] -= 0.25 * np.log(total)
+            gradient[first_scale + term] -= 1.0 / (precision * total)
+
+
+@kernel
+def new_work(density: Density) -> Work:
+    by_pattern, by_column = (len(density.offset), 2), (len(density.loadings.starts) // 2, 2)
+    lowers = np.empty((len(density.likelihood.rows), 3))
+    return Work(
+        np.empty(by_pattern),
+        np.empty(by_pattern),
+        lowers,
+        np.empty(by_pattern),
+        np.empty(by_column),
+        np.empty(by_column),
+    )
+
+
+@borrowing_kernel
+def log_posterior(
+    density: Density, point: Floats, gradient: Floats, values: Floats, work: Work, with_value: bool
+) -> None:
+    """Fill ``gradient`` and, if asked, ``values`` with each owner's part of the log posterior, up to a constant."""
+    starts, columns, entries = density.loadings
+    for row in range(len(starts) - 1):
+        total = 0.0
+        for at in range(np.uint64(starts[row]), np.uint64(starts[row + 1])):
+            total += entries[at] * point[np.uint64(columns[at])]
+        work.weights[row >> 1, row & 1] = total
+    for index in range(len(gradient)):
+        gradient[index] = 0.0
+    for owner in range(len(values)):
+        values[owner] = 0.0
+    _add_likelihood(density, work, values, with_value)
+    for row in range(len(starts) - 1):
+        score = work.by_weights[row >> 1, row & 1]
+        for at in range(np.uint64(starts[row]), np.uint64(starts[row + 1])):
+            gradient[np.uint64(columns[at])] += entries[at] * score
+    _add_priors(density, point, gradient, values)

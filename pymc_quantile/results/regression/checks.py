@@ -203,7 +203,7 @@ def warn_of_misfit(idata: Result) -> None:
             where = "" if column == "all" else f" where {column} is {label}"
             warn_user(
                 f"The formula does not fit: {share:.0%} of the rows{where} lie below their fitted {tau:g} quantile. "
-                "Try a spline such as `bs(x, df=5)`, an interaction or the other link, and see `check_regression`."
+                "Try a smooth such as `s(x)`, an interaction or the other link, and see `check_regression`."
             )
         elif misfit := _misfit_of_patterns(fitted, shares, tau):
             warn_user(f"The formula does not fit: {misfit}")
