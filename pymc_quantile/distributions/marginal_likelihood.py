@@ -77,12 +77,8 @@ class MarginalQuantileLikelihood(Discrete):
         The variable's name.
     p : tensor_like of float
         The probability that a group's quantile is each support point, on the last axis.
-    alpha : tensor_like of float, or result of `learn_shapes`
-        Positive concentrations, with the support on the last axis.
-    tau : tensor_like of float
-        The level, in (0, 1).
-    observed : Tabulation or tensor_like of int, optional
-        The result of `tabulate`, or counts of exact values, groups by support, which may be ``pm.Data``.
+    alpha, tau, observed
+        As for `QuantileLikelihood`.
     logit_p : tensor_like of float, optional
         Log probabilities, up to a constant, in place of ``p``: the result of `discretize`, say.
     **kwargs

@@ -1,7 +1,8 @@
 """Refusing own models whose coefficients would be biased, or get intervals that are too short.
 
-Where groups are too short to show their own quantile, the prior on θ places it, and errs alike in all of them.
-The model takes those errors to be independent, so more groups shorten the intervals and leave the bias.
+A group that is too small to show its own quantile takes it partly from the prior on θ, whose error is the same in
+every group. The model takes the groups' errors to be independent, so more groups shorten the intervals and leave
+the bias as it is.
 """
 
 import math

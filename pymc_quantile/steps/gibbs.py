@@ -151,11 +151,7 @@ class QuantileGibbs(_GibbsStep):
     ----------
     vars : list of TensorVariable, optional
         The variables ``k`` or θ. By default, all in the model.
-    model : Model, optional
-        By default, the model of the ``with`` block.
-    rng : Generator or int, optional
-        For use outside ``pm.sample``, which brings its own.
-    initial_point, compile_kwargs, blocked : optional
+    model, rng, initial_point, compile_kwargs, blocked : optional
         As for PyMC's own step methods.
 
     Examples
@@ -200,11 +196,7 @@ class MixingGibbs(_GibbsStep):
     ----------
     vars : list of TensorVariable, optional
         The ``pm.Dirichlet`` variables. By default, all from which quantiles are drawn.
-    model : Model, optional
-        By default, the model of the ``with`` block.
-    rng : Generator or int, optional
-        For use outside ``pm.sample``, which brings its own.
-    initial_point, compile_kwargs, blocked : optional
+    model, rng, initial_point, compile_kwargs, blocked : optional
         As for PyMC's own step methods.
 
     Examples
@@ -291,11 +283,7 @@ class CensoredGibbs(_GibbsStep):
     ----------
     vars : list of TensorVariable, optional
         The variables ``<name>_cell`` that `QuantileLikelihood` adds. By default, all in the model.
-    model : Model, optional
-        By default, the model of the ``with`` block.
-    rng : Generator or int, optional
-        For use outside ``pm.sample``, which brings its own.
-    initial_point, compile_kwargs, blocked : optional
+    model, rng, initial_point, compile_kwargs, blocked : optional
         As for PyMC's own step methods.
 
     Examples
