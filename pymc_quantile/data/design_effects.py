@@ -152,7 +152,9 @@ class _Clusters:
         effect = expected + _ratio(freedom, freedom + borrowed) * (own - expected)
         # Only the part of the variance that comes from pairs of rows is uncertain.
         is_uncertain = excess / self.typical_size
-        return effect, _t_factor(_ratio(np.minimum(freedom + borrowed, self.most_freedom), is_uncertain, 1e9))
+        return effect, _t_factor(
+            _ratio(np.minimum(freedom + borrowed, self.most_freedom), is_uncertain, 1e15)
+        )
 
     def shared_variance(self, totals: Floats, weights: Floats) -> float:
         """The mean covariance between two groups' totals, with these weights on the groups."""
@@ -179,6 +181,7 @@ def estimate_worth(tally: pd.DataFrame, units: Units, shape: tuple[int, int]) ->
     for index, tau in enumerate(LEVELS):
         score = scores.at(tau)
         independent = strata.variance(scores.weight * score, scores.squares * score**2, rows, shape[0])
+        independent *= 1 - 1 / max(rows.sum(), 2)  # The scores' overall variance is known to be 1.
         # The rows on the quantile's far side show how far strata and weights take the variance from Kish's.
         seen = _ratio(np.ones_like(kish), kish) * min(tau, 1 - tau) * (independent > 0)
         variance = kish + seen / (seen + _BORROWED_FREEDOM) * (independent - kish)

@@ -66,7 +66,8 @@ def test_copies_of_a_row_are_worth_one_row(kind):
 
 def test_rows_that_are_their_own_clusters_lose_nothing():
     frame = clustered(60, 1).assign(g=lambda frame: frame["c"] // 4)
-    np.testing.assert_allclose(tabulate(frame, "y", "g", cluster="c").effective_rows(0.9), 4, rtol=0.01)
+    np.testing.assert_allclose(tabulate(frame, "y", "g", cluster="c").effective_rows(0.9), 4)
+    assert tabulate(range(7), cluster=range(7)).n_rows.item() == 7
 
 
 def test_strata_that_differ_make_rows_worth_more():
