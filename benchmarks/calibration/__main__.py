@@ -9,7 +9,17 @@ from pathlib import Path
 
 import pandas as pd
 
-from benchmarks.calibration import awkward, distances, grid, incomplete, odd_groups, page, report, study
+from benchmarks.calibration import (
+    awkward,
+    columns,
+    distances,
+    grid,
+    incomplete,
+    odd_groups,
+    page,
+    report,
+    study,
+)
 from benchmarks.calibration.held_out import REAL
 from pymc_quantile.priors.tuning import retuned
 
@@ -17,6 +27,7 @@ HERE = Path(__file__).parent
 # Studies of their own, each with its number of replicates.
 PARTS = {
     "awkward": (awkward, 30),
+    "columns": (columns, 10),
     "distances": (distances, 90),
     "odd_groups": (odd_groups, 400),
     "incomplete": (incomplete, 36),

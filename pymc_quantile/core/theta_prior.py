@@ -16,7 +16,7 @@ from pymc_quantile.core.likelihood.cells import log_cell_probabilities
 from pymc_quantile.core.likelihood.table import log_joint_table
 from pymc_quantile.core.shapes.cells import NEGLIGIBLE_SHARE, log_joint_of_shapes
 from pymc_quantile.core.shapes.evidence import log_evidences, own_log_evidences, tempered_tilts
-from pymc_quantile.core.shapes.misfit import squared_misfit
+from pymc_quantile.core.shapes.misfit import log_odds_against
 from pymc_quantile.core.shapes.theta import Choices, draw_given_cells
 from pymc_quantile.core.variates import draw_cells, normalised
 
@@ -89,16 +89,16 @@ class ThetaPrior:
         that from ties alone, so on a fine grid it would count every exact row fully, and a censored one less.
 
         For that reason too, evidences cannot weigh a light α against the shapes. With ``tests_shapes``, its odds are
-        the prior ones times exp(z² / 2), where z is the rows' misfit to the likeliest shape.
+        the prior ones times the `log_odds_against` the likeliest shape.
         """
         powers = (self.tempering + 1) / np.maximum(self.tempering + counts.n_rows, 1)
         tilts = tempered_tilts(self.shapes, self.share, counts, evidences, powers)
         if not self.tests_shapes:
             return tilts
         logs = np.log(self.share) + tilts + evidences
-        misfit = squared_misfit(self.shapes[logs.argmax(axis=1)], counts)
+        misfit = log_odds_against(self.shapes[logs.argmax(axis=1)], counts)
         mean_evidence = logsumexp(logs, axis=1) - np.log(self.share.sum(axis=-1))
-        return tilts + (own_log_evidences(self.alpha, counts) - mean_evidence - misfit / 2)[:, None]
+        return tilts + (own_log_evidences(self.alpha, counts) - mean_evidence - misfit)[:, None]
 
     def _weigh(self, counts: GroupCounts) -> tuple[Floats, Floats]:
         """Groups by shapes: the tilted log shares, which must not follow imputed values, and the evidences."""

@@ -147,5 +147,5 @@ def chosen_support(
     amounts = amounts.tidied()
     grid = choose_support(amounts, size=size, n_groups=n_groups)
     starts_empty = grid.points[0] not in amounts.exact.values
-    ties = heaps_among(amounts.ties, amounts.exact.rows.sum(), len(grid.points))
-    return Support(grid.points, False, bool(grid.binned), unit, unit_size, grid.heaps, starts_empty, ties)
+    masses = heaps_among(amounts.ties, amounts.exact.rows.sum(), len(grid.points))
+    return Support(grid.points, False, bool(grid.binned), unit, unit_size, grid.heaps, starts_empty, masses)

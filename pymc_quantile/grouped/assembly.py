@@ -72,6 +72,7 @@ class Assembly:
             cell_probability=probability,
             prior=spec.prior,
             has_default_prior=spec.has_default_prior,
+            is_coupled=spec.has_effects,
         )
         if run.keep_k and not spec.tau.ndim:
             set_group(

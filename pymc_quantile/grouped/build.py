@@ -37,7 +37,7 @@ def _add_level(
         impute=impute,
         _is_default=True,
     )
-    return pi, k
+    return (pi.mean(axis=0) if spec.has_effects else pi), k
 
 
 def write_model(spec: ModelSpec, impute: bool) -> pm.Model:
@@ -58,6 +58,7 @@ def write_model(spec: ModelSpec, impute: bool) -> pm.Model:
             alpha=spec.theta_prior,
             prior=spec.prior,
             has_default_prior=spec.has_default_prior,
+            is_coupled=spec.has_effects,
         )
     return model
 

@@ -21,7 +21,6 @@ from pymc_quantile.data.memory import (
 from pymc_quantile.grouped.designed_samples import sample_by_level
 from pymc_quantile.grouped.kernel_sampling import sample_in_kernels
 from pymc_quantile.grouped.keywords import fit_keywords
-from pymc_quantile.grouped.known_differences import warn_if_a_column_matters
 from pymc_quantile.grouped.planning import SMALLER_TABLES, check_tables, plan_run
 from pymc_quantile.grouped.spec import as_tabulation, specify
 from pymc_quantile.idata.imputation import add_imputed, check_imputation
@@ -154,7 +153,6 @@ def fit(
         join_levels(idata, np.random.default_rng(random_seed), run.cores)
         if impute:
             add_imputed(idata, data, spec.theta_prior, levels, rng)
-        warn_if_a_column_matters(data, levels)
         if keywords.log_likelihood:
             add_log_likelihood(idata, memory_limit=memory_limit)
     return idata

@@ -15,7 +15,8 @@ from pymc_quantile.core.theta_prior import ThetaPrior
 from pymc_quantile.data.memory import MemoryLimit
 from pymc_quantile.data.tabulate import tabulate
 from pymc_quantile.data.tabulation import Tabulation
-from pymc_quantile.priors.defaults import common_alpha, default_mixing
+from pymc_quantile.priors.defaults import common_alpha, default_effects, default_mixing
+from pymc_quantile.priors.effects import EffectsPrior, following_terms, terms_of
 from pymc_quantile.priors.given import prior_on_support
 from pymc_quantile.priors.shapes.learning import learned_prior, suited_to
 from pymc_quantile.priors.statistics import TableStatistics
@@ -39,6 +40,7 @@ class ModelSpec:
     theta_prior: ThetaPrior
     quantile_priors: list[QuantilePrior]
     has_default_prior: bool = False  # whether the user gave no prior on the quantiles
+    has_effects: bool = False  # whether effects of their columns or sizes tie the groups' quantiles together
 
     @property
     def level_dims(self) -> tuple[str, ...]:
@@ -99,8 +101,17 @@ def specify(
         # Shapes suggest a prior on the quantile too, so unless asked for they give way to any of the user's.
         theta_prior = ThetaPrior(common_alpha(statistics))
     taus = levels.ravel().tolist()
-    priors: list[QuantilePrior] = [
-        default_mixing(statistics, theta_prior, level, mean, mixing == "smooth").worth(concentration)
-        for level, mean in zip(taus, _priors(prior, taus, data.support), strict=True)
-    ]
-    return ModelSpec(data, levels, theta_prior, priors, has_default_prior=prior is None)
+    means = list(zip(taus, _priors(prior, taus, data.support), strict=True))
+    # A user who says what form or weight π has asks for groups that are all alike beforehand.
+    terms = terms_of(statistics) if mixing == "smooth" and concentration is None else None
+    priors: list[QuantilePrior]
+    if terms is None:
+        smooth = mixing == "smooth"
+        priors = [default_mixing(statistics, theta_prior, *one, smooth).worth(concentration) for one in means]
+    else:
+        following = following_terms(statistics, theta_prior, terms)
+        effects = [default_effects(statistics, theta_prior, *one, terms) for one in means]
+        if following is not theta_prior and prior is None:
+            effects = list(map(EffectsPrior.centred_on, effects, np.exp(following.log_cells(taus))))
+        priors, theta_prior = [*effects], following
+    return ModelSpec(data, levels, theta_prior, priors, prior is None, has_effects=terms is not None)

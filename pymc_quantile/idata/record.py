@@ -213,10 +213,13 @@ def add_record_to_model(
     alpha: ThetaPrior | ArrayLike | None,
     prior: ArrayLike | None = None,
     has_default_prior: bool = False,
+    is_coupled: bool = False,
 ) -> None:
     """Put the record in the model on the context stack, so that ``pm.sample`` copies it to its result."""
     model = pm.modelcontext(None)
-    record = _encode(data, tau, alpha, None, prior, has_default_prior=has_default_prior)
+    record = _encode(
+        data, tau, alpha, None, prior, has_default_prior=has_default_prior, is_coupled=is_coupled
+    )
     for dim in record.dims:
         if dim not in model.coords:
             model.add_coord(dim, record[dim].to_numpy())

@@ -5,9 +5,11 @@ from numpy.typing import ArrayLike
 
 from pymc_quantile.core.checks import check_prior
 from pymc_quantile.core.compiled import Floats
+from pymc_quantile.core.effects import Terms
 from pymc_quantile.core.theta_prior import ThetaPrior
 from pymc_quantile.data.tabulation import Tabulation, check_tabulation
 from pymc_quantile.priors.bumps import bumps
+from pymc_quantile.priors.effects import EffectsPrior
 from pymc_quantile.priors.mixing import MixingPrior
 from pymc_quantile.priors.shapes.outlying import PriorWithOutliers
 from pymc_quantile.priors.statistics import TableStatistics
@@ -73,6 +75,17 @@ def default_prior(statistics: TableStatistics, theta_prior: ThetaPrior, tau: flo
         return (1 - share) * usual + share * theta_prior.outlying_quantiles(tau)
     suggested = _suggested_quantiles(statistics, theta_prior, tau)
     return np.matmul(*bumps(statistics, tau, alone=True)) if suggested is None else suggested
+
+
+def default_effects(
+    statistics: TableStatistics, theta_prior: ThetaPrior, tau: float, prior: ArrayLike | None, terms: Terms
+) -> EffectsPrior:
+    """The prior on quantiles that follow ``terms``, about the mean that π would have."""
+    if isinstance(theta_prior, PriorWithOutliers) and prior is None:
+        usual = default_effects(statistics, theta_prior.usual, tau, None, terms)
+        return usual.beside(theta_prior.outlying_share, theta_prior.outlying_quantiles(tau))
+    mean = _usual_mixing(statistics, theta_prior, tau, prior, smooth=True).mean
+    return EffectsPrior.around(mean, tuning().least_width, terms)
 
 
 def default_mixing(

@@ -40,7 +40,8 @@ class TableStatistics:
             by_ratio = min(per_log, bend) * np.diff(np.log(edges))
             steps = by_ratio if per_log < bend else np.maximum(steps, by_ratio)
         # A cell that is narrow by accident, as between two far rows, must not be ruled out.
-        places = np.concatenate([[0.0], np.cumsum(np.maximum(steps, np.median(steps) / 4))])
+        least = np.median(steps) / 4 if len(steps) else 0.0
+        places = np.concatenate([[0.0], np.cumsum(np.maximum(steps, least))])
         return np.asarray(places - np.interp(middle, edges, places))
 
     @cached_property
@@ -59,7 +60,7 @@ class TableStatistics:
 
         Otherwise an outlying group's own rows would make such values look usual.
         """
-        n_groups = np.count_nonzero(self.data.n_rows)
+        n_groups = int(np.count_nonzero(self.data.n_rows))
         most = min(max(3, int(tuning().outlying_share * n_groups / 2)), (n_groups - 1) // 2)
         if most < 1 or len(self.data.support) < tuning().fewest_cells:
             return np.zeros(len(self.data.groups), bool)

@@ -73,8 +73,21 @@ class Tuning(NamedTuple):
     outlying_width: float = 0.3  # that of their log widths: the same
     outlying_widths: float = 1.8  # the largest log ratio to a usual width: finds more spreads; each one less
     outlying_skew: float = 0.15  # covers skewed groups; wider intervals
+    # Effects of the grouping columns, in standard deviations of the prior without them
+    size_evidence: float = (
+        2.5  # standard errors from which size has an effect: fewer false alarms; misses some
+    )
+    defiant_share: float = 0.05  # of groups that ignore their columns: covers those; wider intervals
+    least_width: float = 0.1  # of the quantiles about their effects: covers the shapes' own error; pools less
+    corrections: float = (
+        0.35  # the prior scale of effects beyond the shapes' own: finds those in one tail; noisier
+    )
+    few_categories: float = 4.0  # over a column's categories, the least such scale: shrinks less; noisier
+    kept_width: float = 0.55  # of the spread that the shapes suggest: covers; pools less
+    effects_width_doubt: float = 0.4  # the σ of its log: follows the rows; and their noise
+    least_shape_widths: tuple[float, float] = (0.25, 0.5)  # the same for the shapes' positions and widths
     # The light common α beside learned shapes, for a group whose rows reject them all
-    light_share: float = 0.003  # its prior share: leaves bad shapes sooner; gains less from good ones
+    light_share: float = 0.01  # its prior share: leaves bad shapes sooner; gains less from good ones
     light_mass: float = 1.0  # its rows' worth: covers tails; follows the rows less
     # From the family to shapes
     position_doubt: float = 2.0  # over the groups, for the fit's own error: covers; wider intervals

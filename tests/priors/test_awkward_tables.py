@@ -44,7 +44,7 @@ def test_the_misfit_sets_the_odds_on_the_light_alpha_and_leaves_the_evidence_alo
     prior, counts = pmq.learn_shapes(data), GroupCounts.of(data.counts)
     chances = prior.component_chances(counts)
     misfit = squared_misfit(prior.shapes[chances[:, 1:].argmax(axis=1)], counts)
-    odds = (1 / prior.share.sum() - 1) * np.exp(misfit / 2)
+    odds = (1 / prior.share.sum() - 1) * np.exp(misfit / 2 - 2 * (data.n_rows > 0))
     np.testing.assert_allclose(chances[:, 0], odds / (1 + odds))
     tested, plain = (
         special.logsumexp(one.log_table(counts, 0.7) + one.log_cells(0.7), axis=1)

@@ -5,6 +5,10 @@ import numpy as np
 from pymc_quantile.core.compiled import Floats
 from pymc_quantile.core.group_counts import GroupCounts
 
+# Taking off this much leaves the factor a mean under 1 where the shapes are right. Otherwise the likelihood would
+# favour remote quantiles, which only the light α reaches.
+_USUAL_MISFIT = 4.0
+
 
 def _surplus(means: Floats, through: Floats, counts: GroupCounts) -> Floats:
     """Rows in each cell less those expected. A censored row is spread over its cells as the shape has it."""
@@ -33,3 +37,8 @@ def squared_misfit(shapes: Floats, counts: GroupCounts) -> Floats:
     middle = expected + gap / 2
     variance = np.maximum(middle * (1 - middle), np.abs(gap) / 4 + 1e-12)
     return np.asarray((gap**2 / variance).max(axis=1) * n_rows * (mass + 1) / (mass + n_rows))
+
+
+def log_odds_against(shapes: Floats, counts: GroupCounts) -> Floats:
+    """The log of a factor that grows as a normal likelihood ratio does, and is 1 for a group with no rows."""
+    return np.asarray(squared_misfit(shapes, counts) - _USUAL_MISFIT * np.minimum(counts.n_rows, 1)) / 2

@@ -12,7 +12,7 @@ from pymc_quantile.core.group_counts import GroupCounts
 from pymc_quantile.data.tabulation import Tabulation
 from pymc_quantile.priors.pooled import Pooled, bounds, normal_cells
 
-_MOST_GROUPS = 1000
+_MOST_GROUPS, _FINE_BINS = 1000, 100
 
 
 class BinnedRows(NamedTuple):
@@ -140,3 +140,10 @@ def bin_rows(data: Tabulation, pooled: Pooled, starts: Ints) -> BinnedRows:
         )
     used = counts.any(axis=0) | entered.any(axis=0)
     return BinnedRows(starts, first[used], last[used], seen[used], counts[:, used], entered[:, used])
+
+
+def tempered_likelihoods(data: Tabulation, pooled: Pooled, means: Floats, tempering: float) -> Floats:
+    """Groups by rows of ``means``: the logs by which `ThetaPrior` weighs shapes, roughly and for any kind of row."""
+    n_cells = len(data.support)
+    rows = bin_rows(data, pooled, np.arange(0, n_cells, -(-n_cells // _FINE_BINS)))
+    return np.asarray(((tempering + 1) / (tempering + rows.n_rows))[:, None] * rows.log_likelihoods(means))

@@ -12,12 +12,12 @@ from scipy.special import expit, logsumexp, ndtri
 from pymc_quantile.core.compiled import Floats, Ints, Mask
 from pymc_quantile.core.theta_prior import ThetaPrior
 from pymc_quantile.priors.pooled import blocks, normal_cells, rough_cells
-from pymc_quantile.priors.shapes.binned_rows import bin_rows
+from pymc_quantile.priors.shapes.binned_rows import tempered_likelihoods
 from pymc_quantile.priors.shapes.lattice import lattice
 from pymc_quantile.priors.statistics import TableStatistics
 from pymc_quantile.priors.tuning import tuning
 
-_COPIES, _BINS = 1200, 100
+_COPIES = 1200
 # Of very many groups, so many are examined from each end of the positions and of the spreads.
 _EXAMINED = 100
 # A copy is kept for a group if its log posterior is within this of the best one's.
@@ -118,10 +118,9 @@ def with_outliers(statistics: TableStatistics, prior: ThetaPrior) -> ThetaPrior:
     common = statistics.common_shape
     alpha = usual.alpha if len(usual.shapes) else usual.alpha * statistics.taper
     copies = (1 - tuned.common_share) * cells + tuned.common_share * common
-    rows = bin_rows(data.take(groups), statistics.all_pooled, np.arange(0, n_cells, -(-n_cells // _BINS)))
-    powers = ((tempering + 1) / (tempering + rows.n_rows))[:, None]
-    logs = powers * rows.log_likelihoods(copies) + np.log(share)
-    fits = powers * rows.log_likelihoods(shapes / mass if len(shapes) else alpha[None] / alpha.sum())
+    means = np.vstack([copies, shapes / mass if len(shapes) else alpha / alpha.sum()])
+    logs = tempered_likelihoods(data.take(groups), statistics.all_pooled, means, tempering)
+    logs, fits = logs[:, :_COPIES] + np.log(share), logs[:, _COPIES:]
     as_usual = logsumexp(fits, b=usual.share if len(shapes) else 1, axis=1)
     chance = expit(np.log(tuned.outlying_share) + logsumexp(logs, axis=1) - as_usual)
     # One α does not say how usual groups differ, so against it a group must be clearly outlying.
