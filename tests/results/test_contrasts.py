@@ -12,7 +12,7 @@ import pymc_quantile as pmq
 from benchmarks.calibration import answers
 from benchmarks.calibration.families import Censoring
 from pymc_quantile.core.likelihood.truncated_dirichlet import quantile_cell
-from pymc_quantile.idata.record import build_result, write_record
+from pymc_quantile.idata.record import build_result, read_record, write_record
 from pymc_quantile.results.coupling import bridge_correlation, couple_values, reorder
 from tests.idata.saved_results import FOLDER
 from tests.monte_carlo import flat
@@ -130,7 +130,9 @@ def test_a_median_that_was_never_reached_gives_a_bound():
     assert list(pmq.contrast(idata, "g1", "g0").iloc[0][["lower", "upper"]]) == [-np.inf, -4]
 
 
-def test_averaging_is_refused_only_over_groups_that_were_pooled(wards):
+def test_averaging_is_refused_only_over_groups_that_were_pooled_as_if_alike(wards):
+    assert len(pmq.contrast(wards, {"shift": "late"}, {"shift": "early"})) == len(LEVELS)
+    wards = pmq.fit(read_record(wards).data, tau=LEVELS, concentration=2, draws=20)
     with pytest.raises(ValueError, match=r'pmq\.regress\("wait ~ shift \+ \(1\|ward\)"'):
         pmq.contrast(wards, {"shift": "late"}, {"shift": "early"})
     with pytest.raises(ValueError, match=r'add a column "side".*~ side \+ \(1\|shift\) \+ \(1\|ward\)'):
