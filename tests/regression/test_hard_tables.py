@@ -78,7 +78,6 @@ def test_values_of_zero_and_one():
     assert table["lower"].tolist() == table["upper"].tolist() == [0, 0, 0, 1]
 
 
-@pytest.mark.xfail(reason="The zeros are not taken for a point mass.")
 def test_zeros_in_one_category_are_its_median():
     frame = plain(1000).assign(plan=np.where(np.arange(1000) < 80, "free", "paid"))
     frame["y"] = np.exp(3 + 0.3 * frame.x + 0.6 * frame.z) * (np.arange(1000) >= 49)

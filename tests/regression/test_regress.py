@@ -163,7 +163,10 @@ def test_with_many_rows_a_covariate_may_move_only_the_far_tail():
 
 def test_a_quantile_among_counts_is_a_count_and_one_in_a_bucket_keeps_its_width():
     y = np.random.default_rng(0).poisson(4.0, 100_000)
-    [row] = pmq.summary(regress("y ~ 1", {"y": y})).itertuples()
+    idata = regress("y ~ 1", {"y": y})
+    # Before rounding, the median is where the distribution function reaches 1/2 if it is straight across the cell.
+    assert_near(pmq.coefficients(idata), 3.5 + (0.5 - stats.poisson.cdf(3, 4)) / stats.poisson.pmf(4, 4))
+    [row] = pmq.summary(idata).itertuples()
     assert row.lower == row.upper == 4
     buckets = {"low": [0, 10, 20], "high": [10, 20, 40], "n": [3_000_000, 5_000_000, 2_000_000]}
     [row] = pmq.coefficients(
@@ -276,9 +279,7 @@ def test_quantiles_may_fan_out_from_a_point():
     assert_near(pmq.coefficients(regress("y ~ x", {"x": x, "y": x * rng.normal(size=400)}, 0.9)), [0, 1.2816])
 
 
-@pytest.mark.parametrize(
-    "scale", [0, pytest.param(1000, marks=pytest.mark.xfail(reason="The pilot stops too soon."))]
-)
+@pytest.mark.parametrize("scale", [0, 1000])
 def test_groups_far_apart_keep_their_own_quantiles(scale):
     rng = np.random.default_rng(0)
     effects = np.append(1000, rng.normal(0, scale, 39))
