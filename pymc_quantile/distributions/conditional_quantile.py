@@ -82,10 +82,11 @@ def observe_rows(
     rows: PatternRows,
     shift: TensorLike = 0.0,
     ties: Ties | None = None,
+    leverages: Floats | None = None,
     **options: Any,
 ) -> TensorVariable:
     """Add an observed variable from curves that are at hand, with one for each row. ``shift`` moves them as it is."""
-    law = Law(tau, curves.knots, ties or Ties())
+    law = Law(tau, curves.knots, ties or Ties(), leverages=leverages)
     return _observe(name, _Parts([quantile, shift, 0.0, *curves[1:]], law), rows.rough, rows, **options)
 
 

@@ -71,6 +71,7 @@ class Law:
     covariates: Floats | None = None
     profile: Profile | None = None
     observed: Observed | None = None
+    leverages: Floats | None = None  # of the observed rows, for Firth's term
 
 
 class ConditionalQuantileRV(SymbolicRandomVariable):
@@ -151,7 +152,7 @@ class Parameters:
     def observed_logp(self, rows: PatternRows) -> TensorVariable:
         """The same as `tilted.log_likelihood`, but each kind of row costs only what it needs."""
         tau, n_rows = self.tau, len(rows.lower)
-        at_quantile = tilted.height(self.curves, tau, self.quantile + np.zeros(n_rows), pt)[0]
+        at_quantile, pace = tilted.height(self.curves, tau, self.quantile + np.zeros(n_rows), pt)
 
         def away(bounds: Floats) -> tuple[Array, Array]:
             finite = np.where(np.isinf(bounds), 0.0, bounds)
@@ -174,7 +175,11 @@ class Parameters:
             logp = pt.where(exact, logp, tilted.log_laplace_cdf(1 - tau, -start, pt))
         if np.isfinite(rows.entry).any():
             logp = logp - tilted.log_laplace_cdf(1 - tau, -away(rows.entry)[0], pt)
-        return logp if (rows.weight == 1).all() else logp * rows.weight
+        logp = logp if (rows.weight == 1).all() else logp * rows.weight
+        if self.law.leverages is None:
+            return logp
+        # The likelihood is flat across a gap in the values. Firth's term keeps the posterior out of it.
+        return logp + self.law.leverages * pt.log(pace / tilted.height(self.fixed, tau, self.fixed.centre)[1])
 
 
 @_logprob.register(ConditionalQuantileRV)

@@ -28,7 +28,12 @@ def spline_basis(spline: Learned, x: Floats) -> sparse.csr_array:
     if spline["is_periodic"]:
         x = ends[0] + np.mod(x - ends[0], ends[1] - ends[0])
     inside = np.clip(x, *ends)
-    slopes = BSpline(knots, np.eye(len(knots) - degree - 1), degree)(ends, nu=1)
+    splines = BSpline(knots, np.eye(n_splines := len(knots) - degree - 1), degree)
+    slopes = splines(ends, nu=1)
+    # A spline that may bend at its ends is wild there, so it goes on along the chord of its outermost stretch.
+    if spline.get("has_free_ends"):
+        inwards = np.ptp(ends) / n_splines * np.array([1, -1])
+        slopes = (splines(ends + inwards) - splines(ends)) / inwards[:, None]
     beyond = sparse.csr_array(np.column_stack([np.minimum(x - ends[0], 0), np.maximum(x - ends[1], 0)]))
     return sparse.csr_array(BSpline.design_matrix(inside, knots, degree) + beyond @ sparse.csr_array(slopes))
 
@@ -144,6 +149,7 @@ def _bs(
             "knots": every,
             "degree": degree,
             "is_periodic": False,
+            "has_free_ends": degree > 1,
             "coefficients": np.eye(len(every) - order),
         }
 

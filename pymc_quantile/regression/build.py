@@ -162,7 +162,9 @@ def _write_level(
     )
     ties = table.ties if table.link == "identity" else None
     quantile = rows.predictor(coefficients, found, "")
-    observe_rows(name, quantile, pilot.residuals.tau, curves, pilot.discounted(spec.widened), shift, ties)
+    observed = pilot.discounted(spec.widened)
+    leverages = (pilot.leverages / spec.rows.sizes)[spec.rows.pattern] * spec.rows.weight
+    observe_rows(name, quantile, pilot.residuals.tau, curves, observed, shift, ties, leverages)
     return by_term(design, coefficients) | {variable_name(name): own for name, own in found.items()}
 
 

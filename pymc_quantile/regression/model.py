@@ -15,8 +15,6 @@ from pymc_quantile.regression.linear import Matrix, as_curvature, as_scipy, as_s
 from pymc_quantile.regression.pilot import Pilot
 from pymc_quantile.regression.priors import Priors
 
-# From this many groups on, moving them one by one gives more effective draws a second than moving them together.
-_FEWEST_APART = 30
 # Columns nearer than this to being collinear are made orthogonal, though they are then no longer sparse.
 _WORST_CONDITION = 1e4
 
@@ -133,7 +131,13 @@ def _likelihood(pilot: Pilot, rows: PatternRows, has_shifts: bool) -> Likelihood
     table = as_floats(np.column_stack([bounds, rows.weight]))
     curves = np.ascontiguousarray(np.stack([heights, slopes], axis=-1, dtype=np.float32))
     likelihood = Likelihood(
-        pilot.residuals.tau, as_floats(knots), curves, as_ints(rows.pattern), table, has_shifts
+        pilot.residuals.tau,
+        as_floats(knots),
+        curves,
+        pilot.leverages,
+        as_ints(rows.pattern),
+        table,
+        has_shifts,
     )
     if not has_shifts:
         raise_bounds(likelihood)
@@ -143,8 +147,9 @@ def _likelihood(pilot: Pilot, rows: PatternRows, has_shifts: bool) -> Likelihood
 def _owners(design: Design, blocks: list[Block], n_parameters: int) -> tuple[Ints, Ints]:
     """Of the patterns and of the parameters."""
     factor = design.group_terms.get(blocks[0].columns)
-    if factor is None or (n_groups := len(design.groups[factor])) < _FEWEST_APART:
+    if factor is None:
         return np.zeros(len(design.patterns), np.int64), np.zeros(n_parameters, np.int64)
+    n_groups = len(design.groups[factor])
     own = np.tile(
         np.arange(n_groups), sum(design.group_terms.get(block.columns) == factor for block in blocks)
     )

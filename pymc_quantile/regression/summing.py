@@ -25,6 +25,7 @@ def _with_rows(model: LevelModel, kept: Mask) -> Density:
     patterns, position = np.unique(model.rows.pattern[kept], return_inverse=True)
     likelihood = likelihood._replace(
         curves=likelihood.curves[patterns],
+        leverages=likelihood.leverages[patterns],
         patterns=as_ints(position),
         rows=likelihood.rows[kept],
     )

@@ -40,12 +40,17 @@ def all_columns(design, rows):
     return np.hstack([found.common, *(found.bases[name] @ own for name, own in design.smooths.items())])
 
 
-@pytest.mark.parametrize("term", ["bs(x, df=8)", "cr(x, df=5)", "tp(x)", "s(x)"])
+@pytest.mark.parametrize("term", ["bs(x, df=4, degree=1)", "cr(x, df=5)", "tp(x)", "s(x)"])
 @pytest.mark.parametrize("side", [-1, 1])
 def test_a_spline_goes_on_along_its_tangent(term, side):
     edge = side * (side * FRAME.x).max()
     inside, end, far = all_columns(design_of(term), {"x": edge + side * np.array([-1e-6, 0, 2])})
     np.testing.assert_allclose(far, end + 2e6 * (end - inside), atol=1e-3)
+
+
+def test_a_spline_with_free_ends_goes_on_along_a_chord():
+    rows = {"x": FRAME.x.max() + np.ptp(FRAME.x) / 9 * np.array([-1, 0, 1, 2])}
+    np.testing.assert_allclose(np.diff(all_columns(design_of("bs(x, df=8)"), rows), 2, axis=0), 0, atol=1e-12)
 
 
 @pytest.mark.parametrize("term", ["s(x)", "s(x, period=2)"])

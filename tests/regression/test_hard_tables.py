@@ -55,6 +55,14 @@ def test_patterns_with_two_humps_follow_the_upper_one():
     np.testing.assert_allclose(pmq.coefficients(regress("y ~ 0 + a", frame, 0.9))["median"], 50.4, atol=1.2)
 
 
+def test_the_quantile_stays_out_of_a_gap_that_few_rows_lie_beyond():
+    rng = np.random.default_rng(1)
+    x = rng.normal(size=200)
+    y = 2 * x + rng.normal(size=200) + 50 * (rng.random(200) < 0.1)
+    idata = regress("y ~ x", {"x": x, "y": y}, 0.95)
+    assert pmq.coefficients(idata).loc["Intercept", "median"] == pytest.approx(50, abs=2.5)
+
+
 def test_most_rows_may_lie_exactly_on_the_line():
     frame = plain()
     with warnings.catch_warnings(action="error"):

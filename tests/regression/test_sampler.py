@@ -11,7 +11,6 @@ import pymc_quantile as pmq
 from pymc_quantile.core import tilted
 from pymc_quantile.core.regression.density import log_posterior, new_work
 from pymc_quantile.core.runs import Run
-from pymc_quantile.regression import model as level_models
 from pymc_quantile.regression.sampling import run_chain, warm_up
 from pymc_quantile.regression.specification import specify
 from tests.monte_carlo import Z_LIMIT, assert_mean, flat, mean_and_error
@@ -119,6 +118,7 @@ def test_one_quantile_agrees_with_quadrature():
     model = model_of("y ~ 1", {"y": y}, 0.7)
     grid = np.linspace(-5, 25, 6001)
     logs = tilted.log_density(model.pilot.curves, 0.7, grid[:, None, None], y[:, None]).sum(axis=(1, 2))
+    logs += np.log(tilted.height(model.pilot.curves, 0.7, grid[:, None])[1][:, 0])
     chances = softmax(logs + stats.norm(model.priors.mean, 1 / abs(model.priors.root.item())).logpdf(grid))
 
     def check(tuned):
@@ -133,10 +133,8 @@ def test_one_quantile_agrees_with_quadrature():
         check(tuned._replace(density=tuned.density._replace(likelihood=heavier)))
 
 
-@pytest.mark.parametrize("fewest_apart", [2, 100])
-def test_draws_satisfy_steins_identities(fewest_apart, monkeypatch):
+def test_draws_satisfy_steins_identities():
     """Under any density, a parameter's score has the mean 0, and its product with the parameter has the mean −1."""
-    monkeypatch.setattr(level_models, "_FEWEST_APART", fewest_apart)
     model = model_of("y ~ s(x, k=4) + (1|centre) + (1|arm)", patients(n_centres=6, size=8), 0.6)
     points = draws_of(warm_up(model), 12_000)
 

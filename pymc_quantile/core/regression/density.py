@@ -28,6 +28,8 @@ class Likelihood(NamedTuple):
     knots: Floats
     # Patterns by knots by (H, H′). Reading these is most of a large table's cost, so they are in single precision.
     curves: NDArray[np.float32]
+    # Firth's (1993) term has each pattern's log H′ at its quantile, times its leverage.
+    leverages: Floats
     patterns: Ints
     # Rows by (lower, upper, entry, weight). With no shifts, H of each bound stands in its place.
     rows: Floats
@@ -63,7 +65,7 @@ class Work(NamedTuple):
     """Room for the stages of one evaluation."""
 
     predictors: Floats
-    # H and H′ at each pattern's quantile, and those and H″ / H′ at each row's lower bound.
+    # H, H′ and H″ / H′ at each pattern's quantile, and at each row's lower bound.
     quantiles: Floats
     lowers: Floats
     # The scores in the predictors, the weights of the design's columns, and the scores in those.
@@ -138,9 +140,8 @@ def _fill_heights(likelihood: Likelihood, work: Work) -> None:
     """Short loops such as these let the processor work on several rows at once."""
     predictors, patterns = work.predictors, likelihood.patterns
     for at in range(len(predictors)):
-        work.quantiles[at, 0], work.quantiles[at, 1], _ = _height(
-            likelihood, at, predictors[at, 0] - predictors[at, 1]
-        )
+        found = _height(likelihood, at, predictors[at, 0] - predictors[at, 1])
+        work.quantiles[at, 0], work.quantiles[at, 1], work.quantiles[at, 2] = found
     if likelihood.has_shifts:
         for row, at in enumerate(patterns):
             found = _at_bound(likelihood, at, likelihood.rows[row, 0], predictors[np.uint64(at), 1])
@@ -181,13 +182,13 @@ def by_pattern(likelihood: Likelihood, predictors: Floats) -> Floats:
     """Four rows: the patterns' scores in their quantiles and in their shifts, and their information in each."""
     n_patterns, tau, rows = len(predictors), likelihood.tau, likelihood.rows
     work = Work(
-        predictors, np.empty((n_patterns, 2)), np.empty((len(rows), 3)), predictors, predictors, predictors
+        predictors, np.empty((n_patterns, 3)), np.empty((len(rows), 3)), predictors, predictors, predictors
     )
     _fill_heights(likelihood, work)
     out = np.zeros((4, n_patterns))
     for row, at in enumerate(likelihood.patterns):
         _, by_quantile, by_shift = _row(likelihood, work, row, False)
-        is_plain = rows[row, 0] == rows[row, 1] and rows[row, 2] == -np.inf
+        is_plain = rows[row, 1] - rows[row, 0] < np.inf and rows[row, 2] == -np.inf
         square = tau * (1.0 - tau) * work.quantiles[at, 1] ** 2 if is_plain else by_quantile**2
         for place, term in enumerate((by_quantile, by_shift, square, by_shift**2)):
             out[place, at] += rows[row, 3] * term
@@ -234,8 +235,11 @@ def _add_likelihood(density: Density, work: Work, values: Floats, with_value: bo
     _multiply(density.design, work.weights, work.predictors)
     for at, offset in enumerate(density.offset):
         work.predictors[at, 0] += offset
-        scores[at, 0], scores[at, 1] = 0.0, 0.0
     _fill_heights(likelihood, work)
+    for at, leverage in enumerate(likelihood.leverages):
+        scores[at, 0], scores[at, 1] = leverage * work.quantiles[at, 2], -leverage * work.quantiles[at, 2]
+        if with_value:
+            values[np.uint64(density.pattern_owners[at])] += leverage * np.log(work.quantiles[at, 1])
     for row in range(len(likelihood.rows)):
         value, by_quantile, by_shift = _row(likelihood, work, row, with_value)
         pattern, weight = np.uint64(likelihood.patterns[row]), likelihood.rows[row, 3]
@@ -278,16 +282,9 @@ def _add_priors(density: Density, point: Floats, gradient: Floats, values: Float
 
 @kernel
 def new_work(density: Density) -> Work:
-    by_pattern, by_column = (len(density.offset), 2), (len(density.loadings.starts) // 2, 2)
-    lowers = np.empty((len(density.likelihood.rows), 3))
-    return Work(
-        np.empty(by_pattern),
-        np.empty(by_pattern),
-        lowers,
-        np.empty(by_pattern),
-        np.empty(by_column),
-        np.empty(by_column),
-    )
+    pairs, weights = np.empty((len(density.offset), 2)), np.empty((len(density.loadings.starts) // 2, 2))
+    quantiles, lowers = np.empty((len(pairs), 3)), np.empty((len(density.likelihood.rows), 3))
+    return Work(pairs, quantiles, lowers, pairs.copy(), weights, weights.copy())
 
 
 @borrowing_kernel

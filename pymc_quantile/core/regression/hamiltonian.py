@@ -1,6 +1,6 @@
 """Hamiltonian Monte Carlo (Neal 2011) in coordinates in which the regression's posterior is nearly standard normal.
 
-The steps that a move needs grow with its dimension. So where a factor has many groups, each of them is moved by
+The steps that a move needs grow with its dimension. So each group of the largest factor is moved by
 itself, all in the same pass over the rows, and then the other coordinates are moved together.
 """
 
