@@ -159,7 +159,7 @@ def _owners(design: Design, blocks: list[Block], n_parameters: int) -> tuple[Int
 
 
 def level_model(design: Design, rows: PatternRows, pilot: Pilot, priors: Priors) -> LevelModel:
-    """``rows`` are on the link's scale, in order of pattern, with tied values widened."""
+    """``rows`` are on the link's scale, with tied values widened."""
     root = conditioning(design.matrices.common)
     to_coefficients = as_floats(np.linalg.inv(root))
     blocks = _blocks(design, pilot, root @ pilot.coefficients)

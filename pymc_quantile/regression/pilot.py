@@ -20,7 +20,7 @@ class Pilot(NamedTuple):
     """The residual distribution, the patterns' curves with their offsets, and the pilot's own parameters.
 
     ``discounts`` multiply the weights of each pattern's rows. They are 1 unless its quantile lies in a bucket.
-    ``leverages`` are those of the patterns in the common terms.
+    ``leverages`` are those of the patterns in the common terms, discounted likewise.
     """
 
     residuals: Residuals
@@ -93,6 +93,7 @@ def run_pilot(table: RegressionTable, tau: float, priors: Priors) -> Pilot:
     # leave it no surer than a uniform distribution over that bucket is.
     buckets = _bucket_widths(table.rows, curves.centre + offset + total(residuals.shifts))
     discounts = 1 / (1 + information * buckets**2 / 12)
-    leverages = (np.linalg.qr(design.matrices.common * np.sqrt(information)[:, None])[0] ** 2).sum(axis=1)
+    weighted = design.matrices.common * np.sqrt(information)[:, None]
+    leverages = discounts * (np.linalg.qr(weighted)[0] ** 2).sum(axis=1)
     of_smooths = dict(zip(design.smooths, smooths, strict=True))
     return Pilot(residuals, curves.moved(offset), coefficients, of_smooths, scales, discounts, leverages)
