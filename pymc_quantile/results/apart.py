@@ -1,18 +1,15 @@
 """Which groups lie far from the rest."""
 
 import numpy as np
-from scipy.special import ndtri
+from scipy.special import ndtr, ndtri
 
 from pymc_quantile.core.compiled import Floats, Mask
-from pymc_quantile.results.blocks import Columns
+from pymc_quantile.results.blocks import ENOUGH_DRAWS, Columns, spread_out
 from pymc_quantile.results.estimates import estimate
 from pymc_quantile.results.posterior import Posterior
 
-# So many groups, evenly spaced in the table, tell where the bulk lies.
-_ENOUGH_GROUPS = 1000
 # How many robust standard deviations count as far. Among normal groups, one in 2,000 is.
 _FAR = 3.5
-_ONE_SD = 0.6827
 
 
 def _fences(median: Floats, lower: Floats, upper: Floats, step: float) -> tuple[float, float]:
@@ -34,10 +31,10 @@ def stands_apart(posterior: Posterior, columns: Columns) -> Mask:
     apart = np.zeros(columns["median"].shape, bool)
     if len(peers.groups) < 3:
         return apart
-    if len(peers.groups) > _ENOUGH_GROUPS:
-        peers = peers.take(np.linspace(0, len(peers.groups) - 1, _ENOUGH_GROUPS).astype(np.int64))
+    # An even selection of the groups tells where the bulk lies.
+    peers = peers.take(spread_out(np.arange(len(peers.groups)), ENOUGH_DRAWS))
     # The fences need finite estimates, open or not.
-    bulk = estimate(peers.without_open_ends, _ONE_SD)
+    bulk = estimate(peers.without_open_ends, ndtr(1) - ndtr(-1))
     for level in range(len(apart)):
         scale = _log if bulk["lower"][level].min() > 0 else np.asarray
         median, lower, upper = (scale(bulk[name][level]) for name in ("median", "lower", "upper"))

@@ -54,5 +54,7 @@ def centiles(
     tail = tail_probability(ci_prob)
     quantiles = read_quantiles(idata, population=population)
     index, columns = quantiles.centiles(new_data, tail, np.random.default_rng(random_seed))
-    title = f"level of {quantiles.title(quantile=False)}" + " over all groups together" * population
+    title = f"level of {quantiles.title(quantile=False)}" + (
+        " over all groups together" if population else ""
+    )
     return answer_table(pd.DataFrame(columns, index), title=title, ci_prob=ci_prob)

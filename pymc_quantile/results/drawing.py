@@ -7,10 +7,15 @@ from numpy.random import Generator
 from numpy.typing import NDArray
 
 from pymc_quantile.core.compiled import Floats, Ints
-from pymc_quantile.results.blocks import blocks_of
+from pymc_quantile.results.blocks import ENOUGH_DRAWS, blocks_of
 
-# With no joint draws, this many are made up for each group, or as many as keep the total near the budget.
-_MOST_DRAWS, _FEWEST_DRAWS, _DRAW_BUDGET = 4000, 200, 20_000_000
+# All rows together get about so many draws, and each at least the second number.
+_DRAW_BUDGET, _FEWEST_DRAWS = 20_000_000, 200
+
+
+def draws_for(n_rows: int) -> int:
+    """How many draws to rank or compare so many rows by."""
+    return int(np.clip(_DRAW_BUDGET // n_rows, _FEWEST_DRAWS, 4 * ENOUGH_DRAWS))
 
 
 def shuffled_cells(counts: Ints, rng: Generator) -> Ints:
@@ -27,7 +32,7 @@ def draw_from_rows(probability: Floats, size: int, rng: Generator) -> Ints:
 def stratified_cells(table: Floats, rng: Generator) -> NDArray[Any]:
     """Groups by draws. Each group's draws match its probabilities as closely as whole numbers can."""
     n_groups, n_cells = table.shape
-    n_draws = int(np.clip(_DRAW_BUDGET // n_groups, _FEWEST_DRAWS, _MOST_DRAWS))
+    n_draws = draws_for(n_groups)
     cells = np.empty((n_groups, n_draws), np.min_scalar_type(-n_cells))
     for rows in blocks_of(n_groups, max(n_cells, n_draws)):
         cdf = table[rows].cumsum(axis=1, dtype=np.float64)

@@ -16,6 +16,7 @@ from pymc_quantile.results.empirical import (
     seen_range,
 )
 from pymc_quantile.results.estimates import estimate, tail_probability
+from pymc_quantile.results.open_ends import USUAL_TAIL
 from pymc_quantile.results.posterior import Posterior
 from pymc_quantile.warning import warn_user
 
@@ -27,8 +28,6 @@ BOUNDS = ("at_least", "at_most")
 
 # The rows overrule an interval if they reject every value in it at this level.
 _CONFLICT = 0.001
-# Too few rows can never do that. It is then enough that they all lie past one end, and reject it at this level.
-_CONFLICT_OF_ALL = 0.05
 
 
 def _flag_block(data: Tabulation, levels: Floats, first: Ints, last: Ints, tail: float) -> Columns:
@@ -42,8 +41,9 @@ def _flag_block(data: Tabulation, levels: Floats, first: Ints, last: Ints, tail:
     below_all, reaches_last = chance_below(
         counts, levels, [np.broadcast_to(lowest, last.shape), np.minimum(last + 1, top)]
     )
-    too_high = (first > 0) & (reaches_first < np.where(highest < first, _CONFLICT_OF_ALL, _CONFLICT))
-    too_low = (last < top) & (reaches_last < np.where(lowest > last, _CONFLICT_OF_ALL, _CONFLICT))
+    # A few rows can never do that. It is then enough that they all lie past one end, and reject it at the usual level.
+    too_high = (first > 0) & (reaches_first < np.where(highest < first, USUAL_TAIL, _CONFLICT))
+    too_low = (last < top) & (reaches_last < np.where(lowest > last, USUAL_TAIL, _CONFLICT))
     hidden_above, hidden_below = np.isinf(at_most), np.isinf(at_least)
     outside = above_all + below_all >= 0.5 - ROUNDING
     late = few_at_risk(counts, data.support, last)
@@ -124,7 +124,7 @@ def hidden_and_closed(posterior: Posterior, columns: Columns) -> np.ndarray:
 def _whose(posterior: Posterior, level: int, group: int) -> str:
     many = len((posterior.peers or posterior).groups) > 1
     label = posterior.groups[[group]].tolist()[0]
-    return f"the {posterior.levels[level]:g} quantile" + f" of group {label!r}" * many
+    return f"the {posterior.levels[level]:g} quantile" + (f" of group {label!r}" if many else "")
 
 
 def warn_of_hidden(posterior: Posterior, columns: Columns, hidden: np.ndarray, advice: str) -> None:

@@ -7,7 +7,8 @@ import numpy as np
 from pymc_quantile.core.compiled import Floats, Mask
 from pymc_quantile.warning import warn_user
 
-# The tail of the usual 90% interval. If less of the posterior than this is open, its mean is left as it is.
+# The usual interval, which flags refer to. If less of a posterior than its tail is open, the mean is left as it is.
+USUAL_PROB = 0.9
 USUAL_TAIL = 0.05
 
 

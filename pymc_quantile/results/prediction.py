@@ -41,7 +41,7 @@ def predict(
     tau : optional
         One level or a list. All by default. Each level is a fit of its own, with its own predictions.
     draws : int
-        How many draws to make, each with its own θ.
+        How many draws to make. With ``size``, each has its own θ.
     size : int, optional
         Draw this many values from each θ, along a last dimension ``"row"``.
     random_seed : int or Generator, optional

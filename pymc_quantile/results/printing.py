@@ -1,18 +1,16 @@
-"""Tables that print their estimate, interval and warnings within 80 columns, and are otherwise plain pandas."""
+"""Tables that print their estimate, interval and warnings and reasons for care, and are otherwise plain pandas."""
 
 import math
 import textwrap
 from collections.abc import Callable, Iterator, Sequence
 from html import escape
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-_WIDTH = 80
-_WIDEST_CARE = 26
+# A number that would take more characters than this is given by its significant digits.
 _WIDEST_NUMBER = 11
-_NARROWEST_LABEL = 12
 _VALUES = ("estimate", "mean", "median", "lower", "upper")
 _HIDDEN_ABOVE = ">= x: censoring leaves only this bound on the rows' own estimate"
 _HIDDEN_BELOW = "<= x: censoring leaves only this bound on the rows' own estimate"
@@ -20,7 +18,6 @@ _BUCKET = "in x..y: the rows' own estimate is known only to lie in this range"
 _FROM_BUCKET = "bucket: the rows place a quantile only within a bucket"
 _OPEN = "open: its own rows do not bound that end"
 _NO_ROWS = "This result holds no rows, so `care` cannot show what rests on the prior."
-_MORE = "+: more than the line has room for"
 _UNMIXED = "r_hat: the chains disagree; raise `draws` and `tune`"
 # The word for each plain flag, and what it means.
 _WORDS = {
@@ -67,97 +64,27 @@ def _number_format(rows: pd.DataFrame) -> Callable[[float], str]:
     return f"{{:.{digits}g}}".format
 
 
-def _cut(text: str, width: int) -> str:
-    """Labels often differ at one end only, so the middle goes."""
-    head = (width - 2) // 2
-    return text if len(text) <= width else f"{text[:head]}..{text[head + 2 - width :]}"
-
-
-def _width_to_tell_apart(texts: list[str], width: int) -> int:
-    """``width``, or more if different labels would be cut to the same text."""
-    distinct = set(texts)
-    while len({_cut(text, width) for text in distinct}) < len(distinct):
-        width += 1
-    return width
-
-
-def _cut_short(line: str, width: int) -> str:
-    return line if len(line) <= width else line[: width - 2] + " +"
-
-
-def _joined(words: list[str]) -> str:
-    kept = len(words)
-    while kept > 1 and len(", ".join(words[:kept])) > _WIDEST_CARE - 2 * (kept < len(words)):
-        kept -= 1
-    return ", ".join(words[:kept]) + " +" * (kept < len(words))
-
-
-def _label_columns(index: pd.Index) -> list[list[str]]:
-    levels = (index.get_level_values(level) for level in range(index.nlevels))
-    return [["" if level.name is None else str(level.name), *map(str, level.astype(str))] for level in levels]
-
-
-def _lay_out(labels: list[list[str]], numbers: list[list[str]], care: list[str]) -> list[str]:
-    """Columns, each with its heading first, as lines. Labels shrink, and then the less needed numbers go."""
-
-    def widths(columns: list[list[str]]) -> list[int]:
-        return [max(map(len, column)) for column in columns]
-
-    def excess() -> int:
-        return sum(width + 2 for width in (*label_widths, *widths(numbers))) + max(map(len, care)) - _WIDTH
-
-    label_widths = widths(labels)
-    while excess() > 0 and max(label_widths) > 4:
-        if max(label_widths) <= _NARROWEST_LABEL and numbers[-1][0] not in _VALUES:
-            # Half of an interval would be taken for an estimate.
-            numbers = numbers[: -2 if numbers[-1][0].endswith("_upper") else -1]
-        elif max(label_widths) <= _NARROWEST_LABEL and numbers[0][0] in ("mean", "rank"):
-            numbers = numbers[1:]
-        else:
-            label_widths[int(np.argmax(label_widths))] -= 1
-    allowed = [max(width, _NARROWEST_LABEL) for width in label_widths]
-    label_widths = list(map(_width_to_tell_apart, labels, label_widths))
-    # A long line is better than two rows with one name.
-    most = _WIDTH + sum(max(0, width - limit) for width, limit in zip(label_widths, allowed, strict=True))
-    cells = [
-        *([_cut(text, n).ljust(n) for text in part] for part, n in zip(labels, label_widths, strict=True)),
-        *([text.rjust(n) for text in part] for part, n in zip(numbers, widths(numbers), strict=True)),
-        care,
-    ]
-    return [_cut_short("  ".join(line).rstrip(), most) for line in zip(*cells, strict=True)]
-
-
 def _heading(attrs: dict[Any, Any]) -> str:
-    binned = "; values were binned" * bool(attrs.get("binned"))
+    binned = "; values were binned" if attrs.get("binned") else ""
     return f"{attrs['title']}, with {100 * attrs['ci_prob']:g}% intervals{binned}"
 
 
-class _ShortForm(NamedTuple):
-    """What is shown of a table, as text. Each column starts with its heading."""
-
-    index: pd.Index
-    numbers: list[list[str]]
-    care: list[list[str]]  # each row's reasons for care
-    key: list[str]
-    gap: int | None  # how many rows come before those that are left out
-
-
-def _short_form(table: pd.DataFrame) -> _ShortForm:
+def _short_form(table: pd.DataFrame) -> tuple[pd.DataFrame, int | None, list[str]]:
+    """The rows and columns that are shown, as text; how many rows pandas should keep of them; and the key."""
     most = pd.get_option("display.max_rows")
-    rows = pd.DataFrame(table)
-    gap = None
+    rows, kept = pd.DataFrame(table), None
     if most and len(table) > most:
-        gap = max(1, min(pd.get_option("display.min_rows") or most, most) // 2)
-        rows = rows.iloc[np.r_[:gap, -gap:0]]
-    number = _number_format(rows)
-    names = table.attrs.get("support_names")
+        half = max(1, min(pd.get_option("display.min_rows") or most, most) // 2)
+        # pandas marks a gap only where it leaves a row out itself.
+        rows, kept = rows.iloc[np.r_[: half + 1, -half:0]], 2 * half
+    number, names = _number_format(rows), table.attrs.get("support_names")
 
     def value(x: float) -> str:
-        return _cut(names[int(x)], _WIDEST_NUMBER) if names and x in range(len(names)) else number(x)
+        return names[int(x)] if names and x in range(len(names)) else number(x)
 
     def column(name: str) -> list[str]:
         text = value if name in _VALUES else str if rows[name].dtype.kind in "iu" else "{:.3g}".format
-        return [name, *map(text, rows[name].tolist())]
+        return list(map(text, rows[name].tolist()))
 
     def bound(x: float) -> str:
         return value(x) if names else f"{x:.3g}" if "sample_share" in rows else f"{x:.6g}"
@@ -166,32 +93,23 @@ def _short_form(table: pd.DataFrame) -> _ShortForm:
     key = list(dict.fromkeys(meaning for words in notes for meaning in words.values()))
     if table.attrs.get("lacks_rows"):
         key.append(_NO_ROWS)
-    numbers = [column(name) for name in table.attrs["printed"]]
-    return _ShortForm(rows.index, numbers, [list(words) for words in notes], key, gap)
+    columns = {name: column(name) for name in table.attrs["printed"]} | {"care": list(map(", ".join, notes))}
+    return pd.DataFrame(columns, rows.index), kept, key
 
 
 def _as_text(table: pd.DataFrame) -> str:
-    short = _short_form(table)
-    lines = _lay_out(_label_columns(short.index), short.numbers, ["care", *map(_joined, short.care)])
-    if short.gap:
-        lines.insert(1 + short.gap, "...")
-    key = short.key + [_MORE] * any(line.endswith(" +") for line in lines)
+    rows, kept, key = _short_form(table)
+    lines = [line.rstrip() for line in rows.to_string(max_rows=kept).splitlines()]
     footer = f"[{len(table)} rows x {table.shape[1]} columns; `.to_string()` shows all]"
-    return "\n".join([*textwrap.wrap(_heading(table.attrs), _WIDTH), *lines, "", *key, footer])
+    return "\n".join([*textwrap.wrap(_heading(table.attrs), 80), *lines, "", *key, footer])
 
 
 def _as_html(table: pd.DataFrame, whole: str) -> str:
     """The short form, with ``whole`` folded away below it."""
-    short = _short_form(table)
-    columns = {name: texts for name, *texts in short.numbers} | {"care": list(map(", ".join, short.care))}
-    rows = pd.DataFrame(columns, short.index)
-    if short.gap:
-        # pandas marks a gap only where it leaves a row out itself.
-        rows = rows.iloc[np.r_[: short.gap + 1, -short.gap : 0]]
-    shown = rows.to_html(max_rows=short.gap and 2 * short.gap, border=0)
-    key = "<br>".join(map(escape, short.key))
+    rows, kept, key = _short_form(table)
     return (
-        f"<div><p>{escape(_heading(table.attrs))}</p>{shown}<p><small>{key}</small></p>"
+        f"<div><p>{escape(_heading(table.attrs))}</p>{rows.to_html(max_rows=kept, border=0)}"
+        f"<p><small>{'<br>'.join(map(escape, key))}</small></p>"
         f"<details><summary>{len(table)} rows, all {table.shape[1]} columns</summary>{whole}</details></div>"
     )
 

@@ -20,15 +20,13 @@ from pymc_quantile.results.flags import (
     warn_of_hidden,
 )
 from pymc_quantile.results.grouped.sides import sides_of
+from pymc_quantile.results.open_ends import USUAL_PROB
 from pymc_quantile.results.opening import read_quantiles
 from pymc_quantile.results.posterior import ATTACH, Posterior
 from pymc_quantile.results.probability_arrays import probability_array
 from pymc_quantile.results.reading import read_posterior
 from pymc_quantile.results.thresholds import read_thresholds
 from pymc_quantile.warning import warn_user
-
-# The flags are those of an interval of this probability.
-_CI_PROB = 0.9
 
 
 def _flagged_labels(table: pd.DataFrame) -> dict[str, list[Any]]:
@@ -93,7 +91,7 @@ def prob_above(
     """
     quantiles = read_quantiles(idata, var_name, groups=groups, tau=tau, new_data=new_data)
     thresholds, inner = read_thresholds(threshold, quantiles)
-    columns = quantiles.estimates(_CI_PROB)
+    columns = quantiles.estimates(USUAL_PROB)
     if not flags:
         quantiles.warn_of_thresholds(columns, thresholds)
     found = {"prob_above": quantiles.chance_above(thresholds)}
@@ -157,9 +155,9 @@ def prob_greater(
     second = _one_group(posterior, b, "b")
     posterior.check_joint()
     pair = posterior.take(np.unique([first, second]))
-    columns = flagged_estimates(pair, _CI_PROB)
+    columns = flagged_estimates(pair, USUAL_PROB)
     if np.isinf([columns["lower"], columns["upper"]]).any():
-        sides = sides_of(pair, _CI_PROB, np.random.default_rng(0))
+        sides = sides_of(pair, USUAL_PROB, np.random.default_rng(0))
         one, other = (
             sides.take(slice(None), int(own > rest)) for own, rest in ((first, second), (second, first))
         )

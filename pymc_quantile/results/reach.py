@@ -123,17 +123,16 @@ def _upper_cells(data: Tabulation, step: int, levels: Floats, borrows: bool) -> 
     return found, ~has_lenders & np.pad(~shows, [(0, 0), (0, 1)], constant_values=True)
 
 
-def _starts_late(data: Tabulation, levels: Floats) -> Mask:
-    """For each level: no row of the table is at risk for a good part of the way to its quantile."""
+def _pooled_counts(data: Tabulation) -> GroupCounts:
+    return GroupCounts.of(*np.sum([np.sum(counts, axis=1) for counts in _counts(data, 1)], axis=0))
+
+
+def late_until(data: Tabulation) -> float:
+    """Up to this value, no row of the table is at risk for a good part of the way. Nothing bounds the hazard there."""
     if data.entered is None:
-        return np.zeros(len(levels), bool)
-    blocks = [np.sum(counts, axis=1) for counts in _counts(data, 1)]
-    pooled = GroupCounts.of(*np.sum(blocks, axis=0))
-    start = (life_table(pooled).at_risk[0] > ROUNDING).argmax()
-    offsets = data.support - data.support[0]
-    return offsets[start] > LONGEST_STRETCH * offsets.take(
-        _own_quantiles(pooled, levels)[0][:, 0], mode="clip"
-    )
+        return -np.inf
+    start = (life_table(_pooled_counts(data)).at_risk[0] > ROUNDING).argmax()
+    return data.support[0] + (data.support[start] - data.support[0]) / LONGEST_STRETCH
 
 
 def scale_limits(data: Tabulation) -> tuple[float, float]:
@@ -153,7 +152,10 @@ def reach_of(data: Tabulation, levels: Floats, borrows: bool) -> Reach:
     low_down, high_down = (np.concatenate([[ceiling], edge[::-1], [-np.inf]]) for edge in edges)
     (highest, reached), no_upper = _upper_cells(data, 1, levels, borrows)
     (lowest, reached_down), no_lower = _upper_cells(data, -1, 1 - levels, borrows)
-    no_lower |= _starts_late(data, levels)[:, None]
+    if data.entered is not None:
+        no_lower |= points.take(_own_quantiles(_pooled_counts(data), levels)[0], mode="clip") < late_until(
+            data
+        )
     return Reach(
         lowest=low_down[lowest + 1],
         highest=high[highest + 1],

@@ -56,8 +56,10 @@ def _quantile_cells(posterior: Posterior, level: int, group: int, samples: Ints,
     return draw_from_rows(posterior.table[level, [group]].astype(np.float64), len(samples), rng)[0]
 
 
-def theta_by_group(posterior: Posterior, samples: Ints, rng: Generator) -> Iterator[tuple[int, int, Floats]]:
-    """For each group and level: their positions, and θ as samples by support."""
+def theta_by_group(
+    posterior: Posterior, samples: Ints, rng: Generator, n_used: Ints | None = None
+) -> Iterator[tuple[int, int, Floats]]:
+    """For each group and level: their positions, and θ as samples by support. A group may use only its first few."""
     data = posterior.require_data("Drawing θ")
     for rows in blocks_of(*data.counts.shape):
         part = data.take(rows)
@@ -65,9 +67,10 @@ def theta_by_group(posterior: Posterior, samples: Ints, rng: Generator) -> Itera
         starts = np.searchsorted(latent.group, np.arange(len(part.groups) + 1))
         for row, group in enumerate(range(rows.start, rows.stop)):
             own = latent.take(np.arange(starts[row], starts[row + 1]))
+            used = samples if n_used is None else samples[: n_used[group]]
             for level, tau in enumerate(posterior.levels):
-                k = _quantile_cells(posterior, level, group, samples, rng)
-                prior = theta_prior_of(posterior, level, group, samples)
+                k = _quantile_cells(posterior, level, group, used, rng)
+                prior = theta_prior_of(posterior, level, group, used)
                 yield level, group, np.exp(draw_group_log_theta(prior, counts.take([row]), own, k, tau, rng))
 
 

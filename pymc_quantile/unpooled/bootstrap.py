@@ -17,12 +17,11 @@ from pymc_quantile.data.memory import DEFAULT_MEMORY_LIMIT, MemoryLimit, check_m
 from pymc_quantile.data.reading.faults import name_groups
 from pymc_quantile.data.tabulation import Tabulation, check_tabulation
 from pymc_quantile.priors.given import prior_on_support
+from pymc_quantile.results.blocks import BLOCK_SIZE
 from pymc_quantile.unpooled.labelling import labelled
 from pymc_quantile.unpooled.plain import plain_posteriors, warn_if_unseen
 from pymc_quantile.warning import warn_user
 
-# θ is drawn this many numbers at a time, so that scratch space stays small.
-_CELLS_PER_BATCH = 2**19
 # Weights are reported as poor when they leave fewer effective draws than both of these.
 _ENOUGH_DRAWS = 100
 _ENOUGH_SHARE = 0.1
@@ -121,7 +120,7 @@ def bayesian_bootstrap(
     )
 
     rng = np.random.default_rng(random_seed)
-    batch = max(1, _CELLS_PER_BATCH // n_cells)
+    batch = max(1, BLOCK_SIZE // n_cells)
     probability = np.empty((len(levels), n_groups, n_cells))
     unseen = np.empty((len(levels), n_groups))
     beta = np.empty((1, draws, len(levels), n_groups), data.support.dtype)

@@ -7,10 +7,8 @@ from pymc_quantile.core.likelihood.plain_posterior import PlainPosterior
 from pymc_quantile.data.counting import group_counts, sampled_groups
 from pymc_quantile.data.reading.faults import name_groups
 from pymc_quantile.data.tabulation import Tabulation
+from pymc_quantile.results.open_ends import USUAL_TAIL
 from pymc_quantile.warning import warn_user
-
-# An answer that rests on the prior more than this moves the end of a 90% interval.
-_UNSEEN_LIMIT = 0.05
 
 
 def plain_posteriors(data: Tabulation, alpha: Floats) -> Iterator[PlainPosterior]:
@@ -36,7 +34,7 @@ def plain_posteriors(data: Tabulation, alpha: Floats) -> Iterator[PlainPosterior
 
 def warn_if_unseen(data: Tabulation, unseen: Floats) -> None:
     """``unseen`` is the probability that the quantile lies past the data, levels by groups."""
-    flagged = (unseen > _UNSEEN_LIMIT).any(axis=0)
+    flagged = (unseen > USUAL_TAIL).any(axis=0)
     if flagged.any():
         warn_user(
             f"The data do not bound the quantile of {name_groups(data.groups[flagged])}: with probability "

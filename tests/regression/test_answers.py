@@ -57,7 +57,6 @@ def test_the_summary_has_a_row_for_each_cell(trial):
     assert ((table["lower"] < truth) & (truth < table["upper"])).mean() > 0.75
     assert table["rows"].sum() == len(frame)
     assert len(pmq.summary(trial, groups={"centre": "c01", "arm": "old"})) == 10
-    assert max(map(len, repr(table).splitlines())) <= 80
 
 
 def test_a_saved_result_gives_the_same_answers(tmp_path):

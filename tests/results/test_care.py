@@ -107,7 +107,7 @@ def test_a_mean_that_rounds_into_its_interval_is_not_outside_it():
 
 
 @given(st.integers(-12, 12), st.sampled_from([0, 1e9]), st.integers(1, 90), st.integers(1, 70))
-def test_a_printed_table_shows_the_interval_within_80_columns(power, shift, length, n_groups):
+def test_a_printed_table_shows_the_interval_and_reasons_for_care(power, shift, length, n_groups):
     support = (shift + np.arange(1, 8)) * 10.0**power
     labels = [f"{'x' * length}{group}" for group in range(n_groups)]
     data = table(
@@ -123,29 +123,7 @@ def test_a_printed_table_shows_the_interval_within_80_columns(power, shift, leng
         warnings.simplefilter("ignore")
         texts = str(pmq.summary(idata)), str(pmq.ranks(idata).loc[labels[:2]])
     for text in texts:
-        assert max(map(len, text.splitlines())) <= 80
-        assert {"lower", "upper", "care", "binned", ">="} <= set(text.split())
-        assert ("rank_lower" in text) == ("rank_upper" in text)
-        assert (" +\n" in text) == ("\n+: more" in text)
-
-
-def test_ranks_print_both_ends_of_their_interval_or_neither():
-    shown = set()
-    for digits in range(10):
-        values = np.arange(1, 41) * 10**digits
-        data = pmq.tabulate(values, group=["Northridge Heights", "Old Town"] * 20)
-        text = str(pmq.ranks(pmq.fit(data, draws=20, random_seed=1)))
-        shown.add(("rank_lower" in text, "rank_upper" in text))
-    assert shown == {(True, True), (False, False)}
-
-
-@pytest.mark.parametrize("table", [pmq.summary, pmq.ranks])
-def test_labels_that_differ_in_the_middle_print_differently(table):
-    labels = [f"{'/service' * 5}/{part}{'/list' * 8}" for part in ("users", "items")]
-    found = table(pmq.quantile_posterior(pmq.tabulate([1, 2, 3, 4], group=labels * 2), 0.5))
-    rows = [line for line in str(found).splitlines() if line.startswith("/")]
-    assert len({row.split()[0] for row in rows}) == 2
-    assert not any(row.endswith("+") for row in rows)
+        assert {"lower", "upper", "care", "binned", ">="} <= set(text.split()) and labels[0] in text
 
 
 def test_a_summary_is_otherwise_a_plain_table(result):
@@ -187,7 +165,7 @@ def test_ordered_categories_keep_their_names():
     idata = with_posterior(data, [[0, 0, 0, 0.3, 0.7], [0, 0.8, 0.2, 0, 0]])
     found = pmq.summary(idata)
     assert found.attrs["support_names"] == list(NAMES) and not found["at_edge"].any()
-    assert str(found).splitlines()[2].split() == ["g0", "always", "often", "always", "10"]
+    assert str(found).splitlines()[3].split() == ["g0", "always", "often", "always", "10"]
     assert list(pmq.ranks(idata)["estimate"]) == [4, 1]
     assert list(pmq.prob_above(idata, "often")) == [0.7, 0]
     assert [tick.get_text() for tick in pmq.plot_intervals(idata).get_xticklabels()] == list(NAMES)

@@ -8,16 +8,15 @@ from pymc_quantile.aliases import Table
 from pymc_quantile.core.compiled import Floats
 from pymc_quantile.data.reading.columns import gather
 from pymc_quantile.formulas.columns import as_rows
-from pymc_quantile.results.blocks import Columns, blocks_of
-from pymc_quantile.results.estimates import describe
+from pymc_quantile.results.blocks import FEWER_DRAWS, Columns, blocks_of
 from pymc_quantile.results.grouped.population import pooled_theta
-from pymc_quantile.results.grouped.shares import End, open_shares
+from pymc_quantile.results.grouped.shares import OpenShares
 from pymc_quantile.results.posterior import Posterior
 from pymc_quantile.results.selection import find_groups
 from pymc_quantile.results.theta import pick_samples, theta_by_group
-from pymc_quantile.results.thresholds import read_new_values, shares_above
+from pymc_quantile.results.thresholds import read_new_values
 
-_DRAWS = 400
+_COLUMNS = ("mean", "median", "sd", "lower", "upper")
 
 
 def _positions(posterior: Posterior, new_data: Table) -> np.ndarray:
@@ -41,33 +40,27 @@ def group_centiles(
     """Each row uses the fitted level that is nearest to its own. A tied value takes the middle of its step."""
     data = posterior.require_data("`centiles`")
     values, index = read_new_values(new_data, posterior)
-    points = data.support.astype(np.float64)
-    ends = [End.of(data, step) for step in (1, -1)]
-    missed = 1 - tail ** (1 / max(data.n_rows.sum(), 1))
-    # Position −1 stands for all groups together, as it does for a new group in `End`.
+    table = OpenShares(posterior, tail)
+    # Position −1 stands for all groups together, whose rows reach as far as a new group's would.
     groups = (
         np.full(len(values), -1) if population or len(data.groups) == 1 else _positions(posterior, new_data)
     )
-    out = {name: np.empty(len(values)) for name in ("mean", "median", "sd", "lower", "upper")}
+    shares = np.empty((len(_COLUMNS), len(values)))
 
     def thetas(group: int) -> Floats:
         if group < 0:
-            return pooled_theta(posterior, _DRAWS, rng)
+            return pooled_theta(posterior, FEWER_DRAWS, rng)
         own = posterior.take(np.array([group]))
-        return np.array([theta for *_, theta in theta_by_group(own, pick_samples(own, _DRAWS, rng), rng)])
+        return np.array(
+            [theta for *_, theta in theta_by_group(own, pick_samples(own, FEWER_DRAWS, rng), rng)]
+        )
 
     for group, members in pd.Series(groups).groupby(groups).indices.items():
         theta = thetas(int(group))
-        for block in blocks_of(len(members), len(posterior.levels) * _DRAWS):
+        for block in blocks_of(len(members), len(posterior.levels) * FEWER_DRAWS):
             rows = members[block]
-            above = shares_above(posterior, points, values[rows])
-            above = (above + shares_above(posterior, points, np.nextafter(values[rows], -np.inf))) / 2
-            counted, opened = open_shares(groups[rows], ends, above, values[rows], missed)
-            draws = 1 - (counted @ theta.swapaxes(1, 2)).clip(0, 1)
-            level = np.abs(np.median(draws, axis=-1) - posterior.levels[:, None]).argmin(axis=0)
-            found = describe(draws[level, np.arange(len(rows))], tail)
-            found["lower"] = np.minimum(found["lower"], 1 - opened["upper"])
-            found["upper"] = np.maximum(found["upper"], 1 - opened["lower"])
-            for name, part in found.items():
-                out[name][rows] = part
-    return index, out
+            above = (table.above(values[rows]) + table.above(np.nextafter(values[rows], -np.inf))) / 2
+            found = table.from_theta(theta, groups[rows], above, values[rows])
+            shares[:, rows] = [found[name] for name in _COLUMNS]
+    mean, median, sd, lower, upper = shares
+    return index, dict(zip(_COLUMNS, (1 - mean, 1 - median, sd, 1 - upper, 1 - lower), strict=True))

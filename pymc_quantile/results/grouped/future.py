@@ -23,6 +23,9 @@ from pymc_quantile.results.selection import as_labels, locate
 from pymc_quantile.results.theta import WORKING_COPIES, pick_samples, theta_by_group, theta_prior_of
 from pymc_quantile.results.thresholds import fill_cells
 
+# Reusing draws of θ adds at most one part in this many to the variance of predictions.
+_MARGIN = 100
+
 
 def _new_quantile_cells(mixing: Floats, level: int, samples: Ints, rng: Generator) -> Ints:
     chains, draws = np.divmod(samples, mixing.shape[1])
@@ -94,13 +97,17 @@ def draw_values(
     )
 
     samples = pick_samples(whole, draws, rng)
+    # A large group's θ hardly varies. With d draws of it from n rows, a share of the predicted values has an extra
+    # variance of 1 / (n d) beside its own 1 / draws, so fewer serve where each gives a single value.
+    n_rows = np.maximum(fitted.require_data("`predict`").n_rows, 1)
+    n_used = np.maximum(_MARGIN * draws // n_rows, _MARGIN).astype(np.int64) if size is None else None
     thetas = chain(
-        theta_by_group(fitted, samples, rng),
+        theta_by_group(fitted, samples, rng, n_used),
         theta_of_new_groups(whole, range(n_fitted, n_groups), samples, rng),
     )
     out = np.empty((draws, n_levels, n_groups, n_values), np.min_scalar_type(len(support)))
     for level, group, theta in with_progress(thetas, n_levels * n_groups, "Predicting"):
-        out[:, level, group] = draw_from_rows(theta, n_values, rng)
+        out[:, level, group] = draw_from_rows(np.resize(theta, (draws, len(support))), n_values, rng)
     predicted = np.empty(out.shape, np.float64 if whole.binned else support.dtype)
     for rows in blocks_of(draws, out[0].size):
         predicted[rows] = fill_cells(whole, out[rows], rng) if whole.binned else support[out[rows]]

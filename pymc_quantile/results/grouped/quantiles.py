@@ -14,7 +14,7 @@ from pymc_quantile.aliases import Labels, Table
 from pymc_quantile.core.compiled import Floats
 from pymc_quantile.core.edges import midpoints
 from pymc_quantile.data.memory import MemoryLimit
-from pymc_quantile.results.blocks import Columns, join_blocks
+from pymc_quantile.results.blocks import ENOUGH_DRAWS, Columns, join_blocks, spread_out
 from pymc_quantile.results.convergence import ess_and_r_hat
 from pymc_quantile.results.drawing import stratified_cells
 from pymc_quantile.results.estimates import describe, estimate_block, percentiles, tail_probability
@@ -37,9 +37,6 @@ from pymc_quantile.results.quantiles import Comparison, Labelled, Quantiles, Que
 from pymc_quantile.results.reach import last_rows
 from pymc_quantile.results.selection import label_index
 from pymc_quantile.results.thresholds import shares_above
-
-# So many groups, evenly spaced in the table, tell how much all of them differ.
-_ENOUGH_GROUPS = 2000
 
 
 def _describe(posterior: Posterior, block: Block, reach: Reach, tail: float, monotone: bool) -> Columns:
@@ -89,7 +86,7 @@ class GroupQuantiles(Posterior, Quantiles):
     @property
     def seen_range(self) -> tuple[float, float]:
         data = (self.peers or self).require_data("This")
-        low, high = (data.support[::step][last_rows(data, step).cells.max()] for step in (-1, 1))
+        low, high = (data.support[::step][last_rows(data, step).cells[0].max()] for step in (-1, 1))
         return low, high
 
     def estimates(
@@ -154,7 +151,7 @@ class GroupQuantiles(Posterior, Quantiles):
     def spread(self, ci_prob: float) -> tuple[pd.Index, Columns]:
         if len(self.groups) < 2:
             raise ValueError("There is only one group, so nothing can differ between groups.")
-        some = np.linspace(0, len(self.groups) - 1, min(len(self.groups), _ENOUGH_GROUPS)).astype(np.int64)
+        some = spread_out(np.arange(len(self.groups)), ENOUGH_DRAWS)
         side = sides_of(self.take(some), ci_prob, np.random.default_rng(0))
 
         def half_range(high: Floats, low: Floats) -> Floats:

@@ -1,5 +1,7 @@
 """Each group's share of values above a threshold, with no draw of all of θ where that can be avoided."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -8,24 +10,29 @@ from numpy.random import Generator
 from pymc_quantile.core.compiled import Floats, Ints, Mask
 from pymc_quantile.core.threads import available_cores, map_in_threads, single_threaded_blas
 from pymc_quantile.data.tabulation import Tabulation
-from pymc_quantile.results.blocks import ROUNDING, Columns, blocks_of, join_blocks
+from pymc_quantile.results.blocks import (
+    BLOCK_SIZE,
+    ENOUGH_DRAWS,
+    FEWER_DRAWS,
+    ROUNDING,
+    Columns,
+    blocks_of,
+    join_blocks,
+)
 from pymc_quantile.results.empirical import cdf_bounds, few_at_risk, real_rows, row_counts
 from pymc_quantile.results.estimates import describe
 from pymc_quantile.results.grouped.future import theta_of_new_groups
 from pymc_quantile.results.posterior import Posterior
-from pymc_quantile.results.reach import scale_limits, share_reach
+from pymc_quantile.results.reach import late_until, scale_limits, share_reach
 from pymc_quantile.results.survival import cuts_near, draw_survival, sums_onward
 from pymc_quantile.results.theta import pick_samples, theta_by_group
 from pymc_quantile.results.thresholds import shares_above
 
 # Draws are weighted so that the quantile has its fitted probability between each two of these percentiles.
 _STRATA = np.array([0.02, 0.15, 0.38, 0.62, 0.85, 0.98])
-# As many draws a group as keep the total near the budget, within the two bounds.
-_DRAW_BUDGET, _FEWEST_DRAWS, _MOST_DRAWS = 100_000, 400, 4000
 # Weighting has failed if it leaves less than this share of the draws' worth, or misses this much probability.
 _LEAST_WORTH = 0.15
 _MOST_MISSED = 0.03
-_MOST_SLOW_DRAWS = 1000
 
 
 def _describe(draws: Floats, weights: Floats, tail: float) -> Columns:
@@ -71,7 +78,7 @@ def _estimate(posterior: Posterior, above: Floats, size: int, tail: float, rng: 
     for own in np.unique(level[~is_drawn]):
         rest = np.flatnonzero(~is_drawn & (level == own))
         slow = posterior.take(rest).select(tau=posterior.levels[own])
-        samples = pick_samples(slow, min(size, _MOST_SLOW_DRAWS), rng)
+        samples = pick_samples(slow, min(size, ENOUGH_DRAWS), rng)
         thetas = theta_by_group(slow, samples, rng)
         draws = np.array([theta @ above[rest[group]] for _, group, theta in thetas]).clip(0, 1)
         for name, values in _describe(draws, np.full(draws.shape, 1 / len(samples)), tail).items():
@@ -121,7 +128,7 @@ def _borrowed_ends(data: Tabulation, above: Floats, columns: Columns, tail: floa
     }
 
 
-class End(NamedTuple):
+class _End(NamedTuple):
     """How far the rows bear on shares, reading upwards or downwards. The last entry is for a new group."""
 
     last: Ints  # as `share_reach` has it
@@ -130,7 +137,7 @@ class End(NamedTuple):
     is_reached: bool  # a chosen support reaches past the rows, so exact values on its end point end the scale
 
     @classmethod
-    def of(cls, whole: Tabulation, step: int) -> "End":
+    def of(cls, whole: Tabulation, step: int) -> "_End":
         return cls(
             *share_reach(whole, step),
             scale_limits(whole)[step > 0],
@@ -146,44 +153,69 @@ class End(NamedTuple):
         )
 
 
-def open_shares(
-    groups: Ints, ends: list[End], above: Floats, limits: Floats, missed: float
-) -> tuple[Floats, Columns]:
-    """The cells' shares that count as above each threshold, and what the interval must reach.
+class OpenShares:
+    """What the rows of a whole table can show of its groups' shares. Position −1 is a new group."""
 
-    Censored rows beyond the last cell that rows bear on count as infinite. With none there, a share may still be
-    as large as all the table's rows could have ``missed``.
-    """
-    (top, bottom), cells = ends, np.arange(above.shape[1])
-    is_above = top.is_passed(groups, above, limits < top.limit)
-    is_below = bottom.is_passed(groups, 1 - above[:, ::-1], limits >= bottom.limit)
-    hidden_above, hidden_below = is_above & top.is_cut[groups], is_below & bottom.is_cut[groups]
-    counted = np.where(hidden_below[:, None], cells[::-1] <= bottom.last[groups, None], above)
-    return np.where(hidden_above[:, None], cells > top.last[groups, None], counted), {
-        "lower": np.select([is_above, is_below], [0.0, 1 - missed], 1.0),
-        "upper": np.select([is_below, is_above], [1.0, missed], 0.0),
-        "unbounded_below": hidden_above,
-        "unbounded_above": hidden_below,
-    }
+    def __init__(self, posterior: Posterior, tail: float) -> None:
+        whole = (posterior.peers or posterior).require_data("A share above a threshold")
+        self.posterior, self.tail, self.points = posterior, tail, whole.support.astype(np.float64)
+        self._top, self._bottom = _End.of(whole, 1), _End.of(whole, -1)
+        self._late_until = late_until(whole)
+        self._missed = 1 - tail ** (1 / max(whole.n_rows.sum(), 1))
+
+    def above(self, limits: Floats) -> Floats:
+        """Each cell's share above each threshold."""
+        return shares_above(self.posterior, self.points, limits)
+
+    def estimates(
+        self, estimate: Callable[[Floats], Columns], groups: Ints, above: Floats, limits: Floats
+    ) -> Columns:
+        """What ``estimate`` makes of the cells' shares that count as above, with its interval opened where need be.
+
+        Censored rows beyond the last cell that rows bear on count as infinite. With none there, a share may still be
+        as large as all the table's rows could have missed.
+        """
+        top, bottom, cells = self._top, self._bottom, np.arange(len(self.points))
+        is_above = top.is_passed(groups, above, limits < top.limit)
+        is_below = bottom.is_passed(groups, 1 - above[:, ::-1], limits >= bottom.limit)
+        hidden_above, hidden_below = is_above & top.is_cut[groups], is_below & bottom.is_cut[groups]
+        is_late = (limits > self.points[0]) & (limits < self._late_until)
+        counted = np.where(hidden_below[:, None], cells[::-1] <= bottom.last[groups, None], above)
+        found = estimate(np.where(hidden_above[:, None], cells > top.last[groups, None], counted))
+        return found | {
+            "lower": np.minimum(
+                found["lower"], np.select([is_above | is_late, is_below], [0.0, 1 - self._missed], 1.0)
+            ),
+            "upper": np.maximum(found["upper"], np.select([is_below, is_above], [1.0, self._missed], 0.0)),
+            "unbounded_below": hidden_above | is_late,
+            "unbounded_above": hidden_below,
+        }
+
+    def from_theta(self, theta: Floats, groups: Ints, above: Floats, limits: Floats) -> Columns:
+        """The same from one group's (level, draw, cell) draws. Each share uses the level that is nearest to it."""
+        levels = self.posterior.levels
+
+        def estimate(counted: Floats) -> Columns:
+            draws = (counted @ theta.swapaxes(1, 2)).clip(0, 1)
+            level = np.abs(1 - np.median(draws, axis=-1) - levels[:, None]).argmin(axis=0)
+            return describe(draws[level, np.arange(len(level))], self.tail) | {"from_level": levels[level]}
+
+        return self.estimates(estimate, groups, above, limits)
 
 
 def group_shares(posterior: Posterior, thresholds: Floats, tail: float, rng: Generator) -> Columns:
     """(threshold, 1, group) columns."""
-    whole = (posterior.peers or posterior).require_data("`exceedance`")
-    points = whole.support.astype(np.float64)
-    size = int(np.clip(_DRAW_BUDGET // len(posterior.groups), _FEWEST_DRAWS, _MOST_DRAWS))
-    ends = [End.of(whole, step) for step in (1, -1)]
-    missed = 1 - tail ** (1 / max(whole.n_rows.sum(), 1))
+    table = OpenShares(posterior, tail)
+    # Weighting costs draws, so a few groups get more: as many as one working array takes.
+    size = int(np.clip(BLOCK_SIZE // (4 * len(posterior.groups)), FEWER_DRAWS, 4 * ENOUGH_DRAWS))
 
     def at(part: Posterior, limits: Floats, seed: int) -> Columns:
-        own, above = part.require_data("`exceedance`"), shares_above(posterior, points, limits)
+        own, above = part.require_data("`exceedance`"), table.above(limits)
         assert part.positions is not None
-        counted, opened = open_shares(part.positions, ends, above, limits, missed)
-        found = _estimate(part, counted, size, tail, np.random.default_rng(seed)) | _seen(own, above)
-        found["lower"] = np.minimum(found["lower"], opened["lower"])
-        found["upper"] = np.maximum(found["upper"], opened["upper"])
+        estimate = partial(_estimate, part, size=size, tail=tail, rng=np.random.default_rng(seed))
+        found = table.estimates(estimate, part.positions, above, limits) | _seen(own, above)
         return found | {
-            name: flag | opened[name] for name, flag in _borrowed_ends(own, above, found, tail).items()
+            name: flag | found[name] for name, flag in _borrowed_ends(own, above, found, tail).items()
         }
 
     def answer(task: tuple[slice, int]) -> Columns:
@@ -192,7 +224,7 @@ def group_shares(posterior: Posterior, thresholds: Floats, tail: float, rng: Gen
         found = [at(part, limits[rows], seed) for limits in thresholds]
         return {name: np.stack([own[name] for own in found])[:, None] for name in found[0]}
 
-    blocks = list(blocks_of(len(posterior.groups), max(4 * size, len(posterior.levels) * len(points))))
+    blocks = list(blocks_of(len(posterior.groups), max(4 * size, len(posterior.levels) * len(table.points))))
     seeds = rng.integers(2**63, size=len(blocks))
     with single_threaded_blas():
         return join_blocks(map_in_threads(answer, zip(blocks, seeds, strict=True), available_cores()))
@@ -200,29 +232,11 @@ def group_shares(posterior: Posterior, thresholds: Floats, tail: float, rng: Gen
 
 def new_group_shares(posterior: Posterior, thresholds: Floats, tail: float, rng: Generator) -> Columns:
     """The same for new groups, from draws of their θ."""
-    whole = (posterior.peers or posterior).require_data("`exceedance`")
-    samples = pick_samples(posterior, _MOST_SLOW_DRAWS, rng)
-    thetas = np.array([theta for *_, theta in theta_of_new_groups(posterior, range(1), samples, rng)])
-    limits = thresholds.ravel()
-    above = shares_above(posterior, whole.support.astype(np.float64), limits)
-    ends = [End.of(whole, step) for step in (1, -1)]
-    missed = 1 - tail ** (1 / max(whole.n_rows.sum(), 1))
-    counted, opened = open_shares(np.full(len(limits), -1), ends, above, limits, missed)
-    draws = (counted @ thetas.swapaxes(1, 2)).clip(0, 1)
-    level = np.abs(np.median(draws, axis=-1) - 1 + posterior.levels[:, None]).argmin(axis=0)
-    found = describe(draws[level, np.arange(len(level))], tail)
-    found = (
-        found
-        | opened
-        | {
-            "lower": np.minimum(found["lower"], opened["lower"]),
-            "upper": np.maximum(found["upper"], opened["upper"]),
-            "from_level": posterior.levels[level],
-        }
-    )
-    empty = {"rows": 0, "sample_share": np.nan, "at_least": 0.0, "at_most": 1.0, "prior_driven": True}
-    found |= {
-        name: np.full(len(limits), own)
-        for name, own in (empty | {"in_bucket": False, "few_at_risk": False}).items()
-    }
+    table, limits = OpenShares(posterior, tail), thresholds.ravel()
+    samples = pick_samples(posterior, ENOUGH_DRAWS, rng)
+    theta = np.array([own for *_, own in theta_of_new_groups(posterior, range(1), samples, rng)])
+    found = table.from_theta(theta, np.full(len(limits), -1), table.above(limits), limits)
+    unseen = {"rows": 0, "sample_share": np.nan, "at_least": 0.0, "at_most": 1.0}
+    flags = {"prior_driven": True, "in_bucket": False, "few_at_risk": False}
+    found |= {name: np.full(len(limits), own) for name, own in (unseen | flags).items()}
     return {name: part.reshape(len(thresholds), 1, -1) for name, part in found.items()}

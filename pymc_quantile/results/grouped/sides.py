@@ -11,7 +11,7 @@ from numpy.random import Generator
 from pymc_quantile.core.compiled import Floats, Ints
 from pymc_quantile.data.grouping import as_categorical
 from pymc_quantile.formulas.columns import pattern_codes
-from pymc_quantile.results.blocks import ROUNDING, Columns, blocks_of
+from pymc_quantile.results.blocks import ENOUGH_DRAWS, ROUNDING, Columns, blocks_of
 from pymc_quantile.results.contrast_sides import Side
 from pymc_quantile.results.coupling import couple
 from pymc_quantile.results.drawing import stratified_cells
@@ -25,8 +25,6 @@ from pymc_quantile.results.selection import check_column
 from pymc_quantile.results.thresholds import heaped_shares
 
 _FLAGS = ("prior_driven", "unbounded_below", "unbounded_above", "at_edge", "in_bucket", "few_at_risk")
-# Each draw of a population's quantile needs one of every group's θ.
-_POPULATION_DRAWS = 1000
 
 
 def _spread(posterior: Posterior, cells: Ints, rng: Generator) -> Floats:
@@ -80,7 +78,7 @@ def _members(posterior: Posterior, side: Any, argument: str) -> Ints:
     if isinstance(side, Mapping):
         return posterior.members(side, argument)
     is_level = isinstance(side, float) and 0 < side < 1
-    return posterior.members(side, argument, f' For a level, write {{"tau": {side}}}.' * is_level)
+    return posterior.members(side, argument, f' For a level, write {{"tau": {side}}}.' if is_level else "")
 
 
 def _regression_advice(
@@ -180,7 +178,7 @@ def _populations(
     """The quantile of all the values in each side's groups."""
 
     def side(own: Ints) -> Side:
-        return sides_of(pooled(posterior.take(own), _POPULATION_DRAWS, rng), question.ci_prob, rng)
+        return sides_of(pooled(posterior.take(own), ENOUGH_DRAWS, rng), question.ci_prob, rng)
 
     one = side(members[0])
     other = one if np.array_equal(members[0], members[1]) else side(members[1])

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_quantile.core.compiled import Floats, Ints
+from pymc_quantile.results.blocks import spread_out
 from pymc_quantile.results.quantiles import Labelled
 
 if TYPE_CHECKING:
@@ -19,8 +20,9 @@ AS_TYPED: dict[str, Any] = {"parse_math": False, "usetex": False}
 MOST_GROUPS = 500
 # More curves than this cannot be told apart by colour.
 MOST_NAMED = 8
+# The points along a curve.
+N_POINTS = 50
 BESIDE: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1.01, 1)}
-_MOST_IN_A_CORNER = 7
 
 
 def axes_for(ax: "Axes | None", size: tuple[float, float] = (7.0, 4.2)) -> "Axes":
@@ -56,7 +58,7 @@ def label_values(axis: "Axis", labels: Labelled, text: str) -> None:
 
 def corner_or_beside(corner: str, n_entries: int) -> dict[str, Any]:
     """The place of a legend. A long one would cover the curves."""
-    return {"loc": corner} if n_entries <= _MOST_IN_A_CORNER else BESIDE
+    return {"loc": corner} if n_entries < MOST_NAMED else BESIDE
 
 
 def add_legend(ax: "Axes", entries: list[tuple[Any, str]], **options: Any) -> None:
@@ -67,11 +69,6 @@ def add_legend(ax: "Axes", entries: list[tuple[Any, str]], **options: Any) -> No
     legend = ax.legend([handle for handle, _ in entries], ["-"] * len(entries), **{**defaults, **options})
     for text, (_, label) in zip(legend.get_texts(), entries, strict=True):
         text.set(text=label, **AS_TYPED)
-
-
-def spread_out(order: Ints, most: int) -> Ints:
-    """At most ``most`` entries, evenly spaced, with the first and the last."""
-    return order[np.linspace(0, len(order) - 1, min(most, len(order))).round().astype(np.int64)]
 
 
 def by_size(sizes: Floats, lacking: str) -> Ints:

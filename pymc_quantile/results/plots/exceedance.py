@@ -12,7 +12,6 @@ from pymc_quantile.results.opening import read_quantiles
 from pymc_quantile.results.plots import canvas
 from pymc_quantile.results.thresholds import read_thresholds
 
-_N_THRESHOLDS = 50
 # The default thresholds span the predicted values, but for this share on each side.
 _LEFT_OUT = 0.02
 
@@ -77,7 +76,7 @@ def plot_exceedance(
     if thresholds is None:
         values = quantiles.draw_values(200, 5, rng, None).to_numpy()
         low, high = np.quantile(values, [_LEFT_OUT, 1 - _LEFT_OUT]).clip(*quantiles.seen_range)
-        thresholds = quantiles.support_names or np.unique(np.linspace(low, high, _N_THRESHOLDS))
+        thresholds = quantiles.support_names or np.unique(np.linspace(low, high, canvas.N_POINTS))
     limits = np.sort(read_thresholds(thresholds, quantiles)[0], axis=0)
     _, columns = quantiles.shares(limits, tail, rng)
     lower, median, upper = (-np.sort(-columns[name][:, 0], axis=0) for name in ("lower", "median", "upper"))

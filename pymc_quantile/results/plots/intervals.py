@@ -12,6 +12,7 @@ from pymc_quantile.compat import Result
 from pymc_quantile.core.checks import check_whole
 from pymc_quantile.core.compiled import Floats
 from pymc_quantile.data.grouping import as_categorical
+from pymc_quantile.results.blocks import spread_out
 from pymc_quantile.results.estimates import PointEstimate, leading
 from pymc_quantile.results.opening import read_quantiles
 from pymc_quantile.results.plots import canvas
@@ -20,7 +21,6 @@ from pymc_quantile.results.quantiles import Labelled
 from pymc_quantile.results.selection import check_column
 
 _INCHES_PER_LABEL = 0.15
-_POINTS_PER_INCH = 72
 _MOST_COLOURS = 20
 _MOST_TICKS = 40
 
@@ -93,8 +93,8 @@ def _chosen(estimates: Floats, sort: bool, top: int | None) -> Any:
 
 def _label_groups(ax: "canvas.Axes", shown: Labelled, n_groups: int) -> None:
     n_shown = len(shown.groups)
-    # On the user's own axes, the names shrink to fit.
-    size = min(8.0, _POINTS_PER_INCH * ax.bbox.height / ax.figure.dpi / n_shown)
+    # On the user's own axes, the names shrink to fit. An inch has 72 points.
+    size = min(8.0, 72 * ax.bbox.height / ax.figure.dpi / n_shown)
     ax.set_yticks(np.arange(n_shown), canvas.names_of(shown.groups), fontsize=max(size, 1), **canvas.AS_TYPED)
     ax.set_ylim(n_shown - 0.4 + 0.005 * n_shown, -0.6 - 0.005 * n_shown)
     note = f" ({n_shown} of {n_groups:,} drawn)" if n_shown < n_groups else ""
@@ -165,8 +165,10 @@ def plot_intervals(
     n_levels, n_groups = len(quantiles.levels), len(quantiles.groups)
     canvas.check_few_levels(quantiles, ", or use `plot_quantile_function`")
     estimates, name = leading(quantiles, quantiles.estimates(ci_prob, detail="bare"), point_estimate)
-    with np.errstate(invalid="ignore"):
-        order = canvas.spread_out(_chosen(estimates.mean(axis=0), sort, top), canvas.MOST_GROUPS)
+    # An open estimate counts as the furthest of the finite ones.
+    finite = estimates[np.isfinite(estimates)]
+    heights = estimates.clip(finite.min(initial=0), finite.max(initial=0)) + np.isposinf(estimates)
+    order = spread_out(_chosen(heights.mean(axis=0), sort, top), canvas.MOST_GROUPS)
     shown = quantiles.take(order)
     marks = Marks.of(shown.estimates(ci_prob), estimates[:, order], name)
     series = _series(shown, color_by)

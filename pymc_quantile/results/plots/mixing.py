@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 from pymc_quantile.compat import Result
 from pymc_quantile.core.compiled import Floats, Ints
 from pymc_quantile.core.edges import midpoints, padded_points
+from pymc_quantile.results.blocks import spread_out
 from pymc_quantile.results.estimates import tail_probability
 from pymc_quantile.results.flags import flag, flagged_estimates
 from pymc_quantile.results.plots import canvas
@@ -97,7 +98,7 @@ def plot_mixing(
         entries.append((priors[0], "prior mean"))
     ax.set(xlim=limits, ylim=(0, 1.05 * highest or 1.0))
     canvas.label_values(ax.xaxis, posterior, posterior.title())
-    some = posterior.take(canvas.spread_out(np.arange(len(posterior.groups)), canvas.MOST_GROUPS))
+    some = posterior.take(spread_out(np.arange(len(posterior.groups)), canvas.MOST_GROUPS))
     if borrowed := flag(flagged_estimates(some, ci_prob), "prior_driven").mean():
         ax.set_title(
             f"{max(borrowed, 0.01):.0%} of the groups' quantiles rest on the prior", fontsize="medium"

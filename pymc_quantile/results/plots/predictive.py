@@ -9,6 +9,7 @@ from pymc_quantile.compat import Result
 from pymc_quantile.core.checks import check_whole
 from pymc_quantile.core.group_counts import GroupCounts
 from pymc_quantile.progress import silenced, with_progress
+from pymc_quantile.results.blocks import spread_out
 from pymc_quantile.results.empirical import cdf_bounds, life_table, row_counts
 from pymc_quantile.results.estimates import tail_probability
 from pymc_quantile.results.plots import canvas
@@ -69,7 +70,7 @@ def plot_predictive(
     draws = check_whole(draws, "draws")
     posterior = read_posterior(idata).one_level(tau).select(groups)
     order = canvas.by_size(posterior.require_data("`plot_predictive`").n_rows, "nothing to check")
-    shown = posterior.take(canvas.spread_out(order, _MOST_REPLICATED) if groups is None else order)
+    shown = posterior.take(spread_out(order, _MOST_REPLICATED) if groups is None else order)
     data = shown.require_data("`plot_predictive`")
     sizes = data.n_rows
     points = data.support.astype(np.float64)

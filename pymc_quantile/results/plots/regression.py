@@ -12,10 +12,10 @@ from pymc_quantile.core.compiled import Floats, Mask
 from pymc_quantile.data.reading.columns import check_name
 from pymc_quantile.data.reading.faults import listing
 from pymc_quantile.idata.regression_table import RegressionTable
-from pymc_quantile.results.blocks import Columns, join_blocks
+from pymc_quantile.results.blocks import ENOUGH_DRAWS, FEWER_DRAWS, Columns, join_blocks, spread_out
 from pymc_quantile.results.estimates import describe, tail_probability
 from pymc_quantile.results.open_ends import with_open_ends
-from pymc_quantile.results.plots.canvas import AS_TYPED, add_legend, axes_for, spread_out, view_limits
+from pymc_quantile.results.plots.canvas import AS_TYPED, N_POINTS, add_legend, axes_for, view_limits
 from pymc_quantile.results.quantiles import Labelled
 from pymc_quantile.results.regression.averaging import averaged, columns_of, other_columns, rows_with
 from pymc_quantile.results.regression.coefficients import coefficients
@@ -24,11 +24,8 @@ from pymc_quantile.results.regression.fitted import Fitted, read_fitted
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_N_POINTS = 40
-_N_DRAWS = 1000
-_AVERAGED_ROWS = 200
-# A population's quantile costs many times what a group's does.
-_POPULATION_DRAWS, _POPULATION_ROWS = 200, 12
+# A curve is averaged over so many of the table's rows. A population's quantile costs more, so it has fewer.
+_AVERAGED_ROWS, _POPULATION_ROWS = 200, 12
 _MOST_CURVES = 10
 _MOST_DOTS = 3000
 _MOST_PANELS = 24
@@ -62,7 +59,7 @@ def _mark_open_ends(ax: "Axes", x: np.ndarray, table: pd.DataFrame, colour: str)
 
 def _grid(column: pd.Series, is_numeric: bool) -> pd.Series:
     if is_numeric and column.nunique() > 2:
-        return column.min() + (column.max() - column.min()) * pd.Series(np.linspace(0, 1, _N_POINTS))
+        return column.min() + (column.max() - column.min()) * pd.Series(np.linspace(0, 1, N_POINTS))
     return column.drop_duplicates().sort_values()
 
 
@@ -77,7 +74,7 @@ def _curves(
     fitted: Fitted, levels: Floats, settings: list[dict[str, Any]], population: bool, tail: float
 ) -> list[pd.DataFrame]:
     """For each level, a row for each setting."""
-    drawn = fitted.select(None, min(_POPULATION_DRAWS if population else _N_DRAWS, fitted.n_samples))
+    drawn = fitted.select(None, min(FEWER_DRAWS if population else ENOUGH_DRAWS, fitted.n_samples))
     names = [name for name in columns_of(fitted, population) if name not in settings[0]]
     others, weight = other_columns(fitted, names, _POPULATION_ROWS if population else _AVERAGED_ROWS)
 
@@ -112,27 +109,26 @@ def _draw_rows(ax: "Axes", table: RegressionTable, x: str) -> Floats:
     return values
 
 
-def _draw_fan(
-    ax: "Axes", x: Floats, tables: list[pd.DataFrame], levels: Floats, colour: str, is_named: bool
-) -> Any:
-    """A curve for each level, the middle one heavier, named at their right ends. Returns the middle one."""
+def _draw_fan(ax: "Axes", x: Floats, tables: list[pd.DataFrame], levels: Floats, colour: str) -> Any:
+    """A curve for each level. Returns the middle one, which is heavier."""
     lines, middle = [], np.abs(levels - 0.5).argmin()
-    for place, (table, tau) in enumerate(zip(tables, levels, strict=True)):
+    for place, table in enumerate(tables):
         lines += ax.plot(x, table["median"], color=colour, linewidth=1.8 if place == middle else 0.9)
-        ax.fill_between(x, table["lower"], table["upper"], color=colour, alpha=0.15, linewidth=0)
+        ax.fill_between(x, table["lower"], table["upper"], color=colour, alpha=0.12, linewidth=0)
         _mark_open_ends(ax, x, table, colour)
-        if is_named:
-            end = x[-1], table["median"].clip(*ax.get_ylim()).iloc[-1]
-            ax.annotate(
-                _centile_name(tau),
-                end,
-                (3, 0),
-                textcoords="offset points",
-                va="center",
-                fontsize=8,
-                color=colour,
-            )
     return lines[middle]
+
+
+def _name_curves(ax: "Axes", fans: list[list[pd.DataFrame]], levels: Floats) -> None:
+    """Each curve's centile, beside the frame at the height of its end. Names that would overlap move up."""
+    low, high = ax.get_ylim()
+    ends = np.clip([(own["median"].iloc[-1] - low) / (high - low) for fan in fans for own in fan], 0, 1)
+    line_height, taken = 9 * ax.figure.dpi / 72 / ax.bbox.height, -np.inf
+    for place in np.argsort(ends):
+        shade, level = divmod(place, len(levels))
+        taken = max(taken + line_height, ends[place])
+        style: dict[str, Any] = {"va": "center", "fontsize": 8, "color": f"C{shade}"}
+        ax.annotate(_centile_name(levels[level]), (1.01, taken), xycoords="axes fraction", **style)
 
 
 def plot_regression(
@@ -216,7 +212,7 @@ def plot_regression(
     for shade, (setting, fan) in enumerate(zip(colours, fans, strict=True)):
         fan, parts = [_within_frame(ax, own) for own in fan], [f"{by} = {own}" for own in setting.values()]
         if is_curve:
-            line = _draw_fan(ax, grid.to_numpy(), fan, levels, f"C{shade}", len(levels) > 1)
+            line = _draw_fan(ax, grid.to_numpy(), fan, levels, f"C{shade}")
             legend += [(line, part) for part in parts]
             continue
         for place, own in enumerate(fan):
@@ -235,7 +231,8 @@ def plot_regression(
             ticks, [str(grid.iloc[tick]) for tick in ticks], rotation=90 * (len(grid) > 8), **AS_TYPED
         )
     elif len(levels) > 1:
-        ax.margins(x=0.07)
+        ax.margins(x=0)
+        _name_curves(ax, fans, levels)
     if factors := [factor for factor in design.groups if factor not in (x, by)]:
         whose = (
             f"population: over every {', '.join(factors)} together"
@@ -316,7 +313,7 @@ def plot_coefficients(
         ax.set_title(label, fontsize="medium", **AS_TYPED)
     value = fitted.table.value_name
     figure.supylabel(
-        f"effect on the quantile of {'log ' * (fitted.table.link == 'log')}{value}",
+        f"effect on the quantile of {'log ' if fitted.table.link == 'log' else ''}{value}",
         fontsize="medium",
         **AS_TYPED,
     )

@@ -3,19 +3,18 @@
 from typing import Any
 
 import numpy as np
+from scipy.constants import golden
 
 from pymc_quantile.aliases import Labels
 from pymc_quantile.compat import Result
 from pymc_quantile.core.compiled import Floats, Ints
+from pymc_quantile.results.blocks import spread_out
 from pymc_quantile.results.empirical import real_rows
 from pymc_quantile.results.estimates import PointEstimate, leading
 from pymc_quantile.results.flags import flagged_estimates
 from pymc_quantile.results.plots import canvas
 from pymc_quantile.results.plots.marks import Marks, key_to
 from pymc_quantile.results.reading import read_posterior
-
-# Steps of the golden ratio spread groups of one size evenly, with no randomness.
-_GOLDEN = 0.6180339887
 
 
 def _place_groups(ax: "canvas.Axes", sizes: Ints, means: Floats, n_groups: int) -> Floats:
@@ -28,7 +27,8 @@ def _place_groups(ax: "canvas.Axes", sizes: Ints, means: Floats, n_groups: int) 
         ax.set(xticks=[], xlim=canvas.padded(-0.5, len(sizes) - 0.5), xlabel=label)
         return means.argsort().argsort().astype(np.float64)
     among_equals = np.arange(len(sizes)) - np.searchsorted(sizes, sizes)
-    x = sizes + 0.6 * ((among_equals * _GOLDEN + 0.5) % 1 - 0.5)
+    # Steps of the golden ratio spread groups of one size evenly, with no randomness.
+    x = sizes + 0.6 * ((among_equals * golden + 0.5) % 1 - 0.5)
     if sizes[-1] < 10 * sizes[0]:
         ax.set_xlim(canvas.padded(sizes[0] - 0.5, sizes[-1] + 0.5))
         ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
@@ -84,7 +84,7 @@ def plot_shrinkage(
     data = posterior.require_data("`plot_shrinkage`")
     sizes = real_rows(data)
     order = canvas.by_size(sizes, "no sample quantile to draw")
-    chosen = canvas.spread_out(order, canvas.MOST_GROUPS)
+    chosen = spread_out(order, canvas.MOST_GROUPS)
     shown = posterior.take(chosen)
     sizes = sizes[chosen]
     columns = flagged_estimates(shown, 0.9)

@@ -11,18 +11,16 @@ from pymc_quantile.data.reading.columns import check_name
 from pymc_quantile.data.reading.faults import show
 from pymc_quantile.formulas.columns import pattern_codes, read_new_rows
 from pymc_quantile.idata.regression_table import on_link
-from pymc_quantile.results.blocks import Columns, blocks_of
+from pymc_quantile.results.blocks import ENOUGH_DRAWS, Columns, blocks_of
 from pymc_quantile.results.contrast_sides import Side
 from pymc_quantile.results.coupling import couple_values
-from pymc_quantile.results.open_ends import Reach
+from pymc_quantile.results.open_ends import USUAL_TAIL, Reach
 from pymc_quantile.results.quantiles import Comparison, Question
 from pymc_quantile.results.regression.fitted import Fitted, Level
 from pymc_quantile.results.regression.rows import Rows
 
-# A contrast is averaged over at most this many of the table's rows, and for a population over fewer, with fewer draws.
-_MOST_AVERAGED = 4000
-_POPULATION_ROWS, _POPULATION_DRAWS = 100, 1000
-_MOST_CATEGORIES = 500
+# A contrast is averaged over at most this many of the table's rows. A population's costs more, so it has fewer.
+_MOST_AVERAGED, _POPULATION_ROWS = 4000, 100
 
 
 def columns_of(fitted: Fitted, population: bool) -> list[str]:
@@ -105,10 +103,14 @@ def _side(
             raise ValueError(
                 f"No row has {factor} = {show(setting[name])}. For a new group use `predict_quantile`."
             )
-    drawn = fitted.select(None, min(_POPULATION_DRAWS, fitted.n_samples) if population else None)
+    drawn = fitted.select(None, min(ENOUGH_DRAWS, fitted.n_samples) if population else None)
     draws, reach, flags = averaged(rows, weight, drawn, levels)
     draws = couple_values(draws, levels) if couples else draws
-    return Side.of(draws, draws, reach, {"prior_driven": np.zeros((len(levels), 1), bool)} | flags)
+    side = Side.of(draws, draws, reach, {"prior_driven": np.zeros((len(levels), 1), bool)})
+    # The average may be bounded although it takes in a hidden part.
+    for (name, flag), bound in zip(flags.items(), (side.least, side.most), strict=True):
+        side.flags[name] = flag & ((bound != draws).mean(axis=-1) > USUAL_TAIL)
+    return side
 
 
 def compare_settings(fitted: Fitted, levels: Floats, question: Question, population: bool) -> Comparison:
@@ -120,7 +122,7 @@ def compare_settings(fitted: Fitted, levels: Floats, question: Question, populat
         free = [name for name in columns_of(fitted, population) if name not in a and name not in b]
         check_name(by, free, "by", "the rest of the formula")
         codes, categories = pd.factorize(fitted.design.patterns[by], sort=True)
-        if len(categories) > _MOST_CATEGORIES:
+        if by in fitted.design.numeric and len(categories) > _POPULATION_ROWS:
             raise ValueError(
                 f"`by` has {len(categories):,} values. Give each side one value of {by!r} instead."
             )

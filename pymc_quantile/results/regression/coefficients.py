@@ -63,7 +63,7 @@ def coefficients(
         ],
         axis=1,
     )
-    title = f"of {'log ' * (fitted.table.link == 'log')}{fitted.table.value_name}"
+    title = f"of {'log ' if fitted.table.link == 'log' else ''}{fitted.table.value_name}"
     if relative_to is not None:
         [base] = find_levels(fitted.levels, relative_to, "relative_to")
         title += f", minus those at {relative_to:g}"

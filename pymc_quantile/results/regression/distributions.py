@@ -10,7 +10,7 @@ from scipy.special import expit, logit, ndtr, ndtri
 from pymc_quantile.core.compiled import Floats, Ints
 from pymc_quantile.data.pattern_rows import PatternRows
 from pymc_quantile.idata.regression_table import RegressionTable, on_link
-from pymc_quantile.results.blocks import Columns, blocks_of
+from pymc_quantile.results.blocks import ROUNDING, Columns, blocks_of
 from pymc_quantile.results.estimates import describe
 from pymc_quantile.results.regression.checks import LARGE_PATTERN
 from pymc_quantile.results.regression.fitted import Level
@@ -19,8 +19,6 @@ from pymc_quantile.results.regression.rows import Rows
 
 # The residual distribution is worth this many of a large pattern's own rows, and at least as many anywhere.
 _PILOT_ROWS = 20
-# Ranks stay this far inside (0, 1), where their scores are finite.
-_EDGE = 1e-12
 
 
 def _large_patterns(rows: Rows) -> Iterator[tuple[int, PatternRows]]:
@@ -62,7 +60,7 @@ def _rows_behind(level: Level, rows: Rows) -> Floats:
     """How many rows would place each quantile within its distribution as closely as the posterior does."""
     quantiles, shifts = level.quantiles(rows.at), level.parameters.shifts(rows.at)
     ranks = level.law(rows.at, quantiles).cdf(shifts + (quantiles - shifts).mean(axis=0))
-    return np.maximum(level.tau * (1 - level.tau) / np.maximum(ranks.var(axis=0), _EDGE), _PILOT_ROWS)
+    return np.maximum(level.tau * (1 - level.tau) / np.maximum(ranks.var(axis=0), ROUNDING), _PILOT_ROWS)
 
 
 def _with_pilot_error(ranks: Floats, levels: list[Level], rows: Rows, rng: Generator) -> Floats:
@@ -119,7 +117,7 @@ def draw_shares(rows: Rows, levels: list[Level], thresholds: Floats, tail: float
         ranks = level.law(rows.at).cdf(taken[:, None])
         shares = 1 - _with_pilot_error(ranks, [level], rows, rng)
         if seen.any():
-            counts = np.maximum(_PILOT_ROWS * np.array([1 - ranks, ranks]) + seen, _EDGE)
+            counts = np.maximum(_PILOT_ROWS * np.array([1 - ranks, ranks]) + seen, ROUNDING)
             shares = np.where(seen.any(axis=0), rng.beta(*counts), shares)
         own_columns = describe(shares.swapaxes(1, 2), tail)
         opened["lower"] = np.minimum(own_columns["lower"], opened["lower"])
@@ -143,7 +141,7 @@ def own_shares(table: RegressionTable, patterns: Ints, thresholds: Floats) -> Co
             at_risk = entered - np.append(0, weight.cumsum())[np.searchsorted(lower, times)]
             curve = np.append(1, (1 - events / np.maximum(at_risk, events)).cumprod())
             share = curve[np.searchsorted(times, bounds[:, place], "right")]
-            shares[:, place] = np.where((bounds[:, place] <= lower[-1]) | (share < _EDGE), share, np.nan)
+            shares[:, place] = np.where((bounds[:, place] <= lower[-1]) | (share < ROUNDING), share, np.nan)
     return {"rows": rows.sizes[patterns].round().astype(np.int64), "sample_share": shares[:, None]}
 
 
@@ -158,10 +156,10 @@ def draw_centiles(rows: Rows, levels: list[Level], values: Floats, tail: float, 
         for block in blocks_of(len(values), ENTRIES_PER_DRAW * len(scores) if rows.population else 1):
             at, bound, own = rows.at.take(block), bounds[block], quantiles[:, :, block]
             law = Population.of(level, at) if rows.population else level.law(at, own[place])
-            score, start = ndtri(law.cdf(bound).clip(_EDGE, 1 - _EDGE)), ndtri(level.tau)
+            score, start = ndtri(law.cdf(bound).clip(ROUNDING, 1 - ROUNDING)), ndtri(level.tau)
             if place + 1 < len(levels):
-                end = ndtri(law.cdf(own[place + 1]).clip(_EDGE, 1 - _EDGE))
-                stretch = (ndtri(taus[place + 1]) - start) / np.maximum(end - start, _EDGE)
+                end = ndtri(law.cdf(own[place + 1]).clip(ROUNDING, 1 - ROUNDING))
+                stretch = (ndtri(taus[place + 1]) - start) / np.maximum(end - start, ROUNDING)
                 score = np.where(score > start, start + (score - start) * stretch, score)
             np.copyto(scores[:, block], score, where=nearest[:, block] == place)
     found = describe(_with_pilot_error(ndtr(scores), levels, rows, rng).T, tail)

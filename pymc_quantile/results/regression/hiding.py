@@ -18,15 +18,13 @@ from pymc_quantile.formulas.columns import pattern_codes
 from pymc_quantile.formulas.design import Matrices
 from pymc_quantile.idata.regression_draws import Parameters
 from pymc_quantile.idata.regression_table import RegressionTable
-from pymc_quantile.results.blocks import blocks_of
+from pymc_quantile.results.blocks import ENOUGH_DRAWS, blocks_of, spread_out
 from pymc_quantile.results.empirical import FEW
 from pymc_quantile.results.open_ends import USUAL_TAIL, Reach
 from pymc_quantile.results.reach import rows_needed
 
 # On columns that are scaled to 1, less than this is rounding error.
 _NEGLIGIBLE = 1e-6
-# So many of the hidden patterns stand for all. Leaving some out can only open more ends.
-_MOST_PATTERNS = 500
 
 
 class Part(NamedTuple):
@@ -169,7 +167,8 @@ class Hiding:
         free = self._free(inside[-1] | inside[1])
         found = np.zeros((2, len(free)), bool)
         rows = np.vstack([side * self._scaled[0][own] for side, own in inside.items()]) @ free
-        rows = rows[:: 1 + len(rows) // _MOST_PATTERNS]
+        # Leaving some of the hidden patterns out can only open more ends.
+        rows = rows[spread_out(np.arange(len(rows)), ENOUGH_DRAWS)]
         for place in np.flatnonzero(np.abs(free).max(axis=1, initial=0) > _NEGLIGIBLE):
             found[:, place] = [optimize.nnls(rows.T, sign * free[place])[1] > _NEGLIGIBLE for sign in (1, -1)]
         return found

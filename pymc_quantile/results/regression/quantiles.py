@@ -14,7 +14,8 @@ from pymc_quantile.aliases import Labels, Table
 from pymc_quantile.core.compiled import Floats, Ints
 from pymc_quantile.data.memory import MemoryLimit, check_memory
 from pymc_quantile.formulas.columns import read_new_rows
-from pymc_quantile.results.blocks import Columns, blocks_of, join_blocks
+from pymc_quantile.results.blocks import ENOUGH_DRAWS, FEWER_DRAWS, Columns, blocks_of, join_blocks
+from pymc_quantile.results.drawing import draws_for
 from pymc_quantile.results.estimates import describe, tail_probability
 from pymc_quantile.results.open_ends import Reach, warn_of_open_thresholds, with_open_ends
 from pymc_quantile.results.quantiles import Comparison, Labelled, Quantiles, Question
@@ -25,11 +26,6 @@ from pymc_quantile.results.regression.fitted import Fitted
 from pymc_quantile.results.regression.rows import Rows
 from pymc_quantile.results.selection import find_levels, match_columns
 from pymc_quantile.results.thresholds import read_new_values
-
-_DRAWS_FOR_SHARES = 1000
-_DRAWS_FOR_CENTILES = 400
-# Ranks come from as many draws as keep their total near the budget, and from no fewer than this.
-_DRAW_BUDGET, _FEWEST_DRAWS = 20_000_000, 200
 
 
 def _pattern_index(patterns: pd.DataFrame) -> pd.Index:
@@ -156,7 +152,7 @@ class RowQuantiles(Quantiles):
         return np.concatenate(parts, axis=-1)
 
     def places(self, level: int, rng: Generator) -> list[NDArray[Any]]:
-        draws = min(max(_DRAW_BUDGET // (3 * len(self.groups)), _FEWEST_DRAWS), self.fitted.n_samples)
+        draws = min(draws_for(3 * len(self.groups)), self.fitted.n_samples)
         blocks = [
             (values[0], reach.take(0).by_draw)
             for _, values, reach, _ in self.select(tau=self.levels[level])._blocks(draws)
@@ -183,8 +179,8 @@ class RowQuantiles(Quantiles):
         return pd.Index(terms, name="between"), describe(np.array(scales), tail_probability(ci_prob))
 
     def shares(self, thresholds: Floats, tail: float, rng: Generator) -> tuple[Labelled, Columns]:
-        levels = self.fitted.select(self.levels, _DRAWS_FOR_SHARES, rng)
-        blocks = blocks_of(len(self.groups), len(thresholds) * len(levels) * _DRAWS_FOR_SHARES)
+        levels = self.fitted.select(self.levels, ENOUGH_DRAWS, rng)
+        blocks = blocks_of(len(self.groups), len(thresholds) * len(levels) * ENOUGH_DRAWS)
         columns = join_blocks(
             draw_shares(self.rows.take(block), levels, thresholds[:, block], tail, rng) for block in blocks
         )
@@ -195,8 +191,8 @@ class RowQuantiles(Quantiles):
     def centiles(self, new_data: Table, tail: float, rng: Generator) -> tuple[pd.Index, Columns]:
         values, index = read_new_values(new_data, self)
         rows = self.of(self.fitted, new_data, self.rows.population).rows
-        levels = self.fitted.select(np.sort(self.fitted.levels), _DRAWS_FOR_CENTILES, rng)
-        blocks = blocks_of(len(values), len(levels) * _DRAWS_FOR_CENTILES)
+        levels = self.fitted.select(np.sort(self.fitted.levels), FEWER_DRAWS, rng)
+        blocks = blocks_of(len(values), len(levels) * FEWER_DRAWS)
         return index, join_blocks(
             draw_centiles(rows.take(block), levels, values[block], tail, rng) for block in blocks
         )
