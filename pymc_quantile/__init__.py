@@ -20,9 +20,8 @@ from pymc_quantile.regression.build import build_regression, regression_data
 from pymc_quantile.regression.regress import regress
 from pymc_quantile.regression.submodels import regression_of
 from pymc_quantile.residuals.learning import learn_residuals
-from pymc_quantile.results.centiles import centiles
-from pymc_quantile.results.contrasts import contrast
-from pymc_quantile.results.exceeding import exceedance
+from pymc_quantile.results.contrasts import contrast, group_spread
+from pymc_quantile.results.exceeding import centiles, exceedance
 from pymc_quantile.results.plots.cdf import plot_cdf
 from pymc_quantile.results.plots.exceedance import plot_exceedance
 from pymc_quantile.results.plots.intervals import plot_intervals
@@ -39,7 +38,6 @@ from pymc_quantile.results.ranking import ranks
 from pymc_quantile.results.regression.checks import check_regression
 from pymc_quantile.results.regression.coefficients import coefficients
 from pymc_quantile.results.regression.comparison import compare
-from pymc_quantile.results.spread import group_spread
 from pymc_quantile.results.summary_table import summary
 from pymc_quantile.results.theta import draw_theta
 from pymc_quantile.results.value_checks import add_predictive

@@ -14,11 +14,10 @@ from scipy.special import ndtri
 from pymc_quantile.compat import Result, get_group, set_group
 from pymc_quantile.core.compiled import Floats, Ints, as_floats, as_ints, kernel
 from pymc_quantile.core.threads import map_in_threads, single_threaded_blas
-from pymc_quantile.results.blocks import blocks_of
-from pymc_quantile.results.dimensions import JOINT_ATTRIBUTE
+from pymc_quantile.results.blocks import blocks_of, sums_onward
 from pymc_quantile.results.posterior import Posterior
-from pymc_quantile.results.reading import read_posterior
-from pymc_quantile.results.survival import cuts_near, draw_survival, sums_onward
+from pymc_quantile.results.reading import JOINT_ATTRIBUTE, read_posterior
+from pymc_quantile.results.survival import cuts_near, draw_survival
 from pymc_quantile.results.theta import pick_samples, theta_by_group
 
 # Draws of θ behind each group's correlations. Their error moves the width of a difference by about 4%.

@@ -1,4 +1,4 @@
-"""Each group's share of values above a threshold."""
+"""Answers about the values themselves: the share above a threshold, and the level at which a new value lies."""
 
 from typing import Any
 
@@ -42,21 +42,15 @@ def exceedance(
         What `fit` or `regress` returned, or the result of your own model after `attach`.
     threshold : float, timedelta, str, list or mapping
         As for `prob_above`. A list gives a survival curve.
-    ci_prob : float
-        The probability of the equal-tailed interval.
-    groups : optional
-        One group, a list, or a dict of values of the grouping columns. All by default.
     new_groups : optional
         One label or a list, for groups that were not fitted, as in `predict`.
-    new_data : table, optional
-        For a result of `regress`: the rows at which to give the share. By default, the fitted patterns.
     tau : optional
         The fitted level to rely on, or a list. Of several, each group uses the one nearest to the threshold, and
         a regression gives a row for each.
-    by_columns : bool
-        Whether the index has a level for each grouping column, as in `summary`.
     random_seed : int or Generator, optional
         The table comes from 400 to 4,000 draws a group, by default with a fixed seed.
+    ci_prob, groups, new_data, by_columns
+        As for `summary`.
 
     Returns
     -------
@@ -96,3 +90,53 @@ def exceedance(
     table = labels.frame({name: columns[name] for name in _COLUMNS if name in columns}, by_columns, inner)
     title = f"share of {labels.title(quantile=False)} above {name_thresholds(thresholds, labels)}"
     return answer_table(table, title=title, ci_prob=ci_prob, binned=labels.binned)
+
+
+def centiles(
+    idata: Result, new_data: Table, ci_prob: float = 0.9, *, population: bool = False, random_seed: Seed = 0
+) -> pd.DataFrame:
+    """For each new row, the share of values like it that lie below its own: its place on a centile chart.
+
+    A row on a fitted curve gets that curve's level. Between and beyond the curves, the level follows the residual
+    distribution, so fit levels that span the rows you will place. A tied value takes the middle of its step.
+
+    Parameters
+    ----------
+    idata : InferenceData or DataTree
+        What `regress` or `fit` returned.
+    new_data : table
+        The rows to place. It needs the column of values, and the formula's columns or the grouping columns.
+    population : bool
+        Whether to place each value among those of all groups together, and not within its own group. The rows then
+        need no group.
+    random_seed : int or Generator, optional
+        The table comes from 400 draws, by default with a fixed seed.
+    ci_prob : float
+        The probability of the equal-tailed interval.
+
+    Returns
+    -------
+    DataFrame
+        Indexed like ``new_data``, with the ``mean``, ``median``, ``sd``, ``lower`` and ``upper`` of the level, from 0
+        to 1.
+
+    See Also
+    --------
+    plot_regression, exceedance
+
+    Examples
+    --------
+    >>> import numpy as np, pymc_quantile as pmq
+    >>> age = np.linspace(0, 10, 500)
+    >>> table = {"age": age, "height": 75 + 6 * age + np.random.default_rng(1).normal(0, 4, 500)}
+    >>> chart = pmq.regress("height ~ age", table, tau=[0.1, 0.5, 0.9], random_seed=1)
+    >>> pmq.centiles(chart, {"age": 5, "height": [100, 105]})["median"].round(1).tolist()
+    [0.1, 0.5]
+    """
+    tail = tail_probability(ci_prob)
+    quantiles = read_quantiles(idata, population=population)
+    index, columns = quantiles.centiles(new_data, tail, np.random.default_rng(random_seed))
+    title = f"level of {quantiles.title(quantile=False)}" + (
+        " over all groups together" if population else ""
+    )
+    return answer_table(pd.DataFrame(columns, index), title=title, ci_prob=ci_prob)

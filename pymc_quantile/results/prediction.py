@@ -101,10 +101,8 @@ def predict_quantile(
         One level or a list. All by default. A new group of `fit` has its levels drawn apart, so they may cross.
     draws : int
         How many to make.
-    random_seed : int or Generator, optional
-        The same seed and arguments give the same draws.
-    memory_limit : float, str or None
-        A request that would need more is refused. Bytes, text such as ``"8 GB"``, or None for no limit.
+    random_seed, memory_limit
+        As for `predict`.
 
     Returns
     -------

@@ -23,8 +23,7 @@ from pymc_quantile.results.grouped.sides import sides_of
 from pymc_quantile.results.open_ends import USUAL_PROB
 from pymc_quantile.results.opening import read_quantiles
 from pymc_quantile.results.posterior import ATTACH, Posterior
-from pymc_quantile.results.probability_arrays import probability_array
-from pymc_quantile.results.reading import read_posterior
+from pymc_quantile.results.reading import probability_array, read_posterior
 from pymc_quantile.results.thresholds import read_thresholds
 from pymc_quantile.warning import warn_user
 
@@ -57,14 +56,10 @@ def prob_above(
         In the units of the data, or one of the ordered categories. On binned data, the cell that holds it is
         shared out, and values that are tied on its point stay there. A list gives a row for each threshold, and a
         mapping or Series gives each group its own.
-    groups, tau : optional
-        One group or level, or a list. All by default.
-    new_data : table, optional
-        For a result of `regress`: the rows to answer for, in place of the fitted patterns.
     flags : bool
         Whether to return a table, with the flags of `summary` beside the column ``prob_above``.
-    var_name : str, optional
-        The variable that holds the quantiles, if it is not ``beta`` or ``k``.
+    groups, tau, new_data, var_name
+        As for `summary`.
 
     Returns
     -------
@@ -127,10 +122,8 @@ def prob_greater(
         What `fit`, ``pm.sample`` or `quantile_posterior` returned.
     a, b
         Two groups, each as its label or as a dict of its values in the grouping columns.
-    tau : optional
-        One level or a list. All by default.
-    var_name : str, optional
-        The variable that holds the quantiles, if it is not ``beta`` or ``k``.
+    tau, var_name
+        As for `summary`.
 
     Returns
     -------
@@ -193,10 +186,8 @@ def group_posterior(
     ----------
     idata : InferenceData, DataTree or DataArray
         What `fit`, ``pm.sample`` or `quantile_posterior` returned.
-    groups, tau : optional
-        One group or level, or a list. All by default.
-    var_name : str, optional
-        The variable that holds the quantiles, if it is not ``beta`` or ``k``.
+    groups, tau, var_name
+        As for `summary`.
 
     Returns
     -------

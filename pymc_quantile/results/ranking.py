@@ -74,8 +74,6 @@ def ranks(
     ----------
     idata : InferenceData, DataTree or DataArray
         What `fit`, `regress`, ``pm.sample`` or `quantile_posterior` returned.
-    ci_prob : float
-        The probability of both intervals.
     ascending : bool
         Whether rank 1 is the smallest quantile. By default it is the largest.
     point_estimate : {"mean", "median"}, optional
@@ -83,10 +81,8 @@ def ranks(
         is infinite or lies outside its interval.
     groups, tau : optional
         The groups to rank among themselves, and one level or a list. All by default.
-    new_data : table, optional
-        For a result of `regress`: the rows to rank, in place of the fitted patterns.
-    var_name : str, optional
-        The variable that holds the quantiles, if it is not ``beta`` or ``k``.
+    ci_prob, new_data, var_name
+        As for `summary`.
 
     Returns
     -------

@@ -9,18 +9,12 @@ from pymc_quantile.core.compiled import Floats, Ints, Mask, as_floats, as_ints
 from pymc_quantile.core.group_counts import GroupCounts
 from pymc_quantile.core.theta_prior import ThetaPrior
 from pymc_quantile.data.counting import group_counts, sampled_groups
+from pymc_quantile.results.blocks import sums_onward
 from pymc_quantile.results.posterior import Posterior
 from pymc_quantile.results.survival_kernels import fill_by_hazards, fill_by_nesting
 
 # For each group: the Dirichlets that it uses, as sums from each cut on, and where the draws of each one end.
 _Choices = Iterator[tuple[Floats, Ints]]
-
-
-def sums_onward(values: Floats) -> Floats:
-    """The sums from each cut on, the last of which is zero."""
-    out = np.zeros((*values.shape[:-1], values.shape[-1] + 1))
-    np.cumsum(values[..., ::-1], axis=-1, out=out[..., -2::-1])
-    return out
 
 
 def cuts_near(probability: Floats, shares: Floats) -> Ints:

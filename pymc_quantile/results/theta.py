@@ -1,4 +1,4 @@
-"""Draws of each group's whole distribution θ: the paper's Remark 1."""
+"""Draws of each group's whole distribution θ, which is the paper's Remark 1, and of data sets from them."""
 
 from collections.abc import Iterator
 
@@ -15,9 +15,9 @@ from pymc_quantile.core.latent.posterior import draw_group_log_theta
 from pymc_quantile.core.theta_prior import ThetaPrior
 from pymc_quantile.data.counting import group_counts
 from pymc_quantile.data.memory import DEFAULT_MEMORY_LIMIT, MemoryLimit, check_memory
+from pymc_quantile.data.tabulation import Tabulation
 from pymc_quantile.progress import silenced, with_progress
-from pymc_quantile.results.blocks import blocks_of
-from pymc_quantile.results.drawing import draw_from_rows
+from pymc_quantile.results.blocks import blocks_of, draw_from_rows, sums_onward
 from pymc_quantile.results.posterior import ATTACH, Posterior
 from pymc_quantile.results.reading import read_posterior
 
@@ -98,12 +98,8 @@ def draw_theta(
         One group or level, or a list. All by default. Each level is a fit of its own, with its own θ.
     draws : int
         How many to make.
-    random_seed : int or Generator, optional
-        The same seed and arguments give the same draws.
-    memory_limit : float, str or None
-        A request that would need more is refused. Bytes, text such as ``"8 GB"``, or None for no limit.
-    progressbar : bool
-        Whether to show progress once the work has taken a few seconds.
+    random_seed, memory_limit, progressbar
+        As for `predict`.
 
     Returns
     -------
@@ -142,3 +138,29 @@ def draw_theta(
         for level, group, theta in with_progress(thetas, n_levels * n_groups, "Drawing θ"):
             out[:, level, group] = theta
     return posterior.labelled(out, ("draw", "tau", posterior.groups.name, "support"), "theta")
+
+
+def whole_counts(counts: Floats) -> Ints:
+    """Whole numbers whose running sums are the nearest to those of ``counts``."""
+    return np.diff(np.floor(np.cumsum(counts, axis=-1) + 0.5), prepend=0).astype(np.int64)
+
+
+def entrants(data: Tabulation) -> Floats:
+    """Groups by cells: the rows that are at risk from each cell on. Without late entry, all are from the first."""
+    entering = np.zeros(data.counts.shape) if data.entered is None else data.entered.astype(np.float64)
+    entering[:, 0] = np.maximum(data.n_rows - entering.sum(axis=1), 0)
+    return entering
+
+
+def replicate(theta: Floats, entering: Ints, rng: Generator) -> Ints:
+    """Draws by cells: the uncensored counts of one group's rows, each above its own entry."""
+    if not entering[1:].any():
+        return rng.multinomial(entering[0], theta / theta.sum(axis=1, keepdims=True))
+    onward = sums_onward(theta)[:, :-1]
+    hazards = np.divide(theta, onward, out=np.ones_like(theta), where=onward > 0)
+    counts = np.empty(theta.shape, np.int64)
+    at_risk = np.zeros(len(theta), np.int64)
+    for cell, new in enumerate(entering):
+        counts[:, cell] = rng.binomial(at_risk + new, hazards[:, cell])
+        at_risk += new - counts[:, cell]
+    return counts

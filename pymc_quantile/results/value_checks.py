@@ -19,13 +19,12 @@ from pymc_quantile.data.tabulation import Tabulation
 from pymc_quantile.idata.record import read_record
 from pymc_quantile.idata.regression_record import is_regression
 from pymc_quantile.progress import silenced, with_progress
-from pymc_quantile.results.drawing import draw_from_rows, shuffled_cells
+from pymc_quantile.results.blocks import draw_from_rows, shuffled_cells
 from pymc_quantile.results.posterior import Posterior
 from pymc_quantile.results.reading import read_posterior
 from pymc_quantile.results.regression.replicates import regression_values
-from pymc_quantile.results.replicates import entrants, replicate, whole_counts
 from pymc_quantile.results.selection import find_levels, label_index, refuse_near_misses, refuse_unused
-from pymc_quantile.results.theta import pick_samples, theta_by_group
+from pymc_quantile.results.theta import entrants, pick_samples, replicate, theta_by_group, whole_counts
 from pymc_quantile.results.thresholds import fill_cells
 
 _MOST_GROUPS = 200
@@ -233,10 +232,8 @@ def add_predictive(
         How many data sets to replicate.
     rows : int
         Of more rows than this, an even selection is kept. Survey weights decide how often a row is.
-    random_seed : int or Generator, optional
-        The same seed and arguments give the same values.
-    progressbar : bool
-        Whether to show progress once the work has taken a few seconds.
+    random_seed, progressbar
+        As for `predict`.
 
     Returns
     -------

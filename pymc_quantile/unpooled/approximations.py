@@ -16,8 +16,7 @@ from pymc_quantile.data.counting import group_counts
 from pymc_quantile.data.reading.faults import name_groups
 from pymc_quantile.data.tabulation import Tabulation, check_tabulation
 from pymc_quantile.priors.given import prior_on_support
-from pymc_quantile.unpooled.labelling import labelled
-from pymc_quantile.unpooled.plain import plain_posteriors, warn_if_unseen
+from pymc_quantile.unpooled.plain import labelled, plain_posteriors, warn_if_unseen
 
 _METHODS = ("small_alpha", "normal", "jeffreys")
 

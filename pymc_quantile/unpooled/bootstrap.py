@@ -18,8 +18,7 @@ from pymc_quantile.data.reading.faults import name_groups
 from pymc_quantile.data.tabulation import Tabulation, check_tabulation
 from pymc_quantile.priors.given import prior_on_support
 from pymc_quantile.results.blocks import BLOCK_SIZE
-from pymc_quantile.unpooled.labelling import labelled
-from pymc_quantile.unpooled.plain import plain_posteriors, warn_if_unseen
+from pymc_quantile.unpooled.plain import labelled, plain_posteriors, warn_if_unseen
 from pymc_quantile.warning import warn_user
 
 # Weights are reported as poor when they leave fewer effective draws than both of these.

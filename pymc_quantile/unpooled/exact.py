@@ -23,7 +23,7 @@ from pymc_quantile.priors.given import prior_on_support
 from pymc_quantile.priors.shapes.learning import suited_to
 from pymc_quantile.priors.statistics import TableStatistics
 from pymc_quantile.progress import progress, silenced
-from pymc_quantile.unpooled.labelling import labelled
+from pymc_quantile.unpooled.plain import labelled
 
 _SMALLER = "use fewer levels, groups or support points"
 

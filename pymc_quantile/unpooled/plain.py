@@ -1,6 +1,10 @@
-"""Each group's posterior under the plain Dirichlet, which the bootstrap and the approximations share."""
+"""What the answers without pooling share: each group's posterior under the plain Dirichlet, and its labels."""
 
 from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+import xarray as xr
 
 from pymc_quantile.core.compiled import Floats
 from pymc_quantile.core.likelihood.plain_posterior import PlainPosterior
@@ -8,6 +12,8 @@ from pymc_quantile.data.counting import group_counts, sampled_groups
 from pymc_quantile.data.reading.faults import name_groups
 from pymc_quantile.data.tabulation import Tabulation
 from pymc_quantile.results.open_ends import USUAL_TAIL
+from pymc_quantile.results.posterior import Posterior
+from pymc_quantile.results.reading import probability_array
 from pymc_quantile.warning import warn_user
 
 
@@ -42,3 +48,28 @@ def warn_if_unseen(data: Tabulation, unseen: Floats) -> None:
             "rows. Those probabilities and draws rest on the prior and on where the support ends. `summary` "
             "reports them as an open end, unless you gave a prior."
         )
+
+
+def labelled(
+    data: Tabulation,
+    levels: Floats,
+    values: Floats,
+    name: str,
+    has_default_prior: bool,
+    borrows: bool = False,
+) -> xr.DataArray:
+    """Label an array of levels by groups by cells. The last two arguments are those of `Posterior`."""
+    posterior = Posterior(
+        pd.Index(data.groups, name=data.group_dim),
+        np.atleast_1d(levels),
+        levels.ndim > 0,
+        data.support,
+        data=data,
+        binned=data.binned,
+        unit=data.unit,
+        value_name=data.value_name,
+        support_names=data.support_names,
+        has_default_prior=has_default_prior,
+        borrows=borrows,
+    )
+    return probability_array(posterior, values, name)

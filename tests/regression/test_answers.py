@@ -142,7 +142,7 @@ def test_a_wholly_censored_level_is_named_and_flagged():
         False,
         False,
     ]
-    assert [line.get_gid() for line in pmq.plot_regression(idata, "arm").lines].count("unbounded_above") == 1
+    assert [line.get_marker() for line in pmq.plot_regression(idata, "arm").lines].count("^") == 1
 
 
 def test_the_plots_draw_the_posterior(trial, levels):

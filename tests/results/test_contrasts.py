@@ -135,7 +135,7 @@ def test_averaging_is_refused_only_over_groups_that_were_pooled_as_if_alike(ward
     wards = pmq.fit(read_record(wards).data, tau=LEVELS, concentration=2, draws=20)
     with pytest.raises(ValueError, match=r'pmq\.regress\("wait ~ shift \+ \(1\|ward\)"'):
         pmq.contrast(wards, {"shift": "late"}, {"shift": "early"})
-    with pytest.raises(ValueError, match=r'add a column "side".*~ side \+ \(1\|shift\) \+ \(1\|ward\)'):
+    with pytest.raises(ValueError, match="pooled towards one centre"):
         pmq.contrast(wards, {"shift": ["late", "day"], "ward": 2}, ("early", 2))
     apart = with_posterior(table(np.eye(4), groups=["a, 1", "a, 2", "b, 1", "b, 2"]), np.eye(4))
     assert pmq.contrast(apart, {"group_0": "b"}, {"group_0": "a"})["mean"].item() == 2

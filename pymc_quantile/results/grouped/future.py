@@ -16,8 +16,7 @@ from pymc_quantile.core.compiled import Floats, Ints
 from pymc_quantile.core.likelihood.truncated_dirichlet import draw_log_truncated_dirichlet
 from pymc_quantile.data.memory import MemoryLimit, check_memory
 from pymc_quantile.progress import with_progress
-from pymc_quantile.results.blocks import blocks_of
-from pymc_quantile.results.drawing import draw_from_rows
+from pymc_quantile.results.blocks import blocks_of, draw_from_rows
 from pymc_quantile.results.posterior import Posterior
 from pymc_quantile.results.selection import as_labels, locate
 from pymc_quantile.results.theta import WORKING_COPIES, pick_samples, theta_by_group, theta_prior_of
@@ -63,7 +62,7 @@ def check_new_groups(posterior: Posterior, new_groups: Labels) -> list[Any]:
             "label. Its values in the grouping columns play no part; for those, use `regress`."
         )
     prior = posterior.theta_prior
-    by_group = [posterior.random_alpha] if prior is None else np.atleast_2d(prior.alpha, prior.share)
+    by_group: Any = [posterior.random_alpha] if prior is None else np.atleast_2d(prior.alpha, prior.share)
     # Where the shapes follow the grouping columns, a new group gets their mean shares.
     by_group = by_group[:1] if posterior.is_coupled and posterior.has_default_prior else by_group
     if any(rows is not None and (rows != rows[..., :1, :]).any() for rows in by_group):

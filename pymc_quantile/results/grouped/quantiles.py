@@ -14,9 +14,8 @@ from pymc_quantile.aliases import Labels, Table
 from pymc_quantile.core.compiled import Floats
 from pymc_quantile.core.edges import midpoints
 from pymc_quantile.data.memory import MemoryLimit
-from pymc_quantile.results.blocks import ENOUGH_DRAWS, Columns, join_blocks, spread_out
+from pymc_quantile.results.blocks import ENOUGH_DRAWS, Columns, join_blocks, spread_out, stratified_cells
 from pymc_quantile.results.convergence import ess_and_r_hat
-from pymc_quantile.results.drawing import stratified_cells
 from pymc_quantile.results.estimates import describe, estimate_block, percentiles, tail_probability
 from pymc_quantile.results.flags import (
     bounds_of,
@@ -26,10 +25,9 @@ from pymc_quantile.results.flags import (
     with_flags,
     without_needless,
 )
-from pymc_quantile.results.grouped.centiles import group_centiles
 from pymc_quantile.results.grouped.future import check_new_groups, draw_new_quantiles, draw_values
 from pymc_quantile.results.grouped.population import pooled
-from pymc_quantile.results.grouped.shares import group_shares, new_group_shares
+from pymc_quantile.results.grouped.shares import group_centiles, group_shares, new_group_shares
 from pymc_quantile.results.grouped.sides import compare_groups, sides_of
 from pymc_quantile.results.open_ends import Reach, warn_of_open_thresholds
 from pymc_quantile.results.posterior import Block, Posterior

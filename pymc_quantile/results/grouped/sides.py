@@ -5,16 +5,14 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from numpy.random import Generator
 
 from pymc_quantile.core.compiled import Floats, Ints
 from pymc_quantile.data.grouping import as_categorical
 from pymc_quantile.formulas.columns import pattern_codes
-from pymc_quantile.results.blocks import ENOUGH_DRAWS, ROUNDING, Columns, blocks_of
+from pymc_quantile.results.blocks import ENOUGH_DRAWS, ROUNDING, Columns, blocks_of, stratified_cells
 from pymc_quantile.results.contrast_sides import Side
 from pymc_quantile.results.coupling import couple
-from pymc_quantile.results.drawing import stratified_cells
 from pymc_quantile.results.estimates import tail_probability
 from pymc_quantile.results.flags import bounds_of, flag, flagged_estimates
 from pymc_quantile.results.grouped.population import pooled
@@ -81,54 +79,21 @@ def _members(posterior: Posterior, side: Any, argument: str) -> Ints:
     return posterior.members(side, argument, f' For a level, write {{"tau": {side}}}.' if is_level else "")
 
 
-def _regression_advice(
-    posterior: Posterior, named: list[Any], others: list[Any], sides: tuple[Any, Any]
-) -> str:
-    def term(name: Any) -> str:
-        return str(name) if str(name).isidentifier() else f"`{name}`"
-
-    first = ""
-    if any(
-        isinstance(side, Mapping) and any(map(pd.api.types.is_list_like, side.values())) for side in sides
-    ):
-        first = 'add a column "side" that says which set each row is in, '
-        named, others = ["side"], [*named, *others]
-    terms = " + ".join([*map(term, named), *(f"(1|{term(name)})" for name in others)])
-    levels = posterior.levels.tolist()
-    return (
-        f'{first}call pmq.regress("{term(posterior.value_name)} ~ {terms}", frame, '
-        f"tau={levels if len(levels) > 1 else levels[0]}) with the same censoring, and contrast its result."
-    )
-
-
 def _is_empty(side: Any) -> bool:
     return isinstance(side, Mapping) and not side
-
-
-def _named_columns(posterior: Posterior, question: Question) -> tuple[list[Any], list[Any]]:
-    """The grouping columns that the sides name, and those that they are averaged over."""
-    sides = [side for side in question[:2] if isinstance(side, Mapping)]
-    named = [name for name in posterior.group_columns if any(name in side for side in sides)]
-    return named, [name for name in posterior.group_columns if name not in [*named, question.by]]
 
 
 def _check_average(posterior: Posterior, question: Question, members: list[Ints]) -> None:
     """Pooling towards one centre shrinks the difference between sets of groups, unless their columns have effects."""
     if posterior.mixing is None or max(map(len, members)) == 1 or np.array_equal(members[0], members[1]):
         return
-    columns = list(posterior.group_columns)
-    for name, side in zip("ab", question[:2], strict=True):
-        if _is_empty(side) and min(map(len, members)) == 1:
-            raise ValueError(
-                f"`{name}` names no group, and so would average over all of them. To compare two levels of one "
-                f'group, give each side "tau" and a value for each of {columns}.'
-            )
-    if not posterior.is_coupled:
-        advice = _regression_advice(posterior, *_named_columns(posterior, question), question[:2])
+    if not posterior.is_coupled or any(_is_empty(side) for side in question[:2]):
+        columns = list(posterior.group_columns)
         raise ValueError(
             f"This would average over {max(map(len, members))} groups that were pooled towards one centre, which "
             "shrinks the very difference that you ask for. Name one group on each side, with a value for each of "
-            f"{columns}. Or {advice}"
+            f"{columns}. Or put a column that tells the sets apart in the formula of `pmq.regress`, such as "
+            f'"{posterior.value_name} ~ side + (1|{columns[-1]})", and contrast its result.'
         )
 
 
@@ -136,9 +101,10 @@ def _averages(
     posterior: Posterior, question: Question, members: list[Ints], rng: Generator
 ) -> tuple[Side, Side]:
     """Each side's mean over its groups. If the sides share values of the other columns, only those count."""
-    _, others = _named_columns(posterior, question)
+    named = [name for side in question[:2] if isinstance(side, Mapping) for name in side]
+    others = [name for name in posterior.group_columns if name not in [*named, question.by]]
     keys = pattern_codes(posterior.group_columns[others])
-    shared = np.intersect1d(keys[members[0]], keys[members[1]]) if others else []
+    shared: Any = np.intersect1d(keys[members[0]], keys[members[1]]) if others else []
     if len(shared):
         members = [own[np.isin(keys[own], shared)] for own in members]
     needed = np.union1d(*members)

@@ -52,12 +52,10 @@ def plot_cdf(
     ----------
     idata : InferenceData, DataTree or DataArray
         What `fit`, ``pm.sample`` or `quantile_posterior` returned.
-    groups : optional
-        One group or a list. All by default.
     tau : float, optional
         The level, if the result has several.
-    var_name : str, optional
-        The variable that holds the quantiles, if it is not ``beta`` or ``k``.
+    groups, var_name
+        As for `summary`.
     ax : Axes, optional
         Where to draw. By default, a new figure.
 

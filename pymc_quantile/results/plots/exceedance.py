@@ -35,12 +35,12 @@ def plot_exceedance(
         What `fit` or `regress` returned, or the result of your own model after `attach`.
     thresholds : list, optional
         Where to work out the curves. By default, 50 that span the values that the rows can show.
-    ci_prob : float
-        The probability of the band at each threshold.
     groups, new_data : optional
         As for `exceedance`. There may be 8 curves. New rows have no Kaplan-Meier curve.
     tau : float, optional
         The fitted level to rely on. By default, the one nearest to the median.
+    ci_prob : float
+        The probability of the band at each threshold.
     random_seed : int or Generator, optional
         The same seed gives the same curves.
     ax : Axes, optional

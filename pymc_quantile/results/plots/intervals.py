@@ -128,12 +128,8 @@ def plot_intervals(
     ----------
     idata : InferenceData, DataTree or DataArray
         What `fit`, `regress`, ``pm.sample`` or `quantile_posterior` returned.
-    ci_prob : float
-        The intervals' probability.
     groups, tau : optional
         One group or level, or a list. All by default; at most 8 levels.
-    new_data : table, optional
-        For a result of `regress`: the rows to draw, in place of the fitted patterns.
     sort : bool
         Whether the largest estimate comes first. Otherwise the groups keep their order.
     point_estimate : {"mean", "median"}, optional
@@ -144,10 +140,10 @@ def plot_intervals(
         A grouping column, with up to 20 values, that gives the colours. It needs one level of ``tau``.
     top : int, optional
         Draw only this many groups, those with the largest estimates; if negative, those with the smallest.
-    var_name : str, optional
-        The variable that holds the quantiles, if it is not ``beta`` or ``k``.
     ax : Axes, optional
         Where to draw. By default, a new figure.
+    ci_prob, new_data, var_name
+        As for `summary`.
 
     Returns
     -------

@@ -42,27 +42,37 @@ class Marks(NamedTuple):
         return Marks(*(part[index] for part in self))
 
 
-def draw_points(
+def draw_open_ends(
     ax: "canvas.Axes", marks: Marks, places: Floats, colour: Any, size: float, upright: bool
 ) -> None:
-    """Estimates, and an open arrowhead on each end that the rows do not bound. Values rise if ``upright``."""
+    """An open arrowhead on each end that the rows do not bound, and a full one where another runs past the frame.
 
-    def at(values: Floats, chosen: Mask) -> tuple[Floats, Floats]:
-        return (places[chosen], values[chosen]) if upright else (values[chosen], places[chosen])
-
-    is_plain = ~marks.is_median & ~marks.in_bucket
-    for chosen, marker in ((is_plain, "o"), (marks.is_median, "D"), (marks.in_bucket, "s")):
-        if chosen.any():
-            faces = ["white" if hollow else colour for hollow in marks.prior_driven[chosen]]
-            style = {"edgecolors": colour, "linewidths": size / 5, "zorder": 3}
-            ax.scatter(*at(marks.estimate, chosen), size**2, facecolors=faces, marker=marker, **style)
+    The axes' limits are set, and values rise if ``upright``.
+    """
+    low, high = ax.get_ylim() if upright else ax.get_xlim()
     for end, is_open, heads in (
         (marks.lower, marks.unbounded_below, "<v"),
         (marks.upper, marks.unbounded_above, ">^"),
     ):
-        if is_open.any():
-            style = {"markerfacecolor": "white", "markeredgewidth": size / 6, "markersize": 1.1 * size}
-            ax.plot(*at(end, is_open), heads[upright], color=colour, zorder=2.5, **style)
+        for chosen, face in ((is_open, "white"), (~is_open & ((end < low) | (end > high)), colour)):
+            if chosen.any():
+                point = [end[chosen].clip(low, high), places[chosen]][:: -1 if upright else 1]
+                style = {"markerfacecolor": face, "markeredgewidth": size / 6, "markersize": 1.1 * size}
+                ax.plot(*point, heads[upright], color=colour, zorder=2.5, clip_on=False, **style)
+
+
+def draw_points(
+    ax: "canvas.Axes", marks: Marks, places: Floats, colour: Any, size: float, upright: bool
+) -> None:
+    """Estimates, and the arrowheads of their intervals."""
+    is_plain = ~marks.is_median & ~marks.in_bucket
+    for chosen, marker in ((is_plain, "o"), (marks.is_median, "D"), (marks.in_bucket, "s")):
+        if chosen.any():
+            x, y = [marks.estimate[chosen], places[chosen]][:: -1 if upright else 1]
+            faces = ["white" if hollow else colour for hollow in marks.prior_driven[chosen]]
+            style = {"edgecolors": colour, "linewidths": size / 5, "zorder": 3}
+            ax.scatter(x, y, size**2, facecolors=faces, marker=marker, **style)
+    draw_open_ends(ax, marks, places, colour, size, upright)
 
 
 def draw_intervals(
@@ -74,16 +84,6 @@ def draw_intervals(
     lower, upper = (np.nan_to_num(end, neginf=low, posinf=high) for end in (marks.lower, marks.upper))
     lines(places, lower, upper, colors=colour, linewidth=size / 3, alpha=0.75)
     draw_points(ax, marks, places, colour, size, upright)
-    for limit, is_open, beyond, heads in (
-        (low, marks.unbounded_below, marks.lower < low, "<v"),
-        (high, marks.unbounded_above, marks.upper > high, ">^"),
-    ):
-        for chosen, face in ((beyond & ~is_open, colour), (beyond & is_open, "white")):
-            if chosen.any():
-                point = [np.full(chosen.sum(), limit), places[chosen]][:: -1 if upright else 1]
-                ax.plot(
-                    *point, heads[upright], color=colour, markerfacecolor=face, markersize=size, clip_on=False
-                )
 
 
 def key_to(marks: Marks, colour: str, upright: bool = False) -> list[tuple[Any, str]]:

@@ -39,10 +39,10 @@ def plot_mixing(
     ----------
     idata : InferenceData or DataTree
         A result with draws of ``pi``. If a model has one for each arm, each gets a curve.
-    ci_prob : float
-        The probability of the band at each point.
     tau : optional
         One level or a list of at most 8. All by default.
+    ci_prob : float
+        The probability of the band at each point.
     ax : Axes, optional
         Where to draw. By default, a new figure.
 

@@ -14,8 +14,7 @@ from pymc_quantile.results.empirical import cdf_bounds, life_table, row_counts
 from pymc_quantile.results.estimates import tail_probability
 from pymc_quantile.results.plots import canvas
 from pymc_quantile.results.reading import read_posterior
-from pymc_quantile.results.replicates import entrants, replicate, whole_counts
-from pymc_quantile.results.theta import pick_samples, theta_by_group
+from pymc_quantile.results.theta import entrants, pick_samples, replicate, theta_by_group, whole_counts
 
 _MOST_REPLICATED = 40
 
@@ -41,18 +40,16 @@ def plot_predictive(
     ----------
     idata : InferenceData or DataTree
         What `fit` returned, or the result of your own model after `attach`.
-    ci_prob : float
-        The probability of the band at each point.
     groups : optional
         One group or a list, to pool. By default all, or of more than 40 an even selection by size.
     tau : float, optional
         The level, if the result has several.
     draws : int
         How many data sets to replicate.
-    random_seed : int or Generator, optional
-        The same seed gives the same band.
-    progressbar : bool
-        Whether to show progress once the work has taken a few seconds.
+    ci_prob : float
+        The probability of the band at each point.
+    random_seed, progressbar
+        As for `predict`.
     ax : Axes, optional
         Where to draw. By default, a new figure.
 

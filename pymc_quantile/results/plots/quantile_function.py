@@ -32,20 +32,10 @@ def plot_quantile_function(
     ----------
     idata : InferenceData, DataTree or DataArray
         A result with several levels, from ``tau=[...]``.
-    ci_prob : float
-        The probability of the band at each level.
-    groups : optional
-        One group or a list. All by default.
-    new_data : table, optional
-        For a result of `regress`: the rows to draw, in place of the fitted patterns.
-    monotone : bool
-        Whether to rearrange the levels so that no curve falls, as in `summary`.
-    point_estimate : {"mean", "median"}, optional
-        By default the mean, but the median for ordered categories, and where a mean lies outside its interval.
-    var_name : str, optional
-        The variable that holds the quantiles, if it is not ``beta`` or ``k``.
-    ax : Axes, optional
-        Where to draw. By default, a new figure.
+    ci_prob, groups, new_data, monotone, var_name
+        As for `summary`.
+    point_estimate, ax
+        As for `plot_intervals`.
 
     Returns
     -------
@@ -70,23 +60,21 @@ def plot_quantile_function(
     marks = Marks.of(quantiles.take(named).estimates(ci_prob, monotone), estimates[:, named], kind)
 
     ax = canvas.axes_for(ax)
-    limits = canvas.view_limits(estimates, np.stack([marks.lower, marks.upper]))
-    if is_open := np.isinf([marks.lower, marks.upper]).any():
-        ax.set_ylim(limits)
+    ends = np.concatenate([marks.lower, marks.upper, estimates[:, canvas.drawn_groups(heights)]], axis=1)
+    limits = canvas.view_limits(estimates, ends)
+    ax.set_ylim(limits)
     entries: list[tuple[Any, str]] = []
     for number, name in enumerate(canvas.names_of(quantiles.groups[named])):
         own = marks.take(by_level, number)
-        if is_open:
-            own = own._replace(lower=own.lower.clip(*limits), upper=own.upper.clip(*limits))
         colour = f"C{number}"
-        band = ax.fill_between(levels, own.lower, own.upper, color=colour, alpha=0.2, linewidth=0, zorder=2)
+        lower, upper = np.clip([own.lower, own.upper], *limits)
+        band = ax.fill_between(levels, lower, upper, color=colour, alpha=0.2, linewidth=0, zorder=2)
         (line,) = ax.plot(levels, own.estimate, color=colour, zorder=2.8)
         draw_points(ax, own, levels, colour, 4.5 if len(levels) <= 25 else 2.5, upright=True)
         entries.append(((band, line), name))
     if len(others := np.setdiff1d(canvas.drawn_groups(heights), named)):
         curves = [np.column_stack([levels, mean]) for mean in estimates[by_level].T[others]]
         entries.append(canvas.draw_others(ax, curves, len(heights) - len(named)))
-        ax.autoscale_view()
     ax.set_xlabel("level τ")
     canvas.label_values(ax.yaxis, quantiles, quantiles.title())
     entries += key_to(marks, "0.4", upright=True)

@@ -8,7 +8,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from pymc_quantile.compat import Result
-from pymc_quantile.core.compiled import Floats, Mask
+from pymc_quantile.core.compiled import Floats
 from pymc_quantile.data.reading.columns import check_name
 from pymc_quantile.data.reading.faults import listing
 from pymc_quantile.idata.regression_table import RegressionTable
@@ -16,6 +16,7 @@ from pymc_quantile.results.blocks import ENOUGH_DRAWS, FEWER_DRAWS, Columns, joi
 from pymc_quantile.results.estimates import describe, tail_probability
 from pymc_quantile.results.open_ends import with_open_ends
 from pymc_quantile.results.plots.canvas import AS_TYPED, N_POINTS, add_legend, axes_for, view_limits
+from pymc_quantile.results.plots.marks import Marks, draw_intervals, draw_open_ends
 from pymc_quantile.results.quantiles import Labelled
 from pymc_quantile.results.regression.averaging import averaged, columns_of, other_columns, rows_with
 from pymc_quantile.results.regression.coefficients import coefficients
@@ -31,30 +32,21 @@ _MOST_DOTS = 3000
 _MOST_PANELS = 24
 
 
-def _within_frame(ax: "Axes", table: pd.DataFrame) -> pd.DataFrame:
-    """Infinite ends run to the frame."""
-    low, high = ax.get_ylim()
-    return table.assign(
-        lower=table["lower"].replace(-np.inf, low), upper=table["upper"].replace(np.inf, high)
-    )
-
-
-def _set_limits(ax: "Axes", tables: list[pd.DataFrame], values: Floats, room: float = 0.0) -> None:
+def _set_limits(ax: "Axes", marks: Marks, values: Floats, room: float = 0.0) -> None:
     """Show every finite estimate, and the intervals and values but for far ones. ``room`` is a share to add on top."""
-    shown = pd.concat(tables)[["lower", "median", "upper"]].to_numpy()
-    estimates = shown[np.isfinite(shown[:, 1]), 1]
-    low, high = view_limits(estimates, np.append(shown, values))
+    estimates = marks.estimate[np.isfinite(marks.estimate)]
+    low, high = view_limits(estimates, np.append([marks.lower, marks.upper], values))
     low, high = estimates.min(initial=low), estimates.max(initial=high)
     ax.set_ylim(low, high + room * (high - low))
 
 
-def _mark_open_ends(ax: "Axes", x: np.ndarray, table: pd.DataFrame, colour: str) -> None:
-    """An arrowhead where the data do not bound that end."""
-    for flag, end, marker in (("unbounded_below", "lower", "v"), ("unbounded_above", "upper", "^")):
-        marked: Mask = table[flag].to_numpy(bool)
-        if marked.any():
-            style: dict[str, Any] = {"color": colour, "markerfacecolor": "none", "markersize": 5, "gid": flag}
-            ax.plot(x[marked], table[end][marked].clip(*ax.get_ylim()), marker, clip_on=False, **style)
+def _draw_curve(ax: "Axes", x: Floats, marks: Marks, colour: str, width: float) -> Any:
+    """A line in its band, with an arrowhead on each end that the rows do not bound. Returns the line."""
+    lower, upper = np.clip([marks.lower, marks.upper], *ax.get_ylim())
+    ax.fill_between(x, lower, upper, color=colour, alpha=0.12, linewidth=0)
+    [line] = ax.plot(x, marks.estimate, color=colour, linewidth=width)
+    draw_open_ends(ax, marks._replace(lower=lower, upper=upper), x, colour, 4, upright=True)
+    return line
 
 
 def _grid(column: pd.Series, is_numeric: bool) -> pd.Series:
@@ -72,8 +64,8 @@ def _centile_name(tau: float) -> str:
 
 def _curves(
     fitted: Fitted, levels: Floats, settings: list[dict[str, Any]], population: bool, tail: float
-) -> list[pd.DataFrame]:
-    """For each level, a row for each setting."""
+) -> Marks:
+    """By level and setting."""
     drawn = fitted.select(None, min(FEWER_DRAWS if population else ENOUGH_DRAWS, fitted.n_samples))
     names = [name for name in columns_of(fitted, population) if name not in settings[0]]
     others, weight = other_columns(fitted, names, _POPULATION_ROWS if population else _AVERAGED_ROWS)
@@ -88,9 +80,7 @@ def _curves(
         )
 
     columns = join_blocks(map(point, settings))
-    return [
-        pd.DataFrame({name: part[place] for name, part in columns.items()}) for place in range(len(levels))
-    ]
+    return Marks.of(columns, columns["median"], "median")
 
 
 def _draw_rows(ax: "Axes", table: RegressionTable, x: str) -> Floats:
@@ -109,20 +99,10 @@ def _draw_rows(ax: "Axes", table: RegressionTable, x: str) -> Floats:
     return values
 
 
-def _draw_fan(ax: "Axes", x: Floats, tables: list[pd.DataFrame], levels: Floats, colour: str) -> Any:
-    """A curve for each level. Returns the middle one, which is heavier."""
-    lines, middle = [], np.abs(levels - 0.5).argmin()
-    for place, table in enumerate(tables):
-        lines += ax.plot(x, table["median"], color=colour, linewidth=1.8 if place == middle else 0.9)
-        ax.fill_between(x, table["lower"], table["upper"], color=colour, alpha=0.12, linewidth=0)
-        _mark_open_ends(ax, x, table, colour)
-    return lines[middle]
-
-
-def _name_curves(ax: "Axes", fans: list[list[pd.DataFrame]], levels: Floats) -> None:
+def _name_curves(ax: "Axes", ends: Floats, levels: Floats) -> None:
     """Each curve's centile, beside the frame at the height of its end. Names that would overlap move up."""
     low, high = ax.get_ylim()
-    ends = np.clip([(own["median"].iloc[-1] - low) / (high - low) for fan in fans for own in fan], 0, 1)
+    ends = np.clip((ends.ravel() - low) / (high - low), 0, 1)
     line_height, taken = 9 * ax.figure.dpi / 72 / ax.bbox.height, -np.inf
     for place in np.argsort(ends):
         shade, level = divmod(place, len(levels))
@@ -155,14 +135,14 @@ def plot_regression(
         A column of the formula. Numbers give a curve, and labels an interval for each.
     by : str, optional
         Another column, with a colour for each of its values, of which there may be ten.
-    tau : float or list of float, optional
-        One level or several. All by default.
     population : bool
         Whether to draw the quantiles over all groups together, as a reference chart from repeated measures needs.
     ci_prob : float
         The probability in the band. An open arrowhead marks an end that censoring leaves unbounded.
     show_rows : bool
         Whether to show the exact values as dots, and one-sided bounds as small arrowheads, behind a curve.
+    tau : float or list of float, optional
+        One level or several. All by default.
     ax : matplotlib.axes.Axes, optional
         Where to draw.
 
@@ -182,6 +162,8 @@ def plot_regression(
     >>> table = {"x": x, "y": x + np.random.default_rng(1).normal(size=200)}
     >>> ax = pmq.plot_regression(pmq.regress("y ~ x", table, tau=0.9, random_seed=1), "x")
     """
+    from matplotlib.lines import Line2D
+
     tail = tail_probability(ci_prob)
     fitted = read_fitted(idata)
     design, table = fitted.design, fitted.table
@@ -198,33 +180,27 @@ def plot_regression(
     grid = _grid(design.patterns[x], x in design.numeric)
     is_curve = x in design.numeric and len(grid) > 2
     levels = np.array([level.tau for level in fitted.select(tau)])
-    fans = [
-        _curves(fitted, levels, [{x: point} | own for point in grid], population, tail) for own in colours
-    ]
+    settings = [{x: point} | own for own in colours for point in grid]
+    marks = _curves(fitted, levels, settings, population, tail)
 
     ax = axes_for(ax)
-    n_entries = len(colours) * len(levels)
+    n_entries, middle = len(colours) * len(levels), np.abs(levels - 0.5).argmin()
     # Matplotlib keeps a legend clear of curves, but not of upright intervals, so there it gets room above them.
     room = 0 if is_curve or n_entries == 1 else 0.1 * np.ceil(n_entries / 3)
-    values = _draw_rows(ax, table, x) if is_curve and show_rows else np.empty(0)
-    _set_limits(ax, [own for fan in fans for own in fan], values, room)
+    _set_limits(ax, marks, _draw_rows(ax, table, x) if is_curve and show_rows else np.empty(0), room)
     legend: list[tuple[Any, str]] = []
-    for shade, (setting, fan) in enumerate(zip(colours, fans, strict=True)):
-        fan, parts = [_within_frame(ax, own) for own in fan], [f"{by} = {own}" for own in setting.values()]
+    for entry, (shade, level) in enumerate(np.ndindex(len(colours), len(levels))):
+        own = marks.take(level, slice(shade * len(grid), (shade + 1) * len(grid)))
+        names = [f"{by} = {value}" for value in colours[shade].values()]
         if is_curve:
-            line = _draw_fan(ax, grid.to_numpy(), fan, levels, f"C{shade}")
-            legend += [(line, part) for part in parts]
-            continue
-        for place, own in enumerate(fan):
-            colour, marker = (f"C{place}", "o") if by is None else (f"C{shade}", "os^D"[place % 4])
-            at = np.arange(len(grid)) + 0.6 * ((shade * len(levels) + place + 0.5) / n_entries - 0.5)
-            [line] = ax.plot(at, own["median"], marker, color=colour)
-            ax.vlines(at, own["lower"], own["upper"], color=colour)
-            _mark_open_ends(ax, at, own, colour)
-            if n_entries > 1:
-                legend.append(
-                    (line, ", ".join(parts + ([f"τ = {levels[place]:g}"] if len(levels) > 1 else [])))
-                )
+            line = _draw_curve(ax, grid.to_numpy(), own, f"C{shade}", 1.8 if level == middle else 0.9)
+            legend += [(line, name) for name in names if level == middle]
+        else:
+            draw_intervals(
+                ax, own, np.arange(len(grid)) + 0.6 * ((entry + 0.5) / n_entries - 0.5), f"C{entry}", 5, True
+            )
+            names += [f"τ = {levels[level]:g}"] if len(levels) > 1 else []
+            legend += [(Line2D([], [], color=f"C{entry}", marker="o"), ", ".join(names))] if names else []
     if not is_curve:
         ticks = spread_out(np.arange(len(grid)), 30)
         ax.set_xticks(
@@ -232,7 +208,7 @@ def plot_regression(
         )
     elif len(levels) > 1:
         ax.margins(x=0)
-        _name_curves(ax, fans, levels)
+        _name_curves(ax, marks.estimate[:, len(grid) - 1 :: len(grid)].T, levels)
     if factors := [factor for factor in design.groups if factor not in (x, by)]:
         whose = (
             f"population: over every {', '.join(factors)} together"
@@ -300,13 +276,11 @@ def plot_coefficients(
     figure = plt.figure(figsize=(3.0 * n_columns + 0.5, 2.4 * n_rows + 0.3), layout="constrained")
     axes = np.array([figure.add_subplot(n_rows, n_columns, place + 1) for place in range(len(labels))])
     for ax, label in zip(axes, labels, strict=True):
-        own = pd.DataFrame(table.loc[[label]])
-        _set_limits(ax, [own], np.zeros(int(label != "Intercept")))
-        own = _within_frame(ax, own)
-        ax.plot(levels, own["median"], "o-", color="C0", markersize=4)
-        ax.fill_between(levels, own["lower"], own["upper"], color="C0", alpha=0.2, linewidth=0)
-        ax.vlines(levels, own["lower"], own["upper"], color="C0", linewidth=1)
-        _mark_open_ends(ax, levels, own, "C0")
+        columns = {name: column.to_numpy() for name, column in table.loc[[label]].items()}
+        marks = Marks.of(columns, columns["median"], "median")
+        _set_limits(ax, marks, np.zeros(int(label != "Intercept")))
+        _draw_curve(ax, levels, marks, "C0", 1.5)
+        draw_intervals(ax, marks, levels, "C0", 4, upright=True)
         if label != "Intercept":
             ax.axhline(0, color="0.5", linewidth=0.8, zorder=0)
         ax.set(xlim=(max(levels[0] - 0.1, 0), min(levels[-1] + 0.1, 1)), xlabel="τ")

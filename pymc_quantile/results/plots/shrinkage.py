@@ -63,10 +63,8 @@ def plot_shrinkage(
         One group or a list. All by default. Up to 8 are named.
     tau : float, optional
         The level, if the result has several.
-    point_estimate : {"mean", "median"}, optional
-        By default the mean, but the median for ordered categories, and where a mean lies outside its interval.
-    ax : Axes, optional
-        Where to draw. By default, a new figure.
+    point_estimate, ax
+        As for `plot_intervals`.
 
     Returns
     -------

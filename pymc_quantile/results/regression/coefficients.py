@@ -23,13 +23,11 @@ def coefficients(
     ----------
     idata : InferenceData or DataTree
         What `regress` returned, or ``pm.sample`` on the model from `build_regression`.
-    ci_prob : float
-        The probability in the equal-tailed interval.
-    tau : float or list of float, optional
-        One level or several. All by default.
     relative_to : float, optional
         A fitted level. Each coefficient is then given minus its value at that level, which shows how an effect
         changes along the distribution.
+    ci_prob, tau
+        As for `summary`.
 
     Returns
     -------

@@ -14,8 +14,7 @@ from pymc_quantile.results.blocks import ROUNDING, Columns, blocks_of
 from pymc_quantile.results.estimates import describe
 from pymc_quantile.results.regression.checks import LARGE_PATTERN
 from pymc_quantile.results.regression.fitted import Level
-from pymc_quantile.results.regression.population import ENTRIES_PER_DRAW, Population
-from pymc_quantile.results.regression.rows import Rows
+from pymc_quantile.results.regression.rows import ENTRIES_PER_DRAW, Population, Rows
 
 # The residual distribution is worth this many of a large pattern's own rows, and at least as many anywhere.
 _PILOT_ROWS = 20

@@ -14,7 +14,7 @@ from pymc_quantile.formulas.design import Design, Matrices
 from pymc_quantile.formulas.names import named_variables
 from pymc_quantile.idata.regression_draws import FittedLevel, Law, Parameters
 from pymc_quantile.idata.regression_record import RegressionRecord, is_regression, read_regression_record
-from pymc_quantile.results.dimensions import JOINT_ATTRIBUTE, SAMPLE_DIMS
+from pymc_quantile.results.reading import JOINT_ATTRIBUTE, SAMPLE_DIMS
 from pymc_quantile.results.regression.hiding import Hiding
 from pymc_quantile.results.selection import find_levels, refuse_near_misses
 

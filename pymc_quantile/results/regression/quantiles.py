@@ -14,8 +14,7 @@ from pymc_quantile.aliases import Labels, Table
 from pymc_quantile.core.compiled import Floats, Ints
 from pymc_quantile.data.memory import MemoryLimit, check_memory
 from pymc_quantile.formulas.columns import read_new_rows
-from pymc_quantile.results.blocks import ENOUGH_DRAWS, FEWER_DRAWS, Columns, blocks_of, join_blocks
-from pymc_quantile.results.drawing import draws_for
+from pymc_quantile.results.blocks import ENOUGH_DRAWS, FEWER_DRAWS, Columns, blocks_of, draws_for, join_blocks
 from pymc_quantile.results.estimates import describe, tail_probability
 from pymc_quantile.results.open_ends import Reach, warn_of_open_thresholds, with_open_ends
 from pymc_quantile.results.quantiles import Comparison, Labelled, Quantiles, Question

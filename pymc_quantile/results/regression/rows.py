@@ -1,9 +1,10 @@
-"""Rows at which a regression answers, and their quantiles at several levels together."""
+"""Rows at which a regression answers, and their quantiles within a group or over all groups together."""
 
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy.special import ndtr, ndtri
 
 from pymc_quantile.core.compiled import Floats, Mask, Positions
 from pymc_quantile.formulas.design import Matrices
@@ -11,8 +12,62 @@ from pymc_quantile.results.blocks import Columns, blocks_of
 from pymc_quantile.results.open_ends import Reach
 from pymc_quantile.results.regression.fitted import Fitted, Level
 from pymc_quantile.results.regression.hiding import reach_from
-from pymc_quantile.results.regression.population import ENTRIES_PER_DRAW, Population
 from pymc_quantile.results.selection import find_levels
+
+# A typical group's distribution is cut into slices at these distances from the level, in normal scores. They are
+# close together near the level, so that with no group effects the quantile stays where it was.
+_CUTS = np.array([0.05, 0.2, 0.4, 0.65, 0.95, 1.3, 1.7, 2.15, 2.7, 3.3, 4.0, 4.8])
+# Enough to narrow the bracket 4,000 times, after which a straight line is exact enough.
+_HALVINGS = 12
+ENTRIES_PER_DRAW = 2 * len(_CUTS)
+
+
+class Population(NamedTuple):
+    """A mixture of normals for each draw and row: slices of a typical group's values, each widened by the effects."""
+
+    weights: Floats
+    means: Floats  # (slice, draw, row)
+    sds: Floats
+
+    @classmethod
+    def of(cls, level: Level, at: Matrices) -> "Population":
+        """``at`` has new groups."""
+        typical = level._replace(parameters=level.parameters._replace(seed=None))
+        quantiles = typical.quantiles(at)
+        variances = np.zeros((2, *quantiles.shape))
+        for term, slopes in zip(level.parameters.design.group_terms, at.slopes.T, strict=True):
+            variances += np.square(np.array(level.parameters.scales(term)) * slopes)
+        shift, tilt = np.sqrt(variances)
+        ranks = ndtr(ndtri(level.tau) + np.append(-_CUTS[::-1], _CUTS)).clip(1e-9, 1 - 1e-9)
+        # A change in the quantile alone moves each slice by its own amount.
+        low, high = (
+            typical.law(at, quantiles + sign * tilt).inverse(ranks[:, None, None]) for sign in (-1, 1)
+        )
+        edges, moves = (low + high) / 2, (high - low) / 2
+        middles = (ndtr((ndtri(ranks[:-1]) + ndtri(ranks[1:])) / 2) - ranks[:-1]) / np.maximum(
+            np.diff(ranks), 1e-300
+        )
+        sds = np.sqrt(shift**2 + (moves[:-1] + moves[1:]) ** 2 / 4 + np.diff(edges, axis=0) ** 2 / 12)
+        means = edges[:-1] + np.diff(edges, axis=0) * middles[:, None, None]
+        return cls(np.diff(np.r_[0, ranks[1:-1], 1]), means, np.maximum(sds, np.finfo(np.float64).tiny))
+
+    def cdf(self, values: Floats) -> Floats:
+        return np.tensordot(self.weights, ndtr((values - self.means) / self.sds), 1)
+
+    def quantile(self, tau: float) -> Floats:
+        own = self.means + ndtri(tau) * self.sds
+        # The outermost slices may lie very far out, so the bracket stops at those with too little weight to matter.
+        through, margin = self.weights.cumsum(), min(tau, 1 - tau) / 4
+        kept = own[(through > margin) & (through - self.weights < 1 - margin)]
+        spare = 2 * np.median(self.sds, axis=0)
+        low, high = kept.min(axis=0) - spare, kept.max(axis=0) + spare
+        at_low, at_high = self.cdf(low), self.cdf(high)
+        for _ in range(_HALVINGS):
+            middle = (low + high) / 2
+            is_short = (at_middle := self.cdf(middle)) < tau
+            low, at_low = np.where(is_short, middle, low), np.where(is_short, at_middle, at_low)
+            high, at_high = np.where(is_short, high, middle), np.where(is_short, at_high, at_middle)
+        return low + (high - low) * ((tau - at_low) / np.maximum(at_high - at_low, 1e-300)).clip(0, 1)
 
 
 class Rows(NamedTuple):
