@@ -29,7 +29,7 @@ def idata():
         (lambda idata: pmq.summary(idata, groups="NSW"), "write {'state': 'NSW'}"),
         (lambda idata: pmq.summary(idata, tau=0.9), r"levels are \[0.25, 0.5\]"),
         (lambda idata: pmq.contrast(idata, 0.5, 0.25), 'write {"tau": 0.5}'),
-        (lambda idata: pmq.contrast(idata, "NSW, F", {"tau": 0.25}), "`b` names no group"),
+        (lambda idata: pmq.contrast(idata, "NSW, F", {"tau": 0.25}), "Name one group on each side"),
         (lambda idata: pmq.prob_greater(idata, ["NSW, F"], "VIC, F"), "`a` must be one group's label"),
         (lambda idata: pmq.prob_greater(idata, "NSW, F", {"sex": "M"}), "`b` fits 2 groups"),
         (lambda idata: pmq.exceedance(idata, {"NSW, F": 5}), "one for each group"),

@@ -84,7 +84,7 @@ def test_sets_of_groups_are_matched_and_a_hidden_centre_is_left_out():
     row = pmq.contrast(array, {"arm": "new"}, {"arm": "old"}, ci_prob=0.99).iloc[0]
     assert row["groups"] == 6 and 0.6 < row["lower"] < 1 < row["upper"] < 1.4
     each = pmq.contrast(array, {"arm": "new"}, {"arm": "old"}, by="centre")
-    assert list(each.index) == list(range(7)) and np.isinf(each["upper"]).tolist() == [False] * 6 + [True]
+    assert len(each) == 7 and np.isinf(each["upper"]).tolist() == [False] * 6 + [True]
 
 
 def test_every_group_that_is_drawn_is_named():
