@@ -14,7 +14,7 @@ from pymc_quantile.idata.regression_table import pilot_columns
 from pymc_quantile.regression.model import conditioning, group_columns
 from pymc_quantile.regression.priors import priors_for, scaled_terms
 from pymc_quantile.regression.specification import Specification
-from pymc_quantile.results.dimensions import JOINT_ATTRIBUTE
+from pymc_quantile.results.reading import JOINT_ATTRIBUTE
 from pymc_quantile.results.regression.fitted import Level, read_fitted
 
 
