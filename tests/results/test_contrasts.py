@@ -133,7 +133,7 @@ def test_a_median_that_was_never_reached_gives_a_bound():
 def test_averaging_is_refused_only_over_groups_that_were_pooled_as_if_alike(wards):
     assert len(pmq.contrast(wards, {"shift": "late"}, {"shift": "early"})) == len(LEVELS)
     wards = pmq.fit(read_record(wards).data, tau=LEVELS, concentration=2, draws=20)
-    with pytest.raises(ValueError, match=r'pmq\.regress\("wait ~ shift \+ \(1\|ward\)"'):
+    with pytest.raises(ValueError, match=r"pmq\.regress.*wait ~ side"):
         pmq.contrast(wards, {"shift": "late"}, {"shift": "early"})
     with pytest.raises(ValueError, match="pooled towards one centre"):
         pmq.contrast(wards, {"shift": ["late", "day"], "ward": 2}, ("early", 2))
