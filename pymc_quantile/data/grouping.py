@@ -69,13 +69,29 @@ def _parts_by_column(keys: Sequence[Any], n_columns: int) -> list[list[Any]]:
     return columns
 
 
+def _typed_text(texts: Sequence[str]) -> pd.Series:
+    """Numbers, booleans or dates, if these would have been written just so."""
+    readers = (
+        int,
+        lambda text: as_key(float(text)),
+        {"True": True, "False": False}.__getitem__,
+        pd.Timestamp,
+    )
+    for read in readers:
+        with suppress(ValueError, KeyError):
+            keys = {text: read(text) for text in set(texts)}
+            if all(as_text(key) == text for text, key in keys.items()):
+                return _typed_column([keys[text] for text in texts])
+    return _typed_column(texts)
+
+
 def grouping_from_labels(labels: NDArray[Any], group_dim: str) -> pd.DataFrame:
-    """As much as labels alone tell. Joined columns have lost their names and types, so they are numbered text."""
+    """As much as labels alone tell. Joined columns have lost their names, and are numbered."""
     if group_dim == "group" and labels.dtype.kind in "UOT":
         rows = [_split(str(label)) for label in labels]
         if len(set(map(len, rows))) == 1 and len(rows[0]) > 1:
             columns = zip(*rows, strict=True)
-            return pd.DataFrame({f"group_{place}": list(texts) for place, texts in enumerate(columns)})
+            return pd.DataFrame({f"group_{place}": _typed_text(texts) for place, texts in enumerate(columns)})
     return pd.DataFrame({group_dim: labels})
 
 

@@ -67,11 +67,9 @@ def test_groups_named_by_their_labels_get_columns_too():
 def test_labels_alone_give_numbered_columns():
     data = pmq.tabulate(FRAME, "x", ["site", "week", "height"])
     found = replace(data, grouping=None).group_columns
-    assert found.to_dict("list") == {
-        "group_0": ["a, b", "c", "c"],
-        "group_1": ["10", "2", "10"],
-        "group_2": ["7.5", "1.5", "1.5"],
-    }
+    pd.testing.assert_frame_equal(
+        found, data.group_columns.set_axis(["group_0", "group_1", "group_2"], axis=1)
+    )
 
 
 @pytest.mark.parametrize("form", FORMS)
