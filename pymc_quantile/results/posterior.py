@@ -171,9 +171,14 @@ class Posterior(Labelled):
             )
         return self.data
 
+    @property
+    def has_column_effects(self) -> bool:
+        """An effect of the groups' sizes alone is one number, which tells no sets apart and hardly ties them."""
+        return self.is_coupled and self.group_columns.shape[1] > 1
+
     def check_joint(self) -> None:
         """Without their draws, groups can be compared only if they are nearly independent."""
-        if self.draws is None and self.is_coupled:
+        if self.draws is None and self.has_column_effects:
             raise ValueError(
                 "These groups share the effects of their columns, so comparing them needs their joint draws. Pass "
                 "the whole result, and fit with `keep_draws=True`."

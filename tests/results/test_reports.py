@@ -84,7 +84,15 @@ def test_sets_of_groups_are_matched_and_a_hidden_centre_is_left_out():
     row = pmq.contrast(array, {"arm": "new"}, {"arm": "old"}, ci_prob=0.99).iloc[0]
     assert row["groups"] == 6 and 0.6 < row["lower"] < 1 < row["upper"] < 1.4
     each = pmq.contrast(array, {"arm": "new"}, {"arm": "old"}, by="centre")
-    assert len(each) == 7 and np.isinf(each["upper"]).tolist() == [False] * 6 + [True]
+    assert list(each.index) == list(range(7)) and np.isinf(each["upper"]).tolist() == [False] * 6 + [True]
+
+
+def test_an_effect_of_size_alone_allows_ranks_without_draws_and_no_sets():
+    group = np.repeat(range(30), np.arange(1, 31) * 3)
+    idata = pmq.fit(np.random.default_rng(0).normal(size=len(group)), group=group, keep_draws=False, **QUICK)
+    assert len(pmq.ranks(idata)) == 30
+    with pytest.raises(ValueError, match="pooled towards one centre"):
+        pmq.contrast(idata, {"group": [0, 1]}, {"group": [2, 3]})
 
 
 def test_every_group_that_is_drawn_is_named():

@@ -87,7 +87,7 @@ def _check_average(posterior: Posterior, question: Question, members: list[Ints]
     """Pooling towards one centre shrinks the difference between sets of groups, unless their columns have effects."""
     if posterior.mixing is None or max(map(len, members)) == 1 or np.array_equal(members[0], members[1]):
         return
-    if not posterior.is_coupled or any(_is_empty(side) for side in question[:2]):
+    if not posterior.has_column_effects or any(_is_empty(side) for side in question[:2]):
         columns = list(posterior.group_columns)
         raise ValueError(
             f"This would average over {max(map(len, members))} groups that were pooled towards one centre, which "

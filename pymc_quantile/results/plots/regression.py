@@ -37,6 +37,9 @@ def _set_limits(ax: "Axes", marks: Marks, values: Floats, room: float = 0.0) -> 
     estimates = marks.estimate[np.isfinite(marks.estimate)]
     low, high = view_limits(estimates, np.append([marks.lower, marks.upper], values))
     low, high = estimates.min(initial=low), estimates.max(initial=high)
+    if ax.get_yscale() == "log" and low <= 0:
+        shown = np.append(marks.lower, values)
+        low = 0.9 * shown[shown > 0].min(initial=high)
     ax.set_ylim(low, high + room * (high - low))
 
 
@@ -101,14 +104,23 @@ def _draw_rows(ax: "Axes", table: RegressionTable, x: str) -> Floats:
 
 def _name_curves(ax: "Axes", ends: Floats, levels: Floats) -> None:
     """Each curve's centile, beside the frame at the height of its end. Names that would overlap move up."""
-    low, high = ax.get_ylim()
-    ends = np.clip((ends.ravel() - low) / (high - low), 0, 1)
-    line_height, taken = 9 * ax.figure.dpi / 72 / ax.bbox.height, -np.inf
+    ends = ends.ravel().clip(*ax.get_ylim())
+    # An inch has 72 points, and a line of these names takes 9.
+    heights = ax.transData.transform(np.column_stack([np.zeros(len(ends)), ends]))[:, 1] * 72 / ax.figure.dpi
+    taken = -np.inf
     for place in np.argsort(ends):
         shade, level = divmod(place, len(levels))
-        taken = max(taken + line_height, ends[place])
-        style: dict[str, Any] = {"va": "center", "fontsize": 8, "color": f"C{shade}"}
-        ax.annotate(_centile_name(levels[level]), (1.01, taken), xycoords="axes fraction", **style)
+        taken = max(taken + 9, heights[place])
+        ax.annotate(
+            _centile_name(levels[level]),
+            (1, ends[place]),
+            (3, taken - heights[place]),
+            xycoords=("axes fraction", "data"),
+            textcoords="offset points",
+            va="center",
+            fontsize=8,
+            color=f"C{shade}",
+        )
 
 
 def plot_regression(
