@@ -18,8 +18,8 @@ LAYOUTS = [*designs.LAYOUTS, *OTHERS]
 # Nothing in the model or the pilot was chosen by its coverage or its error on these.
 HELD_OUT = ("crossed", "trend", "many_rows", "wide_humps", "small_tail_groups", "spurt", "changing_spread")
 # One replicate of a hard design or a curve is this many tables at each of its levels.
-_TABLES = 20
-_TABLES_FOR_SLOW_RIVALS = 6
+_TABLES = 15
+_TABLES_FOR_SLOW_RIVALS = 4
 
 
 def _timed(method, table, tau, rows, seed):
@@ -78,9 +78,12 @@ def _cases(layout, replicates):
         )
 
 
-def run(layouts, replicates, methods):
+def run(layouts, replicates, methods, quick=False):
+    """If ``quick``, the usual layouts have only the third of their tables that the slow rivals get."""
     records = []
     for table, case, seed, is_shared in itertools.chain(*(_cases(layout, replicates) for layout in layouts)):
+        if quick and not is_shared and case["layout"] not in OTHERS:
+            continue
         rows = np.linspace(0, len(table.frame) - 1, _N_ROWS).astype(int)
         coefficients, quantiles = table.truth(case["tau"])
         for method in methods:
