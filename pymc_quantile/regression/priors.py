@@ -152,9 +152,8 @@ def priors_for(design: Design, rows: PatternRows, tau: float, given: dict[str, T
     variance = np.cov(values, aweights=rows.weight, ddof=0) + np.mean((common @ mean - centre) ** 2)
     widths = rows.upper - rows.lower
     spread = np.sqrt(variance) or np.mean(widths, where=np.isfinite(widths)) or 1.0
-    # Patterns count by their leverage, so a rare category gets no wider a prior than a common one.
-    leverage = (orthonormal**2).sum(axis=1, keepdims=True)
-    root = default_root = triangular_root(np.sqrt(leverage) * common) / (_COMMON_WIDTH * spread)
+    # This is Zellner's prior. However far out a covariate reaches, it stays weak for that covariate's slope.
+    root = default_root = triangle * np.sqrt(len(mean) / len(common)) / (_COMMON_WIDTH * spread)
     scales = _default_scales(design, float(spread))
 
     others: dict[str, TensorVariable] = {}

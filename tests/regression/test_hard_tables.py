@@ -31,6 +31,13 @@ def test_the_quantiles_are_found(make):
     assert 0.1 < np.sqrt(np.mean(errors**2)) < 2
 
 
+def test_a_covariate_far_out_does_not_tighten_the_prior_on_its_slope():
+    rng = np.random.default_rng(0)
+    x = np.append(rng.lognormal(size=1999), 1000)
+    y = np.append(x[:-1] * (1 + rng.normal(size=1999)), 0)
+    assert_near(pmq.coefficients(regress("y ~ x", {"x": x, "y": y}, 0.9)), [0, 2.28])
+
+
 def test_one_more_row_makes_no_jump():
     rng = np.random.default_rng(1)
     x = rng.random(5000)
