@@ -110,7 +110,7 @@ def log_density(curves: Curves, tau: float, quantile: Array, value: Array, xp: A
 
 def log_laplace_cdf(tau: float, away: Array, xp: Any) -> Array:
     below, above = xp.minimum(away, 0.0), xp.maximum(away, 0.0)
-    return xp.where(away < 0, np.log(tau) + (1 - tau) * below, xp.log1p((tau - 1) * xp.exp(-tau * above)))
+    return xp.where(away < 0, xp.log(tau) + (1 - tau) * below, xp.log1p((tau - 1) * xp.exp(-tau * above)))
 
 
 def laplace_cdf(tau: float, away: Array) -> Array:

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_quantile.compat import Result
-from pymc_quantile.core.compiled import Floats, Ints
+from pymc_quantile.core.compiled import Floats, Ints, as_floats
 from pymc_quantile.core.tilted import check_loss
 from pymc_quantile.idata.conditional_rows import LeftOut, draws_for, fill_in, leave_out, read_rows
 from pymc_quantile.idata.regression_draws import TiltedLaw
@@ -61,7 +61,7 @@ def _matched(models: Mapping[Hashable, LeftOut]) -> list[Ints]:
         ignore_index=True,
     )
     lower, upper = np.hstack([np.array(own.rows[1:3]) for own in everything])
-    by_value = [_value_codes(np.where(np.isinf(upper), lower, upper)), lower < upper]
+    by_value = [_value_codes(as_floats(np.where(np.isinf(upper), lower, upper))), lower < upper]
     starts = np.cumsum([len(other.rows.pattern) for other in everything])[:-1]
     # Two tables may give one name to different columns, which then cannot tell the rows apart.
     for columns in ([keys[name] for name in shared], []):
