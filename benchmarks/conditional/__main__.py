@@ -32,7 +32,9 @@ def table_of(design, error, tau, number):
 def sample(design, compiled, **options):
     """A smooth curve's coefficients are strongly correlated, which a diagonal mass matrix would make slow."""
     adaptation = "low_rank" if design in ("wave", "walk") else "diag"
-    return nutpie.sample(compiled, seed=1, cores=1, progress_bar=False, adaptation=adaptation, **options)
+    return nutpie.sample(
+        compiled, maxdepth=7, seed=1, cores=1, progress_bar=False, adaptation=adaptation, **options
+    )
 
 
 @cache
@@ -71,13 +73,11 @@ def coverage(designs, n_tables):
         if (design, error, tau, number) not in done:
             lines = pd.DataFrame(measure(design, error, tau, number))
             lines.to_csv(RESULTS, mode="a", header=not RESULTS.exists(), index=False, float_format="%.4g")
-    results = pd.read_csv(RESULTS).groupby(["likelihood", *KEYS[:3]]).mean()
-    ours, laplace = results.loc["tilted"], results.loc["laplace"]
-    ratios = np.log(ours["squared_error"] / laplace["squared_error"]) / 2
-    table = ours[["covered", "diverging"]].assign(laplace_covered=laplace["covered"], rmse_ratio=ratios)
-    for by in ("design", "error", "tau", ["all"] * len(table)):
-        means = table.groupby(by if isinstance(by, str) else np.array(by)).mean()
-        print(means.assign(rmse_ratio=np.exp(means["rmse_ratio"])).round(3).to_string(), end="\n\n")
+    results = pd.read_csv(RESULTS)
+    for by in KEYS[:3]:
+        means = results.pivot_table(["covered", "squared_error", "diverging"], by, "likelihood")
+        errors = np.sqrt(means.pop("squared_error"))
+        print(means.assign(rmse_ratio=errors["tilted"] / errors["laplace"]).round(3), end="\n\n")
 
 
 def speed(designs):
@@ -122,7 +122,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("study", choices=("coverage", "speed", "growth"))
     parser.add_argument("designs", nargs="*", default=list(DESIGNS))
-    parser.add_argument("--tables", type=int, default=2, help="for each design, error and level")
+    parser.add_argument("--tables", type=int, default=1, help="for each design, error and level")
     given = parser.parse_args()
     if given.study == "coverage":
         coverage(given.designs, given.tables)

@@ -15,8 +15,8 @@ def quantile_of(design, table):
     if design == "curve":
         quantile += pm.Normal("top", 0, 10) * x / (pm.LogNormal("half", -1, 1) + x)
     elif design == "wave":
-        kernel = pm.HalfNormal("size", 3) ** 2 * pm.gp.cov.ExpQuad(1, pm.LogNormal("length", -1.6, 0.2))
-        process = pm.gp.HSGP(m=[12], L=[0.8], cov_func=kernel)
+        kernel = pm.HalfNormal("size", 3) ** 2 * pm.gp.cov.ExpQuad(1, 0.2)
+        process = pm.gp.HSGP(m=[12], L=[0.8], cov_func=kernel, parametrization="centered")
         process._X_center = np.array([0.5])  # or each table would compile a function to find it
         quantile += process.prior("f", X=x[:, None])
     elif design == "walk":

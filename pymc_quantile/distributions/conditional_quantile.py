@@ -134,6 +134,8 @@ class ConditionalQuantile(Continuous):
     Its τ-quantile is exactly q, and its support is the real line. The estimate rests on which rows lie below q, and G
     sets the width of its interval.
 
+    .. plot:: conditional_quantile.py
+
     Parameters
     ----------
     name : str

@@ -138,7 +138,7 @@ def compare(results: Mapping[Hashable, Result]) -> pd.DataFrame:
     >>> x = np.linspace(0, 3, 200)
     >>> table = {"x": x, "y": x + np.random.default_rng(1).normal(size=200)}
     >>> fits = {text: pmq.regress(text, table, random_seed=1) for text in ("y ~ 1", "y ~ x")}
-    >>> list(pmq.compare(fits).index)  # doctest: +SKIP
+    >>> list(pmq.compare(fits).index)
     ['y ~ x', 'y ~ 1']
     """
     if not isinstance(results, dict) or len(results) < 2:
