@@ -12,7 +12,7 @@ from pymc_quantile.formulas.names import by_term, variable_name
 from pymc_quantile.idata.regression_record import PARTS_GROUP
 from pymc_quantile.idata.regression_table import pilot_columns
 from pymc_quantile.regression.model import conditioning, group_columns
-from pymc_quantile.regression.priors import priors_for, scaled_terms
+from pymc_quantile.regression.priors import other_families, priors_for, scaled_terms
 from pymc_quantile.regression.specification import Specification
 from pymc_quantile.results.reading import JOINT_ATTRIBUTE
 from pymc_quantile.results.regression.fitted import Level, read_fitted
@@ -44,10 +44,16 @@ def adjust(idata: Result, spec: Specification, rng: np.random.Generator) -> None
     matrix = sparse.hstack([sparse.csr_array(columns), *of_groups], "csr")
     numbers = np.repeat(np.arange(len(widths)), widths)
     layout = Layout(matrix, columns.shape[1], numbers, rows.pattern, rows.weight, spec.cluster, spec.stratum)
-    fits = [_level_fit(spec, level, root) for level in read_fitted(idata).select(None)]
+    levels = read_fitted(idata).select(None)
+    fits = [_level_fit(spec, level, root) for level in levels]
     moves = [new - fit.draws for new, fit in zip(adjusted_draws(layout, fits, rng), fits, strict=True)]
     common, *others = np.split(np.stack(moves, axis=1), np.cumsum(widths)[:-1], axis=-1)
     common = common @ np.linalg.inv(root).T
+    # A prior of another family may be bounded, so its coefficients keep their own draws, in the new order.
+    before = np.stack([level.parameters.coefficients for level in levels], axis=1)
+    for own in other_families(spec.priors, design):
+        ranks = (before + common)[..., own].argsort(axis=0).argsort(axis=0)
+        common[..., own] = np.take_along_axis(np.sort(before[..., own], axis=0), ranks, 0) - before[..., own]
     changes = by_term(design, common) | {"common_shift": common}
     for term, change in zip(terms, others, strict=True):
         changes[variable_name(term)] = changes[variable_name(f"{term}_shift")] = change

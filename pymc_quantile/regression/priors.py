@@ -120,6 +120,12 @@ def is_compiled(given: dict[str, TensorVariable], design: Design) -> bool:
     return all(_is_compiled(term, dist, design) for term, dist in given.items())
 
 
+def other_families(given: dict[str, TensorVariable], design: Design) -> list[np.ndarray]:
+    """The positions of the coefficients under each prior that is not normal."""
+    common = {term: dist for term, dist in given.items() if term not in scaled_terms(design)}
+    return [columns_of(term, design) for term, dist in common.items() if not made_by(dist, NormalRV)]
+
+
 def _default_scales(design: Design, spread: float) -> dict[str, float]:
     matrices = design.matrices
     scales = {}

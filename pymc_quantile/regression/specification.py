@@ -22,7 +22,14 @@ from pymc_quantile.idata.regression_record import write_regression
 from pymc_quantile.idata.regression_table import Link, RegressionTable
 from pymc_quantile.regression.model import LevelModel, level_model
 from pymc_quantile.regression.pilot import run_pilot
-from pymc_quantile.regression.priors import Priors, columns_of, draw_priors, priors_for, read_priors
+from pymc_quantile.regression.priors import (
+    Priors,
+    columns_of,
+    draw_priors,
+    other_families,
+    priors_for,
+    read_priors,
+)
 from pymc_quantile.regression.reading import read_regression_table
 from pymc_quantile.residuals.learned import Residuals
 
@@ -98,4 +105,7 @@ def specify(
     check_memory(needed, limit, f"a fit to {n_patterns:,} different rows", "Round the numeric columns.")
     remedy = "Leave out a group term, or join rare groups."
     check_memory(_PAIR_BYTES * (2.0 * tied) ** 2, limit, f"crossing {tied:,} groups with others", remedy)
-    return Specification(table, rows, levels, read_priors(priors, table.design), *units)
+    spec = Specification(table, rows, levels, read_priors(priors, table.design), *units)
+    if spec.cluster is not None and other_families(spec.priors, table.design):
+        raise ValueError("`cluster` needs normal priors on the coefficients. Use those, or a group term.")
+    return spec

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import polars as pl
+import pymc as pm
 import pytest
 from scipy import stats
 
@@ -39,6 +40,11 @@ def test_clusters_widen_an_interval_by_the_design_effect(is_lazy, options):
     # Two normal values of correlation 1/2 lie on the same side of the median with a correlation of 1/3.
     error = np.sqrt(2 * 0.25 / 900 * (1 + 29 / 3)) / stats.norm(0, 0.99).pdf(0)
     assert found == pytest.approx(error, rel=0.3)
+
+
+def test_clusters_refuse_a_prior_that_widening_could_leave():
+    with pytest.raises(ValueError, match="`cluster` needs normal priors"):
+        regress("y ~ arm", clustered(), cluster="school", priors={"arm": pm.HalfNormal.dist(1)})
 
 
 def test_a_model_cannot_take_clusters():
