@@ -24,6 +24,8 @@ from pymc_quantile.results.thresholds import fill_cells
 
 # Reusing draws of θ adds at most one part in this many to the variance of predictions.
 _MARGIN = 100
+# Far into a censored tail few rows are left, so there it may add as much again as there was.
+_FEWEST_THETAS = 25
 
 
 def _new_quantile_cells(mixing: Floats, level: int, samples: Ints, rng: Generator) -> Ints:
@@ -99,7 +101,7 @@ def draw_values(
     # A large group's θ hardly varies. With d draws of it from n rows, a share of the predicted values has an extra
     # variance of 1 / (n d) beside its own 1 / draws, so fewer serve where each gives a single value.
     n_rows = np.maximum(fitted.require_data("`predict`").n_rows, 1)
-    n_used = np.maximum(_MARGIN * draws // n_rows, _MARGIN).astype(np.int64) if size is None else None
+    n_used = np.maximum(_MARGIN * draws // n_rows, _FEWEST_THETAS).astype(np.int64) if size is None else None
     thetas = chain(
         theta_by_group(fitted, samples, rng, n_used),
         theta_of_new_groups(whole, range(n_fitted, n_groups), samples, rng),

@@ -57,7 +57,11 @@ def draw_open_ends(
         for chosen, face in ((is_open, "white"), (~is_open & ((end < low) | (end > high)), colour)):
             if chosen.any():
                 point = [end[chosen].clip(low, high), places[chosen]][:: -1 if upright else 1]
-                style = {"markerfacecolor": face, "markeredgewidth": size / 6, "markersize": 1.1 * size}
+                style: dict[str, Any] = {
+                    "markerfacecolor": face,
+                    "markeredgewidth": size / 6,
+                    "markersize": 1.1 * size,
+                }
                 ax.plot(*point, heads[upright], color=colour, zorder=2.5, clip_on=False, **style)
 
 
@@ -76,7 +80,7 @@ def draw_points(
 
 
 def draw_intervals(
-    ax: "canvas.Axes", marks: Marks, places: Floats, colour: Any, size: float, upright: bool = False
+    ax: "canvas.Axes", marks: Marks, places: np.ndarray, colour: Any, size: float, upright: bool = False
 ) -> None:
     """Intervals with their points, on axes whose limits are set. An infinite end runs to the frame."""
     lines = ax.vlines if upright else ax.hlines
