@@ -135,7 +135,7 @@ class PilotInputs(NamedTuple):
         if shift is not None and current_shape(shift := pt.as_tensor(shift)) == (n_rows,):
             inside = RowStructure(shift, n_rows)
             slopes = [one for one in inside.groupings if one.values is not None]
-            if len(inside.covariates) <= len(slopes):
+            if len(inside.covariates) <= len(slopes) and not _has_curve_over_groups(learned):
                 known = {_partition(one.codes) for one in inside.groupings}
                 moving, target = shift, np.zeros(n_rows)
                 for term, (codes, values) in enumerate(learned.factors):
@@ -150,8 +150,22 @@ class PilotInputs(NamedTuple):
 
 
 def _reliance(learned: LearnedResiduals, term: int) -> Floats:
-    return self_reliance(
-        as_floats(np.bincount(learned.factors[term].codes, learned.rows.weight)), learned.residuals.tau
+    """One less the share of a change in its quantile by which a group's distribution moves.
+
+    The bulk of a group says far more than its tail, and would hide a difference in the tail alone. So the share falls
+    quickly, and from ten rows on at all but extreme levels.
+    """
+    tail = min(learned.residuals.tau, 1 - learned.residuals.tau)
+    sizes = as_floats(np.bincount(learned.factors[term].codes, learned.rows.weight))
+    return 1 - (1 - self_reliance(sizes, max(tail, min(3 * tail, 0.3)))) ** 2
+
+
+def _has_curve_over_groups(learned: LearnedResiduals) -> bool:
+    """Whether a numeric covariate is the same within groups. The pilot's curve in it takes up part of their effects."""
+    table = pd.DataFrame(learned.design)
+    is_numeric = table.nunique() > 2
+    return any(
+        ((table.groupby(codes).nunique().max() == 1) & is_numeric).any() for codes, _ in learned.factors
     )
 
 

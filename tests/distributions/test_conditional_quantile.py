@@ -11,6 +11,7 @@ from scipy import integrate, stats
 
 import pymc_quantile as pmq
 from pymc_quantile.core import tilted
+from pymc_quantile.distributions.ancestry import random_parents
 from pymc_quantile.distributions.parameters import UNCOMPILED, current_value
 from pymc_quantile.distributions.pilot_inputs import find_inputs
 
@@ -215,6 +216,14 @@ def test_moving_all_shifts_against_a_coefficient_changes_nothing():
         pmq.ConditionalQuantile("y", line(x[GROUP]) + shift, 0.8, shift=shift, group=GROUP, observed=Y)
     u = np.random.default_rng(1).normal(size=N // 4)
     np.testing.assert_allclose(row_logps(model, a=2, b=3, u=u), row_logps(model, a=1, b=1, u=u + 1 + 2 * x))
+
+
+def test_a_named_shift_moves_the_whole_distribution_of_its_group():
+    with pm.Model() as model:
+        shift = effects()[GROUP]
+        y = pmq.ConditionalQuantile("y", line() + shift + effects("v")[GROUP], 0.8, shift=shift, observed=Y)
+    moving = y.owner.inputs[3]
+    assert random_parents(moving) == [model["u"]]
 
 
 def test_an_earlier_estimate_serves_for_new_rows_too():
