@@ -18,6 +18,11 @@ _SPREAD_PIECES_A_COLUMN = 12
 _FEW_COLUMNS = 8
 
 
+def clipped(values: Array, low: Array, high: Array, xp: Any) -> Array:
+    """PyTensor's own `clip` loops in Python when its graph is not compiled."""
+    return xp.minimum(xp.maximum(values, low), high)
+
+
 class Basis(NamedTuple):
     """Features that are products of two ramps. A ramp is a column, less a middle, over a width, and clipped.
 
@@ -31,7 +36,7 @@ class Basis(NamedTuple):
     def features(self, design: Array, xp: Any = np) -> Array:
         middle, width, low, high = self.ramps
         padded = xp.concatenate([xp.zeros((design.shape[0], 1)), design], axis=1)
-        ramps = xp.clip((padded[:, self.columns + 1] - middle) / width, low, high)
+        ramps = clipped((padded[:, self.columns + 1] - middle) / width, low, high, xp)
         return ramps[:, self.pairs[:, 0]] * ramps[:, self.pairs[:, 1]] if self.pairs[:, 1].any() else ramps
 
 

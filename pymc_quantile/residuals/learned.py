@@ -8,7 +8,7 @@ import numpy as np
 
 from pymc_quantile.core.compiled import Floats
 from pymc_quantile.core.tilted import Array, Curves
-from pymc_quantile.residuals.basis import Basis
+from pymc_quantile.residuals.basis import Basis, clipped
 from pymc_quantile.residuals.shape import Levels
 from pymc_quantile.residuals.smoother import Factor
 from pymc_quantile.residuals.ties import Ties
@@ -19,7 +19,7 @@ LOG_RANGE = 9.0
 
 def curves_of(levels: Levels, knots: Floats, position: Array, logs: Array, xp: Any = np) -> Curves:
     """``logs`` has each pattern's log scale, and then its log multiple of H' in each zone."""
-    logs = xp.clip(logs, -LOG_RANGE, LOG_RANGE)
+    logs = clipped(logs, -LOG_RANGE, LOG_RANGE, xp)
     scale, (parts, shares) = xp.exp(logs[:, 0]), levels.by_zone()
     slopes = xp.exp(logs[:, 1:] @ shares) * levels.slopes(knots)
     centre = knots[levels.middle]
@@ -67,7 +67,7 @@ class Residuals:
         for term, (codes, values) in enumerate(factors):
             position = position + at_groups(self.tilts[term], codes, xp) * values
             logs = logs + at_groups(self.group_spreads[term], codes, xp)
-        position = position + self.reach * xp.exp(xp.clip(logs[:, 0], -LOG_RANGE, LOG_RANGE))
+        position = position + self.reach * xp.exp(clipped(logs[:, 0], -LOG_RANGE, LOG_RANGE, xp))
         return curves_of(self.levels, self.knots, position, logs[:, 1:], xp)
 
     def to_arrays(self) -> dict[str, Any]:
