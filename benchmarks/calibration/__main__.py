@@ -3,7 +3,6 @@
 import argparse
 import ast
 import contextlib
-import importlib.util
 import os
 from pathlib import Path
 
@@ -26,24 +25,26 @@ from pymc_quantile.priors.tuning import retuned
 HERE = Path(__file__).parent
 # Studies of their own, each with its number of replicates.
 PARTS = {
-    "awkward": (awkward, 30),
-    "columns": (columns, 10),
-    "distances": (distances, 90),
-    "odd_groups": (odd_groups, 400),
-    "incomplete": (incomplete, 36),
+    "awkward": (awkward, 12),
+    "columns": (columns, 4),
+    "distances": (distances, 45),
+    "odd_groups": (odd_groups, 200),
+    "incomplete": (incomplete, 12),
 }
 
 
 def run_part(name, quick, write):
     part, replicates = PARTS[name]
-    scores = part.score(part.run(replicates // 10 if quick else replicates))
+    scores = part.score(part.run(max(replicates // 10, 2) if quick else replicates))
     print(f"\n{name}\n{scores.round(3).to_string(index=False)}")
     if write:
         scores.to_csv(HERE / f"{name}.csv", index=False, float_format="%.4g")
 
 
-def publish(rows, moves, write):
+def publish(rows, moves, write, keep_rivals):
     scores = report.all_scores(rows)
+    if keep_rivals:
+        scores = report.with_saved_rivals(scores, rows, pd.read_csv(HERE / "results.csv"))
     for name, table in (page.tables(scores) | {"grid": grid.score(moves).round(3)}).items():
         print(f"\n{name}\n{table}")
     if write:
@@ -60,26 +61,28 @@ def main():
     parser.add_argument(
         "--set", nargs="+", default=[], metavar="NAME=VALUE", help="other tuned numbers; only print"
     )
-    parser.add_argument("--part", choices=list(PARTS), help="run this part alone, and not the main study")
+    parser.add_argument("--part", choices=["main", *PARTS], help="run this part alone")
+    parser.add_argument("--tables", type=int, default=8, help="of each kind in the main study; 6 or more")
+    parser.add_argument(
+        "--rivals", action="store_true", help="fit the slow rivals again, and do not reuse their scores"
+    )
     options = parser.parse_args()
     changes = tuple(
         (name, ast.literal_eval(value)) for name, value in (one.split("=") for one in options.set)
     )
 
-    for name in [options.part] if options.part else PARTS:
+    for name in (name for name in PARTS if options.part in (None, name)):
         with retuned(**dict(changes)):
             run_part(name, options.quick, write=not options.quick and not changes)
-    if options.part:
+    if options.part in PARTS:
         return
 
-    has_nutpie, has_cricket = importlib.util.find_spec("nutpie"), os.environ.get("PYMC_QUANTILE_DATA")
-    if not has_nutpie:
-        print("Leaving out the Laplace model: install nutpie.")
+    has_cricket = os.environ.get("PYMC_QUANTILE_DATA")
     if not has_cricket and not options.quick:
         print("Leaving out cricket: set PYMC_QUANTILE_DATA to the folder that holds it.")
-    jobs = study.plan(
-        options.quick, bool(has_nutpie), [name for name in REAL if has_cricket or name != "cricket"]
-    )
+    real = [name for name in REAL if has_cricket or name != "cricket"]
+    jobs = study.plan(options.quick, options.rivals, real, options.tables)
+    jobs = [job for job in jobs if options.rivals or job.method != "oracle"]
     with contextlib.ExitStack() as stack:
         client = None
         if options.scheduler:
@@ -89,8 +92,9 @@ def main():
         rows = study.run([job._replace(changes=changes) for job in jobs], client=client, cache=options.cache)
 
     with retuned(**dict(changes)):
-        moves = grid.run(["lognormal"], 1) if options.quick else grid.run(report.CONTINUOUS, 4)
-    publish(rows, moves, write=has_nutpie and has_cricket and not options.quick and not changes)
+        moves = grid.run(["lognormal"], 1) if options.quick else grid.run(report.CONTINUOUS, 1)
+    is_whole = not options.quick and not changes
+    publish(rows, moves, write=has_cricket and is_whole, keep_rivals=not options.quick and not options.rivals)
 
 
 if __name__ == "__main__":

@@ -171,8 +171,8 @@ def run_table(name, replicate):
 
 
 def run(replicates, names=tuple(DESIGNS)):
-    """Tables of few groups are cheap and noisy, so they get more replicates."""
-    times = {name: replicates * max(1, 10 // len(DESIGNS[name].sizes)) for name in names}
+    """Tables of few groups are cheap and noisy, so they get more replicates. One of 20 groups gets ``replicates``."""
+    times = {name: max(replicates * 20 // max(len(DESIGNS[name].sizes), 2), 2) for name in names}
     return pd.concat([run_table(name, r) for name in names for r in range(times[name])], ignore_index=True)
 
 

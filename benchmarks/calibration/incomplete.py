@@ -90,7 +90,7 @@ def _histograms(n_rows):
             shares = np.diff(ndtr(np.interp(edges, quantile(ndtr(scores)), scores)), prepend=0, append=1)
             columns = {"lower": np.append(0, edges), "upper": np.append(edges, np.inf)}
             frames.append(pd.DataFrame({**columns, "count": rng.multinomial(n_rows, shares), "group": group}))
-        return pd.concat(frames).query("weight > 0")
+        return pd.concat(frames).query("count > 0")
 
     return observe
 

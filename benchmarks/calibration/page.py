@@ -25,9 +25,9 @@ def _values(scores, column, tau, censoring="none", method="ours", tables=CONTINU
     return scores[chosen & scores["table"].isin(tables)].get(column, scores["tau"][:0]).dropna().to_numpy()
 
 
-def _coverages(scores, **which):
-    found = [_values(scores, "coverage", tau, **which) for tau in LEVELS]
-    return [f"{100 * values.mean():.0f}" if len(values) else "–" for values in found]
+def _coverages(scores, column="coverage", summarise=np.mean, **which):
+    found = [_values(scores, column, tau, **which) for tau in LEVELS]
+    return [f"{100 * summarise(values):.0f}" if len(values) else "–" for values in found]
 
 
 def _ratios(scores, rival, **which):
@@ -45,6 +45,10 @@ def tables(scores):
     coverage = {name: {"method": method} for method, name in METHODS.items()}
     coverage |= {f"`fit`, {CENSORING[kind]}": {"censoring": kind} for kind in ("shared", "own")}
     coverage["`fit`, held-out families alone"] = {"tables": _HELD_OUT}
+    coverage["`fit`, the worst family"] = {"summarise": np.min}
+    coverage |= {
+        f"the same, {CENSORING[kind]}": {"censoring": kind, "summarise": np.min} for kind in ("shared", "own")
+    }
     sizes = {f"{rows} rows, among 60 groups": rows for rows in SIZE_CLASSES}
     sizes |= {design.replace(",", " rows,"): design for design in LONE} | {design: design for design in FEW}
     error = {METHODS["laplace"]: ("laplace", {})}
@@ -55,6 +59,10 @@ def tables(scores):
         "coverage": _markdown(
             ["Covered, %", *levels],
             [[name, *_coverages(scores, **which)] for name, which in coverage.items()],
+        ),
+        "open": _markdown(
+            ["Intervals with an open end, %", *levels],
+            [[name, *_coverages(scores, "open", censoring=kind)] for kind, name in CENSORING.items()],
         ),
         "sizes": _markdown(
             ["Covered, %", *levels],

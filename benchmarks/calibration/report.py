@@ -43,6 +43,7 @@ def score(rows):
         for method, own in methods.items():
             row = {"method": method, **dict(zip(_KEYS, key, strict=True)), **_coverage(own)}
             row |= {"replicates": own["replicate"].nunique(), "rmse": np.sqrt(own["squared_error"].mean())}
+            row["open"] = own["open"].mean()
             for rival in (name for name in _RIVALS.get(method, ()) if name in methods):
                 row[f"rmse_over_{rival}"], row[f"rmse_over_{rival}_error"] = _ratio(own, methods[rival])
             scores.append(row)
@@ -71,6 +72,23 @@ def score_lowest_families(rows):
         lowest = _coverage(part[part["table"] == family])
         scores.append({"method": "ours", "table": f"{design}, lowest family: {family}", **lowest})
     return pd.DataFrame(scores)
+
+
+def with_saved_rivals(scores, rows, saved):
+    """Take the slow rivals' scores from an earlier run. The tables are the same, so the ratios of errors are exact."""
+    rivals = saved[saved["method"].isin(["laplace", "oracle"])]
+    ours, scores = (
+        rows[(rows["method"] == "ours") & (rows["design"] == FULL)],
+        scores.set_index(["method", *_KEYS]),
+    )
+    by_kind = dict(list(ours.groupby(_KEYS)))
+    for rival in rivals[rivals["table"].isin(FAMILIES) & (rivals["rmse"] > 0)].itertuples():
+        key = rival.table, rival.censoring, rival.tau
+        shared = by_kind[key][by_kind[key]["replicate"] < rival.replicates]
+        scores.loc[("ours", *key), f"rmse_over_{rival.method}"] = (
+            shared["squared_error"].mean() ** 0.5 / rival.rmse
+        )
+    return pd.concat([scores.reset_index(), rivals], ignore_index=True)
 
 
 def all_scores(rows):

@@ -39,14 +39,14 @@ def _slow_replicates(tau, censoring, quick):
     return range(6 if tau in MAIN_LEVELS else {Censoring.NONE: 2, Censoring.OWN: 1}.get(censoring, 0))
 
 
-def plan(quick=False, with_laplace=True, real=tuple(REAL)):
-    """Every job."""
+def plan(quick=False, with_laplace=True, real=tuple(REAL), n_tables=40):
+    """Every job. Lone groups are cheap and noisy, so they get at least 20 tables of each kind."""
     families = ("lognormal", "many_zeros") if quick else tuple(FAMILIES)
     jobs = []
     for table in families:
         for censoring in Censoring:
             for method in ("ours", "sample"):
-                jobs += [Job(method, table, LEVELS, censoring, r) for r in range(3 if quick else 40)]
+                jobs += [Job(method, table, LEVELS, censoring, r) for r in range(3 if quick else n_tables)]
             for tau in LEVELS if with_laplace else ():
                 replicates = _slow_replicates(tau, censoring, quick)
                 jobs += [Job("laplace", table, (tau,), censoring, r) for r in replicates]
@@ -55,9 +55,14 @@ def plan(quick=False, with_laplace=True, real=tuple(REAL)):
         if table in COUNTS:
             continue
         for design in LONE:
-            jobs += [Job("ours", table, LEVELS, Censoring.NONE, r, design) for r in range(3 if quick else 40)]
+            jobs += [
+                Job("ours", table, LEVELS, Censoring.NONE, r, design)
+                for r in range(3 if quick else max(n_tables, 20))
+            ]
         for design, censoring in itertools.product(FEW, (Censoring.NONE, Censoring.OWN)):
-            jobs += [Job("ours", table, LEVELS, censoring, r, design) for r in range(2 if quick else 20)]
+            jobs += [
+                Job("ours", table, LEVELS, censoring, r, design) for r in range(2 if quick else n_tables // 2)
+            ]
     for table in () if quick else real:
         for method in ("ours", "sample", "laplace")[: 2 + with_laplace]:
             jobs += [Job(method, table, (tau,), Censoring.NONE, r) for tau in MAIN_LEVELS for r in range(2)]
@@ -127,6 +132,7 @@ def run_job(job, cache=None):
         scores = {
             "squared_error": (estimate - truth) ** 2,
             "covered": 1.0 * ((lower <= truth) & (truth <= upper)),
+            "open": 1.0 * np.isinf(upper - lower),
         }
         frames.append(
             pd.DataFrame({**labels, "tau": tau, "group": range(len(sizes)), "size": sizes, **scores})
