@@ -54,7 +54,11 @@ def test_only_the_group_with_crossing_rows_is_sampled():
         (table([(0, 3, 1)], entered=[0, 0, 1, 0, 0, 0]), False, "below a detection limit"),
         (table([(3, 5, 1)], entered=[0, 0, 1, 0, 0, 0]), True, "Leave `impute` out"),
         (table([(3, 5, 1)], entered=[0, 0, 0, 0, 0, 2]), False, "below their own `entry`"),
-        (table([(1, 2, 0.5), (2, 3, 1)]), False, "`survey_weight` cannot be combined"),
+        (
+            table([(1, 2, 0.5), (2, 3, 1)]),
+            False,
+            "`survey_weight`, `cluster` and `strata` cannot be combined",
+        ),
         (table([(3, 5, 1)], exact=np.full(6, 0.5)), True, "Leave `impute` out"),
     ],
 )
