@@ -37,7 +37,7 @@ def bumps(statistics: TableStatistics, tau: float, *, alone: bool = False) -> tu
         # Whatever their width, a layer's bumps add up to the same normal curve.
         weights = np.exp(-0.5 * offsets**2 / (1.125 - width**2))
         layers.append((scale * offsets, scale * width, share * weights / weights.sum()))
-    # Wide bumps catch stray groups. None goes to a lone outlier, which would drag every posterior mean.
+    # Wide bumps catch outlying groups. None goes to a lone wild value, which would drag every posterior mean.
     cells = statistics.attested_cells(tau)
     offsets = np.union1d(np.round(np.clip(centre, scores[cells], scores[cells + 1]) - centre), [-1, 0, 1])
     weights = np.maximum(np.exp(-0.5 * offsets**2), tuned.least_wide_weight)

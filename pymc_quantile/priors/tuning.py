@@ -29,7 +29,7 @@ class Tuning(NamedTuple):
         (0.6, 0.6, 3, 0.42),
         (1.0, 0.4, 1, 0.42),
     )
-    wide_share: float = 0.06  # for stray groups: finds them; pulls means outwards
+    wide_share: float = 0.06  # for outlying groups: finds them; pulls means outwards
     least_wide_weight: float = 0.2  # of a far bump: the same
     score_per_log: float = 0.7  # across empty stretches: no bump spans one; tails pool less
     least_variance: float = 0.01  # of the quantiles' scores: covers groups alike; pools them less
@@ -46,8 +46,8 @@ class Tuning(NamedTuple):
     # Fitting their family
     # Most that a group counts as: less noise; a large group's quirks bend all shapes
     shape_rows: float = 60.0
-    stray_groups: float = 0.02  # prior share that the family does not describe: robust; learns less
-    stray_rows: float = 0.003  # the same for rows
+    misfit_groups: float = 0.02  # prior share that the family does not describe: robust; learns less
+    wild_rows: float = 0.003  # the same for rows
     # Prior standard deviations of the parameters, by block: follows the data; and their noise
     h_sds: tuple[float, ...] = (0.5, 0.7, 0.4, 0.3)
     g_sds: tuple[float, ...] = (0.7,) * 2 + (0.3,) * 9

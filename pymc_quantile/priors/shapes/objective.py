@@ -21,11 +21,13 @@ class ShapeObjective:
         worth = 1 / (1 + np.maximum(n_rows - 1, 0) / tuning().shape_rows)
         self.counts = worth * (rows.counts - rows.entered)
         pooled = np.maximum(rows.seen @ rows.merged(common), 1e-12)
-        self.floor = tuning().stray_rows * pooled
-        # A stray group is judged by how well its other rows predict each one.
+        self.floor = tuning().wild_rows * pooled
+        # A group that the family does not describe is judged by how well its other rows predict each one.
         others = rows.counts @ ((rows.first[:, None] >= rows.first) & (rows.last[:, None] <= rows.last))
         predicted = (np.maximum(others - 1, 0) + 2 * pooled) / (n_rows + 1)
-        self.log_stray = (worth * rows.counts * np.log(predicted)).sum(axis=1) + np.log(tuning().stray_groups)
+        self.log_misfit = (worth * rows.counts * np.log(predicted)).sum(axis=1) + np.log(
+            tuning().misfit_groups
+        )
         # A kind of row's chance is linear in the distribution function at the inner edges.
         self.certain, self.by_cdf = rows.seen[:, -1], -np.diff(rows.seen).T
         self.log_shares = members.log_shares()
@@ -35,9 +37,9 @@ class ShapeObjective:
         scores, gradient = self.family.scores(parameters, self.members, self.edges)
         chances = ndtr(scores) @ self.by_cdf + (self.certain + self.floor)
         logs = self.counts @ np.log(chances).T + self.log_shares
-        top = np.maximum(logs.max(axis=1), self.log_stray)
+        top = np.maximum(logs.max(axis=1), self.log_misfit)
         belonging = np.exp(np.maximum(logs - top[:, None], -200.0))
-        totals = belonging.sum(axis=1) + np.exp(self.log_stray - top)
+        totals = belonging.sum(axis=1) + np.exp(self.log_misfit - top)
         belonging /= totals[:, None]
         density = np.exp(-0.5 * np.minimum(scores**2, 400.0)) / np.sqrt(2 * np.pi)
         by_score = (belonging.T @ self.counts / chances) @ self.by_cdf.T * density
