@@ -1,5 +1,6 @@
 """Joint levels and clusters, through `regress`."""
 
+import arviz as az
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -20,9 +21,11 @@ def test_two_levels_slopes_have_the_correlation_of_sample_quantiles():
 
 def test_joint_levels_keep_each_levels_own_posterior():
     frame, formula, rows = patients(), "y ~ arm + s(x) + (1|centre)", patients()[::30]
-    joint, alone = (regress(formula, frame, tau, draws=1500) for tau in ([0.5, 0.8], 0.8))
-    one, other = (pmq.predict_quantile(own, new_data=rows, tau=0.8, draws=3000) for own in (joint, alone))
-    assert (abs(one.mean("draw") - other.mean("draw")) < 0.2 * other.std("draw")).all()
+    joint, alone = (regress(formula, frame, tau, draws=5000) for tau in ([0.5, 0.8], 0.8))
+    one, other = (pmq.predict_quantile(own, new_data=rows, tau=0.8, draws=10_000) for own in (joint, alone))
+    ess = [float(az.ess(own, var_names=["1|centre"])["1|centre"].min()) for own in (joint, alone)]
+    error = other.std("draw") * np.sqrt(2 / min(ess))
+    assert (abs(one.mean("draw") - other.mean("draw")) < 4 * error).all()
     np.testing.assert_allclose(one.std("draw"), other.std("draw"), rtol=0.15)
 
 

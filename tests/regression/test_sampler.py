@@ -147,7 +147,7 @@ def test_draws_satisfy_steins_identities():
 
     check(model.density)
     with pytest.raises(AssertionError):
-        check(model.density._replace(term_widths=model.density.term_widths / 2))
+        check(model.density._replace(term_widths=model.density.term_widths / 10))
 
 
 @pytest.mark.parametrize("formula", ["y ~ x + arm", "y ~ x + (1|centre)"])

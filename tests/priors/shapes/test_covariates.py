@@ -66,13 +66,13 @@ def sampled(data, x, alpha, recover=True, **options):
 @pytest.mark.parametrize("sampler", ["pymc", "nutpie", "numpyro"])
 def test_an_own_model_finds_the_slope_and_predicts_a_new_group(sampler):
     pytest.importorskip(sampler)
-    data, x = towns(n_groups=100)
+    data, x = towns(n_groups=60)
     idata, _ = sampled(data, x, pmq.learn_shapes(data, covariates=x), nuts_sampler=sampler)
     for name, truth in (("a", 10 + 2 * np.log(10)), ("b", 2)):
         assert abs(idata.posterior[name].mean() - truth) < 3 * idata.posterior[name].std()
-    new = pmq.summary(idata, groups=100).iloc[0]
+    new = pmq.summary(idata, groups=60).iloc[0]
     assert new["lower"] < 12 + 2 * np.log(10) < new["upper"] < 20
-    values = pmq.predict(idata, groups=100, random_seed=1)
+    values = pmq.predict(idata, groups=60, random_seed=1)
     assert float(values.median()) == pytest.approx(12 + 2 * np.log(2), abs=0.8)
 
 

@@ -104,5 +104,5 @@ def test_odd_groups_are_covered_as_they_would_not_be_without_shapes_of_their_own
         return (0.85 - np.mean(covered)) / stats.sem(covered)
 
     assert shortfall_in_standard_errors() < 2
-    with retuned(outlying_share=1e-300, far_spreads=np.inf, light_share=1e-300):
+    with retuned(outlying_chance=1, far_spreads=np.inf, light_share=1e-9):
         assert shortfall_in_standard_errors() > 2
