@@ -130,7 +130,10 @@ def with_outliers(statistics: TableStatistics, prior: ThetaPrior) -> ThetaPrior:
         return usual
 
     is_near = logs[is_outlying] > logs[is_outlying].max(axis=1, keepdims=True) - _KEPT_WITHIN
-    rate = (is_near * np.minimum(_KEPT_FOR_A_GROUP / is_near.sum(axis=1, keepdims=True), 1)).max(axis=0)
+    # Among thousands of groups some lie a little apart by chance, and each copy is paid for by all. Those get fewer.
+    thinning = np.sqrt(len(groups) / n_groups) if n_groups > 4 * _EXAMINED else 1.0
+    wanted = _KEPT_FOR_A_GROUP * np.where(statistics.is_far[groups[is_outlying]], 1.0, max(thinning, 0.1))
+    rate = (is_near * np.minimum(wanted / is_near.sum(axis=1), 1)[:, None]).max(axis=0)
     kept = np.abs(np.arange(_COPIES) - (_COPIES - 1) / 2) * 0.7548776662 % 1 < rate
     expected = float(chance[is_outlying].sum())
     share = np.clip(expected / n_groups, tuned.outlying_share, 0.5) * share[kept] / rate[kept]
