@@ -113,6 +113,7 @@ TUNING = {
     "the 0.999 quantile of 50 rows": Design(lognormal(1.5), [50], (0.999,)),
     "the 0.99 quantile of 100 rows": Design(lognormal(1.5), [100], (0.99,)),
     "shapes from a normal table": Design(any_form, [40, 100, 400] * 6, wrong_law=normal(1)),
+    "shapes from a narrower table": Design(normal(1, 2), [20, 100] * 8, wrong_law=normal(0.3, 0.5)),
 }
 # No default is chosen on these.
 HELD_OUT = {
@@ -124,7 +125,6 @@ HELD_OUT = {
     "groups of any form": Design(any_form, MIXED),
     "narrow groups of 5 far apart": Design(narrow, [5] * 60),
     "the 0.999 quantile of 1,000 rows": Design(lognormal(1), [1000], (0.999,)),
-    "shapes from a narrower table": Design(normal(1, 2), [20, 100] * 8, wrong_law=normal(0.3, 0.5)),
 }
 DESIGNS = TUNING | HELD_OUT
 

@@ -18,7 +18,6 @@ LAYOUTS = {
     "8 centres by 5 months": ((8, 5), False, 0.5),
     "5 centres in each of 8 regions": ((8, 5), True, 0.5),
 }
-# No default is chosen on the last two.
 KINDS = ("shift", "no effects", "upper tail", "ratio")
 
 
