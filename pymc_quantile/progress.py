@@ -1,31 +1,42 @@
-"""What long work shows: a bar that appears only once the work proves long, and a word when kernels compile."""
+"""What long work shows: a bar that appears only once the work proves long, and a note when kernels compile."""
 
 import logging
-import sys
 import time
+import warnings
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from threading import Lock
 from typing import TypeVar
 
-from tqdm import tqdm
+with warnings.catch_warnings(action="ignore"):  # in a notebook without ipywidgets, tqdm warns on import
+    from tqdm.auto import tqdm
 
 Item = TypeVar("Item")
 
+# A shorter wait needs no bar.
 _QUIET_SECONDS = 2.0
-_SECONDS_BETWEEN_WAITS = 5.0
+# The kernels of one call compile one after another, and share a note.
+_SECONDS_BETWEEN_NOTES = 60.0
+_LAYOUT = "{desc}: {percentage:3.0f}% |{bar}| {elapsed}, {remaining} left"
 _is_silenced = ContextVar("is_silenced", default=False)
+_last_note = 0.0
 
 
 class _Bar(tqdm):
     monitor_interval = 0  # a thread left running would make a later fork unsafe
 
-
-class _Compiling:
-    """This process's compiling so far."""
-
-    last_ended = 0.0
+    def __init__(self, description: str, total: int) -> None:
+        # With None, tqdm shows the bar in a terminal or a notebook, and not in a log file or a pipe.
+        disable = True if _is_silenced.get() else None
+        super().__init__(
+            desc=description,
+            total=total,
+            disable=disable,
+            delay=_QUIET_SECONDS,
+            leave=False,
+            bar_format=_LAYOUT,
+        )
 
 
 @contextmanager
@@ -39,39 +50,27 @@ def silenced(quiet: bool) -> Iterator[None]:
 
 
 def may_show_bars() -> bool:
-    """Whether bars are wanted, and go to a terminal or a notebook and not to a log or a pipe."""
-    is_notebook = type(sys.stderr).__module__.startswith(("ipykernel", "marimo"))
-    is_terminal = getattr(sys.stderr, "isatty", bool)()
-    return (is_notebook or is_terminal) and not _is_silenced.get()
+    """Whether a bar of ours would show."""
+    with _Bar("", 1) as bar:
+        return not bar.disable
 
 
-@contextmanager
-def compiling() -> Iterator[None]:
-    """Explains the wait, once for each run of kernels, and keeps it out of the bars' estimates."""
-    if time.time() > _Compiling.last_ended + _SECONDS_BETWEEN_WAITS and not _is_silenced.get():
+def note_compiling() -> None:
+    """Explain the wait for a kernel, unless that was done a moment ago."""
+    global _last_note
+    if time.time() > _last_note + _SECONDS_BETWEEN_NOTES and not _is_silenced.get():
         logging.getLogger("pymc").info("Compiling pymc-quantile's kernels. Later runs reuse them.")
-    try:
-        yield
-    finally:
-        _Compiling.last_ended = time.time()
+        _last_note = time.time()
 
 
 @contextmanager
 def progress(description: str, total: int) -> Iterator[Callable[[int], None]]:
     """Yields the function to call with each amount of finished work, from any thread."""
     lock = Lock()
-    hidden = not may_show_bars()
-    layout = "{desc}: {percentage:3.0f}% |{bar}| {elapsed}, {remaining} left"
-    with _Bar(
-        desc=description, total=total, disable=hidden, delay=_QUIET_SECONDS, leave=False, bar_format=layout
-    ) as bar:
+    with _Bar(description, total) as bar:
 
         def advance(amount: int) -> None:
             with lock:
-                if not hidden and _Compiling.last_ended > bar.last_print_t:
-                    waited = _Compiling.last_ended - bar.last_print_t
-                    bar.start_t += waited
-                    bar.last_print_t += waited
                 bar.update(amount)
 
         yield advance

@@ -1,7 +1,6 @@
-"""Bars go to terminals, stay out of pipes, and do not count compiling."""
+"""Bars go to terminals and stay out of pipes, and compiling is explained."""
 
 import io
-import re
 import sys
 import time
 
@@ -15,10 +14,6 @@ from pymc_quantile.core.threads import map_in_threads
 class Terminal(io.StringIO):
     def isatty(self):
         return True
-
-
-class Notebook(io.StringIO):
-    __module__ = "ipykernel.iostream"
 
 
 @pytest.fixture
@@ -38,7 +33,7 @@ def small_fit(**options):
     pmq.fit([3, 5, 8, 8, 13, 21], group=[0, 0, 0, 1, 1, 1], draws=20, **options)
 
 
-@pytest.mark.parametrize(("stream", "has_bar"), [(Terminal, True), (Notebook, True), (io.StringIO, False)])
+@pytest.mark.parametrize(("stream", "has_bar"), [(Terminal, True), (io.StringIO, False)])
 def test_bars_show_only_where_someone_watches(shown, stream, has_bar):
     assert ("Sampling" in shown(small_fit, stream())) == has_bar
 
@@ -62,31 +57,14 @@ def test_silence_reaches_other_threads(shown):
     assert shown(work, Terminal()) == ""
 
 
-def test_the_time_left_does_not_count_compiling(shown, monkeypatch):
-    clock = [time.time()]
-    monkeypatch.setattr(time, "time", lambda: clock[0])
-    monkeypatch.setattr("tqdm.std.time", time.time)
-    monkeypatch.setattr(progress._Compiling, "last_ended", 0.0)
-
-    def work():
-        with progress.progress("Sampling", 10) as advance:
-            with progress.compiling():
-                clock[0] += 600
-            clock[0] += 1
-            advance(1)
-
-    assert re.search(r"10% .* 00:01, 00:09 left", shown(work, Terminal()))
-
-
 def test_a_later_wait_is_explained_again(monkeypatch, caplog):
     clock = [time.time()]
     monkeypatch.setattr(time, "time", lambda: clock[0])
-    monkeypatch.setattr(progress._Compiling, "last_ended", 0.0)
+    monkeypatch.setattr(progress, "_last_note", 0.0)
     counts = []
     with caplog.at_level("INFO", "pymc"):
-        for pause in (0, 1, 60):
+        for pause in (0, 10, 600):
             clock[0] += pause
-            with progress.compiling():
-                clock[0] += 30
+            progress.note_compiling()
             counts.append(caplog.text.count("Compiling"))
     assert counts == [1, 1, 2]

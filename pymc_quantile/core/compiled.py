@@ -4,18 +4,18 @@ import gc
 import inspect
 import re
 import sys
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
-from functools import cache, cached_property, update_wrapper
+from collections.abc import Callable
+from functools import cache, wraps
 from hashlib import sha256
 from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
-from numba import types
+from numba.core import event
+from numba.extending import overload
 from numpy.typing import NDArray
 
-from pymc_quantile.progress import compiling
+from pymc_quantile.progress import note_compiling
 
 Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
@@ -23,81 +23,61 @@ Mask = NDArray[np.bool_]
 Positions = Ints | Mask | list[int] | slice
 Function = TypeVar("Function", bound=Callable[..., Any])
 
+# Left unset, `_nrt` and `fastmath` would be taken from whichever kernel called this one first.
+_OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": True, "fastmath": False}
+
 
 @cache
-def _sources(module: str) -> frozenset[str]:
-    """The text of a module, and of those in this package that it imports, however indirectly."""
+def _fingerprint(module: str) -> str:
+    """A hash of a module's text, and of the modules of this package that it imports, however indirectly."""
     text = inspect.getsource(sys.modules[module])
-    imports = re.findall(r"^from (pymc_quantile\S*) import (\w*)", text, re.MULTILINE)
-    modules = [
-        f"{parent}.{name}" if f"{parent}.{name}" in sys.modules else parent for parent, name in imports
-    ]
-    return frozenset({text}.union(*map(_sources, modules)))
+    for parent, name in re.findall(r"^from (pymc_quantile\S*) import (\w*)", text, re.MULTILINE):
+        text += _fingerprint(f"{parent}.{name}" if f"{parent}.{name}" in sys.modules else parent)
+    return sha256(text.encode()).hexdigest()[:16]
 
 
-@contextmanager
-def _collector_paused() -> Iterator[None]:
-    """numba makes so many objects that Python would keep searching all of PyMC's for garbage."""
-    was_enabled = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if was_enabled:
+class _WhileCompiling(event.Listener):
+    """Explains the wait, and pauses the garbage collector, which numba's many objects would keep busy."""
+
+    paused_for: object = None
+
+    def on_start(self, compilation: event.Event) -> None:
+        dispatcher = compilation.data["dispatcher"]
+        if dispatcher.py_func.__module__.startswith("pymc_quantile."):
+            note_compiling()
+            if gc.isenabled():
+                gc.disable()
+                self.paused_for = dispatcher
+
+    def on_end(self, compilation: event.Event) -> None:
+        if compilation.data["dispatcher"] is self.paused_for:
+            self.paused_for = None
             gc.enable()
 
 
-class _Kernel:
-    """A function with two compiled forms, each made when first needed.
-
-    Most kernels are only ever called by others, and the glue to Python takes as long to compile as they do.
-    """
-
-    def __init__(self, function: Callable[..., Any], options: dict[str, Any]) -> None:
-        update_wrapper(self, function)
-        self._function = function
-        self._options = options
-
-    def __call__(self, *arguments: Any, **named: Any) -> Any:
-        return self.for_python(*arguments, **named)
-
-    def __reduce__(self) -> str:
-        return self._function.__qualname__
-
-    def _dispatcher(self, **more: Any) -> Any:
-        return numba.njit(nogil=True, error_model="numpy", no_cfunc_wrapper=True, **self._options, **more)(
-            self._function
-        )
-
-    @cached_property
-    def for_python(self) -> Any:
-        compiled = self._dispatcher()
-        compiled._compiler.compile = compiling()(_collector_paused()(compiled._compiler.compile))
-        # With no folder to write to, each process compiles.
-        with suppress(RuntimeError):
-            compiled.enable_caching()
-            # numba watches only the kernel's own file, and would go on running old copies of those that it calls.
-            sources = "".join(sorted(_sources(self._function.__module__))).encode()
-            compiled._cache._cache_file._source_stamp = sha256(sources).digest()
-        return compiled
-
-    @cached_property
-    def _numba_type_(self) -> Any:
-        """What another kernel calls."""
-        inner = self._dispatcher(no_cpython_wrapper=True)
-        # numba would compile one copy for an argument that is a constant, and another for a variable.
-        find = inner.get_call_template
-        inner.get_call_template = lambda arguments, named: find([*map(types.unliteral, arguments)], named)
-        self._inner = inner  # its type holds it only weakly
-        return numba.typeof(inner)
+event.register("numba:compile", _WhileCompiling())
 
 
 def kernel(function: Function, **options: Any) -> Function:
     """Compile on first use and keep the result on disk. Kernels release the GIL, so threads share cores."""
-    if numba.config.DISABLE_JIT:
-        return function
-    # Left unset, these two would be taken from whichever kernel called this one first.
-    return cast(Function, _Kernel(function, {"_nrt": True, "fastmath": False} | options))
+    options = _OPTIONS | options
+
+    @cache
+    def for_python() -> Callable[..., Any]:
+        try:
+            return numba.njit(function, cache=True, **options)
+        except RuntimeError:  # there is no folder to write to
+            return numba.njit(function, **options)
+
+    @wraps(function)
+    def call(*arguments: Any, **named: Any) -> Any:
+        return for_python()(*arguments, **named)
+
+    # numba's cache goes by a function's name, and does not notice changes in the files of those that it calls.
+    function.__qualname__ += f"_{_fingerprint(function.__module__)}"
+    # Other kernels get a form without the glue to Python, which takes as long to compile as the function does.
+    overload(call, jit_options=options, strict=False)(lambda *arguments, **named: function)
+    return cast(Function, call)
 
 
 def vector_kernel(function: Function) -> Function:

@@ -37,10 +37,17 @@ def folder(tmp_path):
 
 
 def test_a_kernel_is_compiled_again_when_one_that_it_calls_changes(folder):
-    code = "from pymc_quantile import caller; print(caller.twice(), len(caller.twice.for_python.stats.cache_hits))"
-    assert [run(folder, code).stdout for _ in range(2)] == ["2 0\n", "2 1\n"]
+    code = (
+        "import pymc_quantile.caller as c, logging; logging.basicConfig(level=logging.INFO); print(c.twice())"
+    )
+
+    def answer_and_compilations():
+        result = run(folder, code)
+        return int(result.stdout), result.stderr.count("Compiling")
+
+    assert [answer_and_compilations() for _ in range(2)] == [(2, 1), (2, 0)]
     (folder / "pymc_quantile/callee.py").write_text(f"{HEAD}@kernel\ndef one(): return 5\n")
-    assert run(folder, code).stdout == "10 0\n"
+    assert answer_and_compilations() == (10, 1)
 
 
 def test_compiling_is_announced_once_and_only_when_it_happens(folder):
