@@ -5,7 +5,7 @@ from typing import TypeAlias
 import numpy as np
 from scipy import sparse
 
-from pymc_quantile.core.compiled import Floats, as_floats, as_ints
+from pymc_quantile.core.compiled import Floats, as_floats
 from pymc_quantile.core.regression.density import Sparse
 
 Matrix: TypeAlias = sparse.csr_array
@@ -13,7 +13,8 @@ Matrix: TypeAlias = sparse.csr_array
 
 def as_sparse(matrix: Matrix) -> Sparse:
     rows = sparse.csr_array(matrix)
-    return Sparse(as_ints(rows.indptr), as_ints(rows.indices), as_floats(rows.data))
+    rows.sum_duplicates()
+    return Sparse(rows.indptr.astype(np.uint64), rows.indices.astype(np.uint32), as_floats(rows.data))
 
 
 def as_scipy(matrix: Sparse, n_columns: int) -> Matrix:

@@ -8,10 +8,12 @@ import numpy as np
 from scipy import sparse
 
 from pymc_quantile.core.compiled import Floats, Ints, as_floats, as_ints
-from pymc_quantile.core.regression.density import Density, Likelihood, by_pattern, raise_bounds
+from pymc_quantile.core.regression.density import Density
+from pymc_quantile.core.regression.likelihood import Likelihood, Points, evaluate, new_points
+from pymc_quantile.core.tilted import Curves
 from pymc_quantile.data.pattern_rows import PatternRows
 from pymc_quantile.formulas.design import Design
-from pymc_quantile.regression.linear import Matrix, as_curvature, as_scipy, as_sparse, triangular_root
+from pymc_quantile.regression.linear import Matrix, as_curvature, as_sparse, triangular_root
 from pymc_quantile.regression.pilot import Pilot
 from pymc_quantile.regression.priors import Priors
 
@@ -43,19 +45,38 @@ class LevelModel:
     # Takes the parameters "common" to the formula's coefficients.
     to_coefficients: Floats
 
-    @cached_property
-    def _matrices(self) -> tuple[Matrix, list[Matrix]]:
-        loadings = as_scipy(self.density.loadings, len(self.density.anchor))
-        return as_scipy(self.density.design, loadings.shape[0] // 2), [loadings[::2], loadings[1::2]]
+    # Patterns by columns, and for the quantile and the shift, columns by parameters.
+    design: Matrix
+    loadings: tuple[Matrix, Matrix]
 
     def predictors(self, point: Floats) -> Floats:
         """Two rows: each pattern's quantile and its shift, in the units of its curve."""
-        design, (of_quantile, of_shift) = self._matrices
-        return np.array([self.density.offset + design @ (of_quantile @ point), design @ (of_shift @ point)])
+        quantiles, shifts = (self.design @ (own @ point) for own in self.loadings)
+        return np.array([self.density.offset + quantiles, shifts])
 
-    def by_pattern(self, predictors: Floats, likelihood: Likelihood | None = None) -> Floats:
+    def by_pattern(self, predictors: Floats) -> Floats:
         """Four rows: the patterns' scores in the two predictors, and their information in each."""
-        return by_pattern(likelihood or self.density.likelihood, as_floats(predictors.T))
+        likelihood, rows, scores = self.density.likelihood, self.rows, predictors.copy()
+        points, n_patterns, tau = self._points, scores.shape[1], likelihood.tau
+        evaluate(likelihood, scores, points, False)
+        by_z = points.by_height * points.slope
+        n_plain = len(by_z) - 2 * likelihood.n_intervals
+        by_z[:n_plain] += (likelihood.weights * points.bend)[:n_plain]
+        pace = points.slope[rows.pattern]
+        by_quantile = -np.bincount(self._rows_of_points, points.by_height[n_patterns:]) * pace
+        by_shift = -np.bincount(self._rows_of_points, by_z[n_patterns:]) - by_quantile
+        is_plain = np.isfinite(rows.upper - rows.lower) & np.isinf(rows.entry)
+        square = np.where(is_plain, tau * (1 - tau) * (rows.weight * pace) ** 2, by_quantile**2)
+        information = [np.bincount(rows.pattern, own / rows.weight) for own in (square, by_shift**2)]
+        return np.array([*scores, *information])
+
+    @cached_property
+    def _points(self) -> Points:
+        return new_points(self.density.likelihood)
+
+    @cached_property
+    def _rows_of_points(self) -> Ints:
+        return np.concatenate(_kinds(self.rows))
 
     def total_scale(self, term: str, points: Floats) -> Floats:
         """The scale of a smooth's coefficients, or of the sum of a group term's two parts."""
@@ -66,13 +87,15 @@ class LevelModel:
 
     def gradient(self, scores: Floats) -> Floats:
         """From scores in the two predictors to that in the parameters."""
-        design, loadings = self._matrices
-        return np.sum([own.T @ (score @ design) for own, score in zip(loadings, scores, strict=True)], axis=0)
+        return scores[0] @ self.design @ self.loadings[0] + scores[1] @ self.design @ self.loadings[1]
 
     def information(self, weights: Floats, one: int, other: int) -> Matrix:
         """From each pattern's information in a pair of predictors to that in the parameters."""
-        design, loadings = self._matrices
-        return loadings[one].T @ (design.T @ sparse.diags_array(weights) @ design) @ loadings[other]
+        return (
+            self.loadings[one].T
+            @ (self.design.T @ sparse.diags_array(weights) @ self.design)
+            @ self.loadings[other]
+        )
 
 
 def _identity(size: int) -> Matrix:
@@ -96,19 +119,17 @@ def _blocks(design: Design, pilot: Pilot, common_start: Floats) -> list[Block]:
     return blocks + shared + (twins if terms else [])
 
 
-def _loadings(blocks: list[Block]) -> Matrix:
-    """The rows alternate between a column's weight in the quantile and in the shift."""
-    names = list(dict.fromkeys(block.columns for block in blocks))
+def _loadings(blocks: list[Block], is_used: list[bool]) -> Matrix:
+    """From the blocks' parameters to the weights of the design's columns."""
+    names = dict.fromkeys(block.columns for block in blocks)
     placed = [
         [
-            sparse.kron(block.loadings, [[1.0 * block.in_quantile], [1.0 * block.in_shift]], "csr")
-            if block.columns == name
-            else None
-            for block in blocks
+            used * block.loadings if block.columns == name else None
+            for block, used in zip(blocks, is_used, strict=True)
         ]
         for name in names
     ]
-    loadings = sparse.block_array(placed, format="csr")
+    loadings = sparse.block_array(placed, format="csr", dtype=float)
     loadings.eliminate_zeros()
     return loadings
 
@@ -125,37 +146,45 @@ def conditioning(common: Floats) -> Floats:
     return np.diag(lengths) if np.linalg.cond(root / lengths) < _WORST_CONDITION else root
 
 
-def _likelihood(pilot: Pilot, rows: PatternRows, has_shifts: bool) -> Likelihood:
-    knots, centre, scale, heights, slopes = pilot.curves
-    bounds = (np.column_stack(rows[1:4]) - centre[rows.pattern, None]) / scale[rows.pattern, None]
-    table = as_floats(np.column_stack([bounds, rows.weight]))
-    curves = np.ascontiguousarray(np.stack([heights, slopes], axis=-1, dtype=np.float32))
-    likelihood = Likelihood(
-        pilot.residuals.tau,
-        as_floats(knots),
-        curves,
-        pilot.leverages,
-        as_ints(rows.pattern),
-        table,
+def _kinds(rows: PatternRows) -> list[Ints]:
+    """The rows of the exact values, of the intervals' and the entries' starts, and of their ends."""
+    is_exact = rows.lower == rows.upper
+    exact, intervals, entries = map(np.flatnonzero, (is_exact, ~is_exact, np.isfinite(rows.entry)))
+    return [exact, intervals, entries, intervals, entries]
+
+
+def likelihood_of(
+    curves: Curves, tau: float, leverages: Floats, rows: PatternRows, has_shifts: bool
+) -> Likelihood:
+    """The curves and the rows as the kernels take them."""
+    kinds = _kinds(rows)
+    ends = rows.lower, rows.lower, rows.entry, rows.upper, np.full(len(rows.entry), np.inf)
+    patterns = rows.pattern[np.concatenate(kinds)]
+    bounds = np.concatenate([end[kind] for end, kind in zip(ends, kinds, strict=True)])
+    weights = [sign * rows.weight[kind] for sign, kind in zip((1, 1, -1, 1, -1), kinds, strict=True)]
+    return Likelihood(
+        tau,
+        as_floats(curves.knots),
+        np.ascontiguousarray(np.stack([curves.heights, curves.slopes], axis=-1, dtype=np.float32)),
+        np.append(np.arange(len(leverages)), patterns).astype(np.uint32),
+        np.append(0 * leverages, (bounds - curves.centre[patterns]) / curves.scale[patterns]),
+        np.concatenate([leverages, *weights]),
+        len(kinds[1]) + len(kinds[2]),
         has_shifts,
     )
-    if not has_shifts:
-        raise_bounds(likelihood)
-    return likelihood
 
 
-def _owners(design: Design, blocks: list[Block], n_parameters: int) -> tuple[Ints, Ints]:
-    """Of the patterns and of the parameters."""
-    factor = design.group_terms.get(blocks[0].columns)
+def _owners(design: Design, blocks: list[Block], n_parameters: int) -> tuple[Matrix, Ints]:
+    """Which patterns each owner has, and the owner of each parameter."""
+    factor, n_patterns = design.group_terms.get(blocks[0].columns), len(design.patterns)
     if factor is None:
-        return np.zeros(len(design.patterns), np.int64), np.zeros(n_parameters, np.int64)
+        return sparse.csr_array(np.ones((1, n_patterns))), np.zeros(n_parameters, np.int64)
     n_groups = len(design.groups[factor])
     own = np.tile(
         np.arange(n_groups), sum(design.group_terms.get(block.columns) == factor for block in blocks)
     )
-    return as_ints(design.matrices.codes[factor]), as_ints(
-        np.append(own, np.full(n_parameters - len(own), n_groups))
-    )
+    members = sparse.eye_array(n_groups + 1, format="csc")[:, design.matrices.codes[factor]]
+    return members, as_ints(np.append(own, np.full(n_parameters - len(own), n_groups)))
 
 
 def level_model(design: Design, rows: PatternRows, pilot: Pilot, priors: Priors) -> LevelModel:
@@ -189,10 +218,18 @@ def level_model(design: Design, rows: PatternRows, pilot: Pilot, priors: Priors)
     partners = [
         place ^ 1 if block.columns in design.group_terms else -1 for place, block in enumerate(scaled)
     ]
+    columns = sparse.diags_array(1 / pilot.curves.scale) @ columns
+    loadings = (
+        _loadings(blocks, [own.in_quantile for own in blocks]),
+        _loadings(blocks, [own.in_shift for own in blocks]),
+    )
+    for own in loadings:
+        own.resize(own.shape[0], len(start))
+    members, owners = _owners(design, blocks, len(start))
     density = Density(
-        _likelihood(pilot, rows, bool(design.group_terms)),
-        as_sparse(_loadings(blocks)),
-        as_sparse(sparse.diags_array(1 / pilot.curves.scale) @ columns),
+        likelihood_of(pilot.curves, pilot.residuals.tau, pilot.leverages, rows, bool(design.group_terms)),
+        as_sparse(sparse.vstack(loadings)),
+        as_sparse(columns.T),
         (design.matrices.offset - pilot.curves.centre) / pilot.curves.scale,
         start,
         pull,
@@ -200,6 +237,17 @@ def level_model(design: Design, rows: PatternRows, pilot: Pilot, priors: Priors)
         as_ints(ends[: len(scaled) + 1]),
         as_floats([priors.scales[block.columns] for block in scaled]),
         as_ints(partners),
-        *_owners(design, blocks, len(start)),
+        as_sparse(members),
+        owners,
     )
-    return LevelModel(pilot, priors, rows, density, parts, [block.name for block in scaled], to_coefficients)
+    return LevelModel(
+        pilot,
+        priors,
+        rows,
+        density,
+        parts,
+        [block.name for block in scaled],
+        to_coefficients,
+        columns,
+        loadings,
+    )

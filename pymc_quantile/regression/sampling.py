@@ -42,9 +42,10 @@ def find_coordinates(model: LevelModel, points: Floats) -> Coordinates:
     sizes = model.rows.sizes
     curvature = as_scipy(density.curvature, len(centre))
     prior = curvature + curvature.T
-    # A few rows' squared scores say little of their information in a shift, so each counts as a typical row.
-    of_shifts = model.information(sizes * terms[3].sum() / sizes.sum(), 1, 1)
-    information = model.information(terms[2], 0, 0) + of_shifts + prior
+    information = model.information(terms[2], 0, 0) + prior
+    if density.likelihood.has_shifts:
+        # A few rows' squared scores say little of their information in a shift, so each counts as a typical row.
+        information += model.information(sizes * terms[3].sum() / sizes.sum(), 1, 1)
 
     starts, scales = density.term_starts, model.parts["log_scale"]
     # The least scale that the rows can tell from 0. Below it the effects' means would be measured from too close by.
@@ -86,7 +87,7 @@ def _to_standard(coordinates: Coordinates, point: Floats) -> Floats:
 def _moves(tuned: Tuned, gains: Floats, rng: Generator, multiple: int = 1) -> Iterator[tuple[Floats, Floats]]:
     """Move the chain in place, once for each gain. Yields its states and their statistics, some at a time."""
     work = (
-        len(tuned.density.likelihood.rows)
+        len(tuned.density.likelihood.bounds) // 2
         + len(tuned.standard)
         + len(tuned.coordinates.triangle.values) // 20
     )

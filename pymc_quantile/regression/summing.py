@@ -7,11 +7,12 @@ never reaches add up to a quadratic. Portnoy and Koenker (1997) set rows aside i
 
 import numpy as np
 
-from pymc_quantile.core.compiled import Floats, Mask, as_ints
+from pymc_quantile.core.compiled import Floats, Mask
 from pymc_quantile.core.regression.density import Density
+from pymc_quantile.core.regression.likelihood import evaluate, new_points
 from pymc_quantile.core.tilted import height
 from pymc_quantile.regression.linear import as_curvature, as_scipy, as_sparse
-from pymc_quantile.regression.model import LevelModel
+from pymc_quantile.regression.model import LevelModel, likelihood_of
 
 # How many posterior standard deviations a quantile may go.
 _REACH = 5.0
@@ -21,21 +22,17 @@ _WORTH = 200
 
 
 def _with_rows(model: LevelModel, kept: Mask) -> Density:
-    density, likelihood = model.density, model.density.likelihood
-    patterns, position = np.unique(model.rows.pattern[kept], return_inverse=True)
-    likelihood = likelihood._replace(
-        curves=likelihood.curves[patterns],
-        leverages=likelihood.leverages[patterns],
-        patterns=as_ints(position),
-        rows=likelihood.rows[kept],
-    )
-    design = as_scipy(density.design, len(density.loadings.starts) // 2)[patterns]
-    owners = density.pattern_owners[patterns]
+    """The density of some rows, with only the patterns that they have."""
+    density, pilot, rows = model.density, model.pilot, model.rows.take(kept)
+    patterns, position = np.unique(rows.pattern, return_inverse=True)
+    curves, tau, has_shifts = pilot.curves.take(patterns), pilot.residuals.tau, density.likelihood.has_shifts
     return density._replace(
-        likelihood=likelihood,
-        design=as_sparse(design),
+        likelihood=likelihood_of(
+            curves, tau, pilot.leverages[patterns], rows._replace(pattern=position), has_shifts
+        ),
+        design=as_sparse(model.design[patterns].T),
         offset=density.offset[patterns],
-        pattern_owners=owners,
+        members=as_sparse(as_scipy(density.members, len(density.offset))[:, patterns]),
     )
 
 
@@ -55,13 +52,17 @@ def with_far_rows_summed(model: LevelModel, points: Floats) -> Density:
         return density
 
     # Scores one standard deviation to either side give the quadratic that fits over the posterior's whole width.
-    far = density.likelihood._replace(rows=density.likelihood.rows.copy())
-    far.rows[~is_far, 3] = 0.0
+    leverages = np.where(np.bincount(rows.pattern, ~is_far) > 0, 0.0, model.pilot.leverages)
+    far = likelihood_of(
+        curves, density.likelihood.tau, leverages, rows.take(is_far), density.likelihood.has_shifts
+    )
     pull, precision = 0 * centre, 0 * model.information(errors[0], 0, 0)
     moving = range(1 + far.has_shifts)
     for one in moving:
         step = np.where(np.arange(2)[:, None] == one, errors.clip(1e-12), 0.0)
-        above, below = (model.by_pattern(middles + side * step, far)[:2] for side in (1, -1))
+        above, below = middles + step, middles - step
+        for predictors in (above, below):
+            evaluate(far, predictors, new_points(far), False)
         pull += model.gradient(above + below) / (2 * len(moving))
         for other in moving:
             half = model.information((below - above)[other] / (4 * step[one]), one, other)

@@ -128,7 +128,7 @@ def test_one_quantile_agrees_with_quadrature():
             )
 
     check(tuned := warm_up(model))
-    heavier = tuned.density.likelihood._replace(rows=tuned.density.likelihood.rows * [1, 1, 1, 1.5])
+    heavier = tuned.density.likelihood._replace(weights=1.5 * tuned.density.likelihood.weights)
     with pytest.raises(AssertionError):
         check(tuned._replace(density=tuned.density._replace(likelihood=heavier)))
 
@@ -155,7 +155,7 @@ def test_summing_far_rows_leaves_the_posterior_as_it_was(formula):
     frame = patients(n_centres=4, size=3000)
     model = model_of(formula, frame.assign(seen=np.arange(len(frame)) % 10 > 0), 0.8, event="seen")
     tuned = warm_up(model)
-    assert len(tuned.density.likelihood.rows) < len(frame) / 3
+    assert len(tuned.density.likelihood.bounds) < len(model.density.likelihood.bounds) / 3
     points = draws_of(tuned, 600)
     summed, whole = (
         [value_and_gradient(own, point)[0] for point in points] for own in (tuned.density, model.density)

@@ -12,9 +12,8 @@ from numpy.random import Generator
 from pymc_quantile.core.compiled import Floats, Ints, borrowing_kernel, kernel
 from pymc_quantile.core.regression.density import Density, Sparse, Work, log_posterior, new_work
 
-# A quarter turn, π / 2, gives independent draws of a standard normal. Chance lengths suit all else.
-_SHORTEST = 0.9
-_LONGEST = 2.4
+# A quarter turn, π / 2, gives independent draws of a standard normal. Random lengths about it suit other widths.
+_SHORTEST, _LONGEST = 0.9, 2.8
 _MOST_STEPS = 128
 # With its jitter, the largest step is about that quarter turn. The hardest kick is in standard deviations of momentum.
 _LARGEST_STEP = 1.4
@@ -62,8 +61,8 @@ def _to_parameters(coordinates: Coordinates, standard: Floats, point: Floats, fa
     usual, now, sign = 0.0, 0.0, 1.0
     for row in range(first_scale - 1, -1, -1):
         mean, factor = centre[row], 1.0
-        for at in range(np.uint64(starts[row]), np.uint64(starts[row + 1])):
-            mean -= values[at] * point[np.uint64(columns[at])]
+        for at in range(starts[row], starts[row + 1]):
+            mean -= values[at] * point[columns[at]]
         if row < term_starts[term]:
             term -= 1
             usual = np.exp(-2.0 * centre[first_scale + term])
@@ -91,8 +90,8 @@ def _to_standard_gradient(coordinates: Coordinates, state: Floats, factors: Floa
                 now = np.exp(-2.0 * point[first_scale + term])
             pooled = now / (information[row] + now)
             gradient[first_scale + term] += pooled * (1.0 + own * (2.0 * point[row] - width * standard[row]))
-        for at in range(np.uint64(starts[row]), np.uint64(starts[row + 1])):
-            gradient[np.uint64(columns[at])] -= values[at] * own * factors[row] ** 2
+        for at in range(starts[row], starts[row + 1]):
+            gradient[columns[at]] -= values[at] * own * factors[row] ** 2
         gradient[row] = own * width
     for row in range(first_scale, len(point)):
         slope = np.tanh(factors[row])
