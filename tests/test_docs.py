@@ -12,6 +12,7 @@ from markdown_it import MarkdownIt
 
 from docs.extensions.contents import parts_of
 from docs.extensions.gallery import thumbnail, title_and_question
+from docs.outputs import refresh
 from notebooks.run import faults_in
 
 ROOT = Path(__file__).parent.parent
@@ -130,3 +131,17 @@ def test_a_gallery_card_has_the_title_the_first_sentence_and_the_chosen_figure()
     assert thumbnail(notebook) == b"first"
     notebook.cells.append(figure_cell(b"chosen", "thumbnail"))
     assert thumbnail(notebook) == b"chosen"
+
+
+def test_refreshing_a_page_rewrites_only_the_results_that_it_shows(tmp_path):
+    def page_showing(output):
+        return (
+            "```python\nimport matplotlib.pyplot as plt\nx = 2\nprint('not shown')\n```\n\nSome words.\n\n"
+            f"```python\nprint(x + 1)\nplt.plot([x, 1])\n```\n\n```text\n{output}\n```\n\n![A line](line.png)\n"
+        )
+
+    page = tmp_path / "page.md"
+    page.write_text(page_showing("out of date"))
+    refresh(page)
+    assert page.read_text() == page_showing("3")
+    assert (tmp_path / "line.png").read_bytes().startswith(b"\x89PNG")
