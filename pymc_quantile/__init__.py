@@ -20,8 +20,8 @@ from pymc_quantile.regression.build import build_regression, regression_data
 from pymc_quantile.regression.regress import regress
 from pymc_quantile.regression.submodels import regression_of
 from pymc_quantile.residuals.learning import learn_residuals
-from pymc_quantile.results.contrasts import contrast, group_spread
-from pymc_quantile.results.exceeding import centiles, exceedance
+from pymc_quantile.results.arviz_checks import add_log_prior, add_predictive
+from pymc_quantile.results.contrasts import contrast, group_spread, prob_greater
 from pymc_quantile.results.plots.cdf import plot_cdf
 from pymc_quantile.results.plots.exceedance import plot_exceedance
 from pymc_quantile.results.plots.intervals import plot_intervals
@@ -31,16 +31,11 @@ from pymc_quantile.results.plots.quantile_function import plot_quantile_function
 from pymc_quantile.results.plots.regression import plot_coefficients, plot_regression
 from pymc_quantile.results.plots.shrinkage import plot_shrinkage
 from pymc_quantile.results.plots.simplex import plot_simplex
-from pymc_quantile.results.power_scaling import add_log_prior
-from pymc_quantile.results.prediction import predict, predict_quantile
-from pymc_quantile.results.probabilities import group_posterior, prob_above, prob_greater
-from pymc_quantile.results.ranking import ranks
+from pymc_quantile.results.prediction import draw_theta, predict, predict_quantile
 from pymc_quantile.results.regression.checks import check_regression
 from pymc_quantile.results.regression.coefficients import coefficients
 from pymc_quantile.results.regression.comparison import compare
-from pymc_quantile.results.summary_table import summary
-from pymc_quantile.results.theta import draw_theta
-from pymc_quantile.results.value_checks import add_predictive
+from pymc_quantile.results.tables import centiles, exceedance, group_posterior, prob_above, ranks, summary
 from pymc_quantile.steps.assignment import register_steps as _register_steps
 from pymc_quantile.steps.gibbs import CensoredGibbs, MixingGibbs, QuantileGibbs
 from pymc_quantile.unpooled.approximations import approximate_posterior

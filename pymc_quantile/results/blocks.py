@@ -11,17 +11,18 @@ from pymc_quantile.core.compiled import Floats, Ints
 
 # Entries in one working array. Small enough to stay near the cache, large enough to hide Python's overhead.
 BLOCK_SIZE = 400_000
-# With so many independent draws, the ends of a 90% interval are good to 2% of its width: √(0.05 · 0.95 / n) over
-# the normal density there and 3.29. Answers that are costly by the draw make do with the second, which gives 3%.
-ENOUGH_DRAWS = 1000
-FEWER_DRAWS = 400
+# With n independent draws, an end of a 90% interval has a standard error of √(0.05 · 0.95 / n) over the normal
+# density there. That is 2% of the interval's width for the first of these, 3% for the second and 4.5% for the third.
+ENOUGH_DRAWS, FEWER_DRAWS, FEWEST_DRAWS = 1000, 400, 200
+# Answers that are cheap to draw get as many as a default run of four chains makes.
+MOST_DRAWS = 4 * ENOUGH_DRAWS
+# Ranks and contrasts hold all rows' draws at once. This many take up to 160 MB.
+_DRAW_BUDGET = 20_000_000
 # Running sums that should equal a level exactly miss it by less than this.
 ROUNDING = 1e-10
 
 # The columns of an answer by name, each with the axes (level, row) or able to broadcast to them.
 Columns = dict[str, NDArray[Any]]
-# All rows together get about so many draws, and each at least the second number.
-_DRAW_BUDGET, _FEWEST_DRAWS = 20_000_000, 200
 
 
 def blocks_of(n_rows: int, entries_per_row: int) -> Iterator[slice]:
@@ -36,7 +37,7 @@ def spread_out(order: Ints, most: int) -> Ints:
 
 
 def sums_onward(values: Floats) -> Floats:
-    """The sums from each cut on, the last of which is zero."""
+    """Along the last axis, the sum of each entry and all later ones, and then a zero."""
     out = np.zeros((*values.shape[:-1], values.shape[-1] + 1))
     np.cumsum(values[..., ::-1], axis=-1, out=out[..., -2::-1])
     return out
@@ -50,7 +51,13 @@ def join_blocks(blocks: Iterable[Columns]) -> Columns:
 
 def draws_for(n_rows: int) -> int:
     """How many draws to rank or compare so many rows by."""
-    return int(np.clip(_DRAW_BUDGET // n_rows, _FEWEST_DRAWS, 4 * ENOUGH_DRAWS))
+    return int(np.clip(_DRAW_BUDGET // n_rows, FEWEST_DRAWS, MOST_DRAWS))
+
+
+def count_cells(cells: NDArray[Any], n_cells: int) -> Ints:
+    """For each row of ``cells``, how often it holds each cell."""
+    offsets = n_cells * np.arange(len(cells))[:, None]
+    return np.bincount((cells + offsets).ravel(), minlength=len(cells) * n_cells).reshape(-1, n_cells)
 
 
 def shuffled_cells(counts: Ints, rng: Generator) -> Ints:
@@ -71,6 +78,7 @@ def stratified_cells(table: Floats, rng: Generator) -> NDArray[Any]:
     cells = np.empty((n_groups, n_draws), np.min_scalar_type(-n_cells))
     for rows in blocks_of(n_groups, max(n_cells, n_draws)):
         cdf = table[rows].cumsum(axis=1, dtype=np.float64)
+        # The random offset stays clear of 1, so that rounding cannot add a draw.
         through = np.floor(cdf / cdf[:, -1:] * n_draws + 0.999 * rng.random((len(cdf), 1))).astype(np.int64)
         cells[rows] = shuffled_cells(np.diff(through, prepend=0), rng)
     return cells

@@ -9,15 +9,68 @@ from numpy.typing import ArrayLike
 
 from pymc_quantile.compat import Result
 from pymc_quantile.core.compiled import Floats, Ints
-from pymc_quantile.results.blocks import join_blocks
-from pymc_quantile.results.contrast_sides import compare
-from pymc_quantile.results.estimates import tail_probability
+from pymc_quantile.results.blocks import ROUNDING, Columns, join_blocks
+from pymc_quantile.results.estimates import (
+    flag,
+    flagged_estimates,
+    hidden_and_closed,
+    order_statistic,
+    tail_probability,
+    warn_of_hidden,
+)
+from pymc_quantile.results.grouped.sides import sides_of
+from pymc_quantile.results.open_ends import USUAL_PROB, USUAL_TAIL
 from pymc_quantile.results.opening import read_quantiles
+from pymc_quantile.results.posterior import Posterior
 from pymc_quantile.results.printing import answer_table
-from pymc_quantile.results.quantiles import Labelled, Question
+from pymc_quantile.results.quantiles import Labelled, Question, Side
+from pymc_quantile.results.reading import read_posterior
 from pymc_quantile.results.selection import find_levels, refuse_unused
+from pymc_quantile.warning import warn_user
 
-_PRINTED = ("mean", "median", "lower", "upper", "prob_greater", "groups")
+
+def _combine(a: Floats, b: Floats, kind: str) -> Floats:
+    """Equal values, even infinite ones, have a difference of 0 and a ratio of 1."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return np.where(a == b, 1.0, a / b) if kind == "ratio" else np.where(a == b, 0.0, a - b)
+
+
+def _chance_of_greater(a: Side, b: Side) -> Floats:
+    """The probability that a is strictly the greater, or NaN if open ends hide their order in most draws."""
+    is_unknown = (a.most > b.least) & ~(a.least > b.most)
+    return np.where(is_unknown.mean(axis=-1) > 0.5, np.nan, (a.values > b.values).mean(axis=-1))
+
+
+def _compare(a: Side, b: Side, kind: str, tail: float) -> Columns:
+    """The columns of a contrast. ``is_free`` marks a ratio that could be anything."""
+    # A divisor that may have either sign leaves a ratio free to be anything.
+    is_free = ((order_statistic(b.least, tail) < 0) | ~b.most.any(axis=-1)) & (kind == "ratio")
+    points, values = _combine(a.points, b.points, kind), _combine(a.values, b.values, kind)
+    corners = [_combine(one, other, kind) for one in (a.least, a.most) for other in (b.least, b.most)]
+    lower = order_statistic(np.fmin.reduce(corners), tail)
+    upper = order_statistic(np.fmax.reduce(corners), 1 - tail)
+    # Two quantiles that are both open have no difference.
+    both_open = (a.openness * b.openness > 0).mean(axis=-1)
+    with np.errstate(invalid="ignore"):
+        mean = np.where(both_open > USUAL_TAIL, np.nan, points.mean(axis=-1))
+        sd = np.where(np.isfinite(mean), points.std(axis=-1), np.inf)
+    opposite = {"unbounded_below": "unbounded_above", "unbounded_above": "unbounded_below"}
+    largest = np.finfo(np.float64).max
+    slack = np.where(lower == upper, largest, ROUNDING * np.abs(mean).clip(max=largest))
+    columns = {
+        "mean": mean,
+        "median": np.where(both_open >= 0.5, np.nan, order_statistic(values, 0.5)),
+        "sd": sd,
+        "lower": np.where(is_free, -np.inf, lower),
+        "upper": np.where(is_free, np.inf, upper),
+        "prob_greater": _chance_of_greater(a, b),
+        **{name: a.flags[name] | b.flags[opposite.get(name, name)] for name in a.flags},
+        "mean_outside": ((mean + slack < lower) | (mean > upper + slack)) & ~is_free,
+        "is_free": is_free,
+    }
+    columns["unbounded_below"] = columns.get("unbounded_below", False) | np.isinf(columns["lower"])
+    columns["unbounded_above"] = columns.get("unbounded_above", False) | np.isinf(columns["upper"])
+    return columns
 
 
 def _levels_of(known: Floats, a: Any, b: Any, tau: ArrayLike | None) -> tuple[Ints, Ints, bool]:
@@ -25,22 +78,17 @@ def _levels_of(known: Floats, a: Any, b: Any, tau: ArrayLike | None) -> tuple[In
     free = np.arange(len(known)) if tau is None else find_levels(known, tau)
     named: list[Any] = [side.get("tau") if isinstance(side, Mapping) else None for side in (a, b)]
     if any(np.ndim(level) for level in named):
-        raise ValueError(
-            '"tau" in `a` or `b` must be one level. For a row at each of several, pass `tau=[...]`.'
-        )
+        raise ValueError('"tau" in `a` or `b` must be one level. For several, pass `tau=[...]`.')
     runs = any(level is None for level in named)
     if not runs:
         refuse_unused("Both `a` and `b` name their own level.", tau=tau)
-    first, second = np.broadcast_arrays(
-        *(free if level is None else find_levels(known, level) for level in named)
-    )
+    positions = [free if level is None else find_levels(known, level) for level in named]
+    first, second = np.broadcast_arrays(*positions)
     return first, second, runs
 
 
 def _without_level(side: Any) -> Any:
-    if not isinstance(side, Mapping):
-        return side
-    return {name: value for name, value in side.items() if name != "tau"}
+    return {name: own for name, own in side.items() if name != "tau"} if isinstance(side, Mapping) else side
 
 
 def _name(side: Any) -> str:
@@ -68,8 +116,8 @@ def contrast(
 
     Parameters
     ----------
-    idata : InferenceData, DataTree or DataArray
-        What `fit`, `regress`, ``pm.sample`` or `quantile_posterior` returned.
+    idata, ci_prob, var_name
+        As for `summary`.
     a, b : label or dict
         A group's label, or a dict of column values that may hold ``"tau"``. If both hold only ``"tau"``, each
         group gets a row. A dict that fits several groups gives their mean, over the values of the other columns
@@ -82,25 +130,14 @@ def contrast(
         Whether each side is the quantile of all its groups' values together, in place of that within a group.
     tau : optional
         One level or a list, for a side that names none. All by default.
-    ci_prob, var_name
-        As for `summary`.
 
     Returns
     -------
     DataFrame
-        One row, or one for each category of ``by`` and each level.
-
-        - ``mean``, ``median``, ``sd``, ``lower``, ``upper``: the posterior of the contrast. Where a quantile
-          has an open end, so has the contrast: it is infinite, or 0 for a ratio. The other end takes that quantile to
-          be no further out than the rows place it. If both quantiles are open on one side, the estimates are NaN.
-        - ``prob_greater``: the probability that a is strictly the greater; NaN if open ends hide their order.
-        - ``groups``: for sets of groups, how many the larger side was averaged over.
-        - The flags of `summary`, from either side. ``unbounded_below`` and ``unbounded_above`` are about the
-          contrast's own ends.
-
-    See Also
-    --------
-    prob_greater, exceedance
+        One row, or one for each category of ``by`` and each level, with the estimates and flags of `summary`. Where a
+        quantile has an open end, so has the contrast, and if both are open on one side, the estimates are NaN.
+        ``prob_greater`` is the probability that a is strictly the greater, or NaN if open ends hide their order.
+        For sets of groups, ``groups`` is how many the larger side was averaged over.
 
     Examples
     --------
@@ -118,10 +155,7 @@ def contrast(
     name = f" {'/' if kind == 'ratio' else '-'} ".join(map(_name, (a, b)))
     source = read_quantiles(idata, var_name, population=population)
     if kind == "ratio" and source.support_names:
-        raise ValueError(
-            'The values are ordered categories, which have no ratio. Use `kind="difference"` for the number of '
-            "steps between them."
-        )
+        raise ValueError('Ordered categories have no ratio. Use `kind="difference"` to count the steps.')
     first, second, runs = _levels_of(source.levels, a, b, tau)
     levels = source.levels[second if isinstance(a, Mapping) and "tau" in a else first]
     by_level = runs and len(source.levels) > 1 and (tau is None or np.ndim(tau) > 0)
@@ -130,26 +164,85 @@ def contrast(
         source = source.select(tau=source.levels[used])
     first, second = where.reshape(2, -1)
     index, blocks = source.compare(Question(_without_level(a), _without_level(b), by, first, second, ci_prob))
-    columns = join_blocks(compare(one, other, kind, tail) for one, other in blocks)
+    columns = join_blocks(_compare(one, other, kind, tail) for one, other in blocks)
     if columns.pop("is_free").all():
         raise ValueError(
             "A ratio needs a positive divisor, but the quantile of `b` is zero or may well be negative. "
             'Use `kind="difference"`.'
         )
-    table = Labelled(pd.Index([name], name="contrast") if index is None else index, levels, by_level).frame(
-        columns
-    )
-    scale: dict[str, Any] = source.scale | {
-        "unit": source.unit if kind == "difference" else None,
-        "support_names": None,
-    }
-    return answer_table(
-        table.droplevel("contrast") if index is None and by_level else table,
-        title=f"{source.title()}: {name}",
-        ci_prob=ci_prob,
-        printed=_PRINTED,
-        **scale,
-    )
+    rows = pd.Index([name], name="contrast") if index is None else index
+    table = Labelled(rows, levels, by_level).frame(columns)
+    if index is None and by_level:
+        table = table.droplevel("contrast")
+    scale = source.scale | {"unit": source.unit if kind == "difference" else None}
+    scale.pop("support_names", None)
+    printed = ("mean", "median", "lower", "upper", "prob_greater", "groups")
+    return answer_table(table, printed, title=f"{source.title()}: {name}", ci_prob=ci_prob, **scale)
+
+
+def _one_group(posterior: Posterior, named: Any, argument: str) -> int:
+    members = posterior.members(named, argument)
+    if len(members) > 1:
+        columns = list(posterior.group_columns)
+        raise ValueError(f"`{argument}` fits {len(members)} groups. Give a value for each of {columns}.")
+    return int(members[0])
+
+
+def prob_greater(
+    idata: Result, a: Any, b: Any, *, tau: ArrayLike | None = None, var_name: str | None = None
+) -> float | pd.Series:
+    """The probability that the quantile of group ``a`` is strictly greater than that of group ``b``.
+
+    Two quantiles can sit on the same support point, so this and its reverse may sum to less than 1. The rest
+    is the probability of a tie. A result without draws of each group treats the two as independent. It warns
+    if `summary` flags either group as ``prior_driven``.
+
+    Parameters
+    ----------
+    idata, tau, var_name
+        As for `summary`, but not a regression.
+    a, b
+        Two groups, each as its label or as a dict of its values in the grouping columns.
+
+    Returns
+    -------
+    float or Series
+        With several levels, one probability for each. It is NaN if open ends leave the order unknown.
+
+    Examples
+    --------
+    >>> import pymc_quantile as pmq
+    >>> table = {"team": ["a"] * 19 + ["b"] * 19, "score": [*range(19), *range(20, 39)]}
+    >>> idata = pmq.fit(table, value="score", group="team", tau=0.5, random_seed=1)
+    >>> round(pmq.prob_greater(idata, "b", "a"), 1)
+    1.0
+    """
+    posterior = read_posterior(idata, var_name).select(tau=tau)
+    first, second = _one_group(posterior, a, "a"), _one_group(posterior, b, "b")
+    posterior.check_joint()
+    distinct, positions = np.unique([first, second], return_inverse=True)
+    pair = posterior.take(distinct)
+    columns = flagged_estimates(pair, USUAL_PROB)
+    is_open = np.isinf([columns["lower"], columns["upper"]]).any()
+    if is_open:
+        sides = sides_of(pair, USUAL_PROB, np.random.default_rng(0))
+        chance = _chance_of_greater(*(sides.take(slice(None), at) for at in positions))
+    elif posterior.draws is not None:
+        chance = (posterior.draws[..., first] > posterior.draws[..., second]).mean(axis=(0, 1))
+    else:
+        assert posterior.table is not None
+        pairs = posterior.table[:, first, 1:] * posterior.table[:, second, :-1].cumsum(axis=1)
+        chance = np.minimum(pairs.sum(axis=1), 1.0) * (first != second)
+    hidden, borrowed = hidden_and_closed(pair, columns), flag(columns, "prior_driven").any(axis=0)
+    warn_of_hidden(pair, columns, hidden, "This probability may rest on it too.")
+    if borrowed.any() and not hidden.any() and not is_open:
+        warn_user(
+            f"This probability rests on the prior or on other groups more than on the rows of "
+            f"{' and '.join(map(repr, pair.groups[borrowed].tolist()))}. See the flags in `summary`."
+        )
+    if posterior.by_level:
+        return pd.Series(chance, pd.Index(posterior.levels, name="tau"), name="prob_greater")
+    return float(chance[0])
 
 
 def group_spread(
@@ -163,19 +256,13 @@ def group_spread(
 
     Parameters
     ----------
-    idata : InferenceData, DataTree or DataArray
-        What `fit`, `regress` or ``pm.sample`` returned.
-    ci_prob, tau, var_name
+    idata, ci_prob, tau, var_name
         As for `summary`.
 
     Returns
     -------
     DataFrame
         One row, or one for each group term and level, with ``mean``, ``median``, ``sd``, ``lower`` and ``upper``.
-
-    See Also
-    --------
-    plot_mixing, ranks
 
     Examples
     --------

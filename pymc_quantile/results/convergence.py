@@ -11,10 +11,10 @@ from scipy import fft, special
 
 from pymc_quantile.core.compiled import Floats, Ints
 from pymc_quantile.core.runs import R_HAT_LIMIT
-from pymc_quantile.results.posterior import count_cells
+from pymc_quantile.results.blocks import count_cells
 from pymc_quantile.warning import warn_user
 
-_FEWEST_DRAWS = 4
+# In shorter chains, noise alone takes some R-hat past the limit, so `fit` and `regress` do not warn of it.
 FEWEST_TO_CHECK = 100
 
 
@@ -28,9 +28,8 @@ def _normal_scores(values: Floats, counts: Ints) -> Floats:
     below = np.maximum.accumulate(np.where(starts, through - sizes, 0), axis=1)
     up_to = np.minimum.accumulate(np.where(ends, through, total)[:, ::-1], axis=1)[:, ::-1]
     scores = np.empty(values.shape)
-    np.put_along_axis(
-        scores, order, special.ndtri(((below + up_to + 1) / 2 - 3 / 8) / (total + 1 / 4)), axis=1
-    )
+    ranks = (below + up_to + 1) / 2
+    np.put_along_axis(scores, order, special.ndtri((ranks - 3 / 8) / (total + 1 / 4)), axis=1)
     return scores
 
 
@@ -67,9 +66,9 @@ def ess_and_r_hat(cells: Ints, points: Floats) -> tuple[Floats, Floats]:
     A series that never leaves one cell gets the number of draws and 1. One chain is judged by its two halves.
     """
     *batch, n_chains, n_draws = cells.shape
-    if n_draws < _FEWEST_DRAWS:
-        return np.full(batch, np.nan), np.full(batch, np.nan)
     half = n_draws // 2
+    if half < 2:
+        return np.full(batch, np.nan), np.full(batch, np.nan)
     if n_draws % 2:
         cells = np.delete(cells, half, axis=-1)
     total = 2 * n_chains * half
@@ -78,14 +77,10 @@ def ess_and_r_hat(cells: Ints, points: Floats) -> tuple[Floats, Floats]:
     through = counts.cumsum(axis=1)
     median = sum(points[(through < rank).sum(axis=1)] for rank in (total // 2, total // 2 + 1)) / 2
     index = (flat + len(points) * np.arange(len(flat))[:, None]).reshape(-1, 2 * n_chains, half)
+    scores = _normal_scores(np.broadcast_to(points, counts.shape), counts)
+    folded_scores = _normal_scores(np.abs(points - np.reshape(median, (-1, 1))), counts)
     # Scores are centred on one draw, so that a constant series has a variance of exactly 0.
-    bulk, folded = (
-        (scores - scores.take(index[:, 0, :1])).take(index)
-        for scores in (
-            _normal_scores(np.broadcast_to(points, counts.shape), counts),
-            _normal_scores(np.abs(points - np.reshape(median, (-1, 1))), counts),
-        )
-    )
+    bulk, folded = ((own - own.take(index[:, 0, :1])).take(index) for own in (scores, folded_scores))
     constant = counts.max(axis=1) == total
     with np.errstate(divide="ignore", invalid="ignore"):
         ess, r_hat = _ess(bulk), np.fmax(_r_hat(bulk), _r_hat(folded))
@@ -112,7 +107,6 @@ def largest_r_hat(draws: NDArray[Any]) -> float:
 
 
 def warn_of_r_hat(r_hat: float, tau: float | None) -> None:
-    """Warn if it is too large."""
     if r_hat > R_HAT_LIMIT:
         where = "" if tau is None else f" at tau={tau:g}"
         warn_user(f"The chains disagree: R-hat reaches {r_hat:.2f}{where}. Raise `tune` and `draws`.")

@@ -14,16 +14,14 @@ from scipy.special import ndtri
 from pymc_quantile.compat import Result, get_group, set_group
 from pymc_quantile.core.compiled import Floats, Ints, as_floats, as_ints, kernel
 from pymc_quantile.core.threads import map_in_threads, single_threaded_blas
-from pymc_quantile.results.blocks import blocks_of, sums_onward
+from pymc_quantile.results.blocks import FEWEST_DRAWS, blocks_of, sums_onward
 from pymc_quantile.results.posterior import Posterior
 from pymc_quantile.results.reading import JOINT_ATTRIBUTE, read_posterior
-from pymc_quantile.results.survival import cuts_near, draw_survival
-from pymc_quantile.results.theta import pick_samples, theta_by_group
+from pymc_quantile.results.theta import cuts_near, draw_survival, pick_samples, theta_by_group
 
-# Draws of θ behind each group's correlations. Their error moves the width of a difference by about 4%.
-_DRAWS = 200
 # Of so many later draws, the best one trades places with a draw that crosses.
 _PARTNERS = 48
+# Normal scores are looked up in a table of about one for each draw of a default run.
 _SCORES = 4096
 # Levels that share a cut have a correlation of 1, which no Cholesky factor allows.
 _RIDGE = 1e-6
@@ -130,13 +128,13 @@ def bridge_correlation(levels: Floats) -> Floats:
 
 
 def _correlations(posterior: Posterior, rng: Generator) -> Floats:
-    """A quantile passes a cut just when too much of θ does, so the shares past each level's median cut stand in."""
+    """A quantile lies above a cut exactly when over 1 − τ of θ does, so those shares' ranks correlate as it does."""
     if posterior.data is None:
         return bridge_correlation(posterior.levels)
     n_cells = len(posterior.data.support)
     cuts = np.hstack([cuts_near(block.probability, np.array([0.5]))[..., 0] for block in posterior.blocks()])
     cuts = np.clip(cuts.T, 1, max(n_cells - 1, 1))
-    size = max(_DRAWS, 4 * len(posterior.levels))
+    size = max(FEWEST_DRAWS, 4 * len(posterior.levels))
     shares, is_drawn = draw_survival(posterior, cuts, size, rng)
     if len(rest := np.flatnonzero(~is_drawn)):
         slow = posterior.take(rest).select(tau=posterior.levels[len(posterior.levels) // 2])
@@ -147,11 +145,12 @@ def _correlations(posterior: Posterior, rng: Generator) -> Floats:
     return scores @ scores.swapaxes(1, 2) / np.square(_normal_scores(size)).sum()
 
 
-def couple(posterior: Posterior, cells: Ints, rng: Generator) -> Ints:
-    """The posterior's (level, group, sample) cells, made joint."""
+def couple(posterior: Posterior, cells: Ints, rng: Generator, correlation: Floats | None = None) -> Ints:
+    """The posterior's (level, group, sample) cells, made joint. By default each group's θ gives its correlations."""
+    correlation = _correlations(posterior, rng) if correlation is None else correlation
     rising = np.argsort(posterior.levels)
     ordered = cells[rising]
-    reorder(ordered, _correlations(posterior, rng)[..., rising[:, None], rising], rng)
+    reorder(ordered, correlation[..., rising[:, None], rising], rng)
     return ordered[rising.argsort()]
 
 
@@ -165,10 +164,10 @@ def join_levels(idata: Result, rng: Generator, cores: int = 1) -> None:
     beta = group["beta"].to_numpy() if "beta" in group else None
     n_chains, n_draws, n_levels, n_groups = k.shape
 
-    def join(task: tuple[slice, Generator]) -> None:
-        rows, own_rng = task
+    def join(task: tuple[slice, int]) -> None:
+        rows, seed = task
         cells = np.moveaxis(k[..., rows], (0, 1), (2, 3)).reshape(n_levels, -1, n_chains * n_draws)
-        cells = couple(posterior.take(np.arange(rows.start, rows.stop)), cells, own_rng)
+        cells = couple(posterior.take(np.r_[rows]), cells, np.random.default_rng(seed))
         k[..., rows] = np.moveaxis(cells.reshape(n_levels, -1, n_chains, n_draws), (2, 3), (0, 1))
         if beta is not None:
             beta[..., rows] = support[k[..., rows]]
@@ -177,11 +176,9 @@ def join_levels(idata: Result, rng: Generator, cores: int = 1) -> None:
     blocks = list(blocks_of(n_groups, n_levels * max(n_chains * n_draws // 4, len(support))))
     seeds = rng.integers(2**63, size=len(blocks))
     with single_threaded_blas():
-        map_in_threads(join, zip(blocks, map(np.random.default_rng, seeds), strict=True), cores)
+        map_in_threads(join, zip(blocks, seeds, strict=True), cores)
     # A trace that is kept on disk has handed out copies.
-    joined = {
-        name: group[name].copy(data=draws) for name, draws in (("k", k), ("beta", beta)) if draws is not None
-    }
+    joined = {name: group[name].copy(data=own) for name, own in (("k", k), ("beta", beta)) if own is not None}
     set_group(idata, "posterior", group.assign(joined).assign_attrs({JOINT_ATTRIBUTE: 1}))
 
 

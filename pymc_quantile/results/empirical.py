@@ -39,7 +39,7 @@ class LifeTable(NamedTuple):
 
 
 def row_counts(data: Tabulation) -> GroupCounts:
-    """Where every row begins and ends, be it sampled or not. These intervals may cross, so no likelihood takes them."""
+    """Every row's bounds as counts. Unlike those that a likelihood takes, these intervals may cross."""
     rows = data.censored
     top = len(data.support) - 1
     first, last = rows.first, rows.last
@@ -160,9 +160,12 @@ def chance_above(counts: GroupCounts, levels: Floats, cells: list[Ints]) -> list
 def chance_below(counts: GroupCounts, levels: Floats, cells: list[Ints]) -> list[Floats]:
     """The same for "the quantile lies below this cell"."""
     top = counts.exact.shape[1] - 1
-    turned = counts._replace(entered=np.broadcast_to(0, counts.exact.shape)).mirrored()
-    chances = chance_above(turned, 1 - levels, [top - at for at in cells])
-    # Late entry has no mirror image. There, one more row is imagined to end just before the cell.
+    chances = chance_above(
+        counts._replace(entered=np.zeros_like(counts.exact)).mirrored(),
+        1 - levels,
+        [top - at for at in cells],
+    )
+    # Delayed entry has no mirror image. There, one more row is imagined to end just before the cell.
     if len(late := np.flatnonzero(counts.entered.any(axis=1))):
         events, at_risk = life_table(counts.take(late), early=True)
         own = _log_moments(events, at_risk)
@@ -174,7 +177,7 @@ def chance_below(counts: GroupCounts, levels: Floats, cells: list[Ints]) -> list
 
 
 def few_at_risk(counts: GroupCounts, support: Floats, last: Ints) -> Mask:
-    """(level, group): up to that cell, few had yet entered when a row ended, or for much of the way."""
+    """(level, group): whether, up to cell ``last``, few rows had entered when one ended, or for much of the way."""
     if not counts.entered.any():
         return np.zeros(last.shape, bool)
     table = life_table(counts)

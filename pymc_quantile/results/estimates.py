@@ -1,18 +1,39 @@
-"""Means and intervals of distributions over the support."""
+"""Estimates and intervals of the quantiles, and the flags that say how far to trust them (docs/diagnostics.md)."""
 
 from numbers import Real
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
+from numpy.typing import NDArray
+from scipy.special import ndtr, ndtri
 
 from pymc_quantile.core.compiled import Floats, Ints, Mask
-from pymc_quantile.results.blocks import ROUNDING, Columns, join_blocks
+from pymc_quantile.data.tabulation import Tabulation
+from pymc_quantile.results.blocks import ENOUGH_DRAWS, ROUNDING, Columns, blocks_of, join_blocks, spread_out
+from pymc_quantile.results.convergence import ess_and_r_hat
+from pymc_quantile.results.empirical import (
+    chance_above,
+    chance_below,
+    few_at_risk,
+    real_rows,
+    row_counts,
+    sample_quantile_bounds,
+    seen_range,
+)
 from pymc_quantile.results.open_ends import USUAL_TAIL, Reach, with_open_ends
 from pymc_quantile.results.posterior import Block, Posterior
 from pymc_quantile.results.quantiles import Labelled
+from pymc_quantile.warning import warn_user
 
-# A draw is far out if it lies beyond the interval with these tails by more than that interval's width.
-_FAR_TAIL = 0.001
+# A tail this small is taken for impossible: it sets which draws are far out, and when rows overrule an interval.
+_REMOTE_TAIL = 0.001
+# How many robust standard deviations count as far. Among normal groups, one in 2,000 is.
+_FAR = 3.5
+FLAGS = (
+    *("prior_driven", "unbounded_below", "unbounded_above", "at_edge"),
+    *("mean_outside", "stands_apart", "in_bucket", "few_at_risk"),
+)
+BOUNDS = ("at_least", "at_most")
 
 PointEstimate = Literal["mean", "median"] | None
 
@@ -26,15 +47,57 @@ def tail_probability(ci_prob: float) -> float:
     return (1 - ci_prob) / 2
 
 
+def percentiles(draws: Floats, shares: list[float]) -> Floats:
+    """Along the last axis. Between an infinite draw and its neighbour, the nearer one is taken."""
+    with np.errstate(invalid="ignore"):
+        found = np.quantile(draws, shares, axis=-1)
+    if np.isfinite(found).all():
+        return found
+    return np.where(np.isfinite(found), found, np.quantile(draws, shares, axis=-1, method="nearest"))
+
+
+def order_statistic(draws: NDArray[Any], share: float) -> NDArray[Any]:
+    """The draw with at most ``share`` of them below it, or if that is over a half, at most the rest above it."""
+    n = draws.shape[-1]
+    left_out = int((min(share, 1 - share) + ROUNDING) * n)
+    at = min(left_out, (n - 1) // 2) if share <= 0.5 else n - 1 - left_out
+    return np.partition(draws, at, axis=-1).take(at, axis=-1)
+
+
+def describe(draws: Floats, tail: float, least: Floats | None = None, most: Floats | None = None) -> Columns:
+    """The estimates and the interval from draws along the last axis, which may stand for a range of values."""
+    lower, median, upper = percentiles(draws, [tail, 0.5, 1 - tail])
+    if least is not None and most is not None:
+        [lower], [upper] = percentiles(least, [tail]), percentiles(most, [1 - tail])
+    with np.errstate(invalid="ignore", over="ignore"):
+        mean = draws.mean(axis=-1)
+        sd = np.where(np.isfinite(mean), draws.std(axis=-1), np.inf)
+    return {"mean": mean, "median": median, "sd": sd, "lower": lower, "upper": upper}
+
+
+def is_poor_mean(columns: Columns) -> Mask:
+    """Where the median is the estimate to report."""
+    return columns.get("mean_outside", False) | ~np.isfinite(columns["mean"])
+
+
+def leading(labels: Labelled, columns: Columns, point_estimate: PointEstimate) -> tuple[Floats, str]:
+    """The estimate that a rank or a plot leads with, and its name. By default, never a poor mean."""
+    if point_estimate not in (None, "mean", "median"):
+        raise ValueError(f"`point_estimate` must be 'mean', 'median' or None, got {point_estimate!r}.")
+    name = point_estimate or ("mean" if labels.support_names is None else "median")
+    outside = is_poor_mean(columns)
+    if name == "median" or point_estimate or not outside.any():
+        return columns[name], name
+    return np.where(outside, columns["median"], columns["mean"]), "mean or median"
+
+
 def _interval_cells(cdf: Floats, tail: float) -> tuple[Ints, Ints]:
     """The shortest run of cells that leaves out at most ``tail`` on each side."""
     slack = min(ROUNDING, tail / 2)
     return (cdf[..., :-1] <= tail + slack).sum(axis=-1), (cdf[..., :-1] < 1 - tail - slack).sum(axis=-1)
 
 
-def estimate_block(
-    posterior: Posterior, block: Block, reach: Reach, tail: float, monotone: bool = False
-) -> Columns:
+def _estimate_block(posterior: Posterior, block: Block, reach: Reach, tail: float, monotone: bool) -> Columns:
     """The columns that describe each posterior, and the ``first`` and ``last`` cell of its interval."""
     points, probability = block.points, block.probability
     cdf = probability.cumsum(axis=-1)
@@ -47,8 +110,8 @@ def estimate_block(
     # Moments about the median keep their digits when the values lie far from zero.
     offsets = points - median[..., None]
     if posterior.has_default_prior:
-        # Its tails are like Cauchy's, so a trace of probability at a wild value would otherwise set the moments.
-        low, high = (points[cells, None] - median[..., None] for cells in _interval_cells(cdf, _FAR_TAIL))
+        # The default prior has Cauchy's tails, so a trace of probability at a wild value would set the moments.
+        low, high = (points[cells, None] - median[..., None] for cells in _interval_cells(cdf, _REMOTE_TAIL))
         offsets = offsets.clip(low - (high - low), high + (high - low))
     weighted = probability * offsets
     shift = weighted.sum(axis=-1)
@@ -76,50 +139,164 @@ def estimate_block(
     return columns
 
 
-def estimate(posterior: Posterior, ci_prob: float, monotone: bool = False) -> Columns:
-    """`estimate_block` for all groups: arrays of shape (level, group)."""
+def estimate(posterior: Posterior, ci_prob: float, monotone: bool = False, checks: bool = False) -> Columns:
+    """`_estimate_block` for all groups, as (level, group) arrays. ``checks`` adds the ESS and R-hat of any draws."""
     tail, reach = tail_probability(ci_prob), posterior.reach
-    return join_blocks(
-        estimate_block(posterior, block, reach, tail, monotone) for block in posterior.blocks()
-    )
+    parts = []
+    for block in posterior.blocks(with_draws=checks):
+        parts.append(_estimate_block(posterior, block, reach, tail, monotone))
+        if checks and block.cells is not None:
+            parts[-1]["ess"], parts[-1]["r_hat"] = ess_and_r_hat(block.cells, block.points)
+    return join_blocks(parts)
 
 
-def percentiles(draws: Floats, shares: list[float]) -> Floats:
-    """Along the last axis. Between an infinite draw and its neighbour, the nearer one is taken."""
-    with np.errstate(invalid="ignore"):
-        found = np.quantile(draws, shares, axis=-1)
-    if np.isfinite(found).all():
-        return found
-    return np.where(np.isfinite(found), found, np.quantile(draws, shares, axis=-1, method="nearest"))
+def _fences(median: Floats, lower: Floats, upper: Floats, step: float) -> tuple[float, float]:
+    """The range of ordinary groups, estimated without the furthest three or tenth, but always from a majority."""
+    n = len(median)
+    n_ordinary = n - min(max(3, n // 10), (n - 1) // 2)
+    ordinary = median[np.abs(median - np.median(median)).argsort()[:n_ordinary]]
+    centre = ordinary.mean()
+    between = np.ptp(ordinary) / 2 / ndtri(0.5 + 0.5 * n_ordinary / (n + 1))
+    # Shrunken estimates vary less than the true quantiles, by their own uncertainty.
+    spread = max(np.hypot(between, np.median(upper - lower) / 2), step / 2)
+    reach = _FAR * (1 + 8 / (n - 1) ** 2) * spread  # a few groups tell their spread poorly
+    return centre - reach, centre + reach
 
 
-def describe(draws: Floats, tail: float, least: Floats | None = None, most: Floats | None = None) -> Columns:
-    """The estimates and the interval from draws along the last axis, which may stand for a range of values."""
-    lower, median, upper = percentiles(draws, [tail, 0.5, 1 - tail])
-    if least is not None and most is not None:
-        [lower], [upper] = percentiles(least, [tail]), percentiles(most, [1 - tail])
-    with np.errstate(invalid="ignore", over="ignore"):
-        mean, sd = draws.mean(axis=-1), draws.std(axis=-1)
+def _log(values: Floats) -> Floats:
+    return np.log(np.maximum(values, np.finfo(np.float64).tiny))
+
+
+def _stands_apart(posterior: Posterior, columns: Columns) -> Mask:
+    """(level, group): the whole interval is far from the bulk of all fitted groups; in ratio, if all are positive."""
+    peers = posterior.whole
+    apart = np.zeros(columns["median"].shape, bool)
+    if len(peers.groups) < 3:
+        return apart
+    # An even selection of the groups tells where the bulk lies.
+    peers = peers.take(spread_out(np.arange(len(peers.groups)), ENOUGH_DRAWS))
+    # The fences need finite estimates, open or not.
+    bulk = estimate(peers.without_open_ends, ndtr(1) - ndtr(-1))
+    for level in range(len(apart)):
+        scale = _log if bulk["lower"][level].min() > 0 else np.asarray
+        median, lower, upper = (scale(bulk[name][level]) for name in ("median", "lower", "upper"))
+        step = 0.0
+        if peers.support is not None and len(points := scale(peers.points)) > 1:
+            cell = np.searchsorted(points[:-2], np.median(median))
+            step = points[cell + 1] - points[cell]
+        low, high = _fences(median, lower, upper, step)
+        apart[level] = (scale(columns["lower"][level]) > high) | (scale(columns["upper"][level]) < low)
+    return apart
+
+
+def _flag_block(data: Tabulation, levels: Floats, first: Ints, last: Ints, tail: float) -> Columns:
+    counts = row_counts(data)
+    top = len(data.support) - 1
+    at_least, at_most = sample_quantile_bounds(data, counts, levels)
+    lowest, highest = seen_range(counts)
+    before, after = np.maximum(first - 1, 0), np.minimum(last + 1, top)
+    above_all, reaches_first = chance_above(counts, levels, [np.full_like(first, top), before])
+    below_all, reaches_last = chance_below(counts, levels, [np.broadcast_to(lowest, last.shape), after])
+    # The rows overrule an interval if they reject all of it. If they all lie past one end, a weaker test is enough.
+    too_high = (first > 0) & (reaches_first < np.where(highest < first, USUAL_TAIL, _REMOTE_TAIL))
+    too_low = (last < top) & (reaches_last < np.where(lowest > last, USUAL_TAIL, _REMOTE_TAIL))
+    hidden_above, hidden_below = np.isinf(at_most), np.isinf(at_least)
+    outside = above_all + below_all >= 0.5 - ROUNDING
+    late = few_at_risk(counts, data.support, last)
+    # Nothing lies beyond the first or the last of ordered categories.
+    room_below, room_above = (data.support_names is None) | np.stack([first > 0, last < top])
     return {
-        "mean": mean,
-        "median": median,
-        "sd": np.where(np.isfinite(mean), sd, np.inf),
-        "lower": lower,
-        "upper": upper,
+        "rows": real_rows(data),
+        "effective_rows": np.array([data.effective_rows(tau) for tau in levels.ravel()]),
+        "censored": data.n_censored,
+        "sample_quantile": np.where(at_least == at_most, at_least, np.nan),
+        "at_least": at_least,
+        "at_most": at_most,
+        "prior_driven": outside | too_high | too_low | hidden_above | hidden_below | late,
+        "unbounded_below": ((below_all > tail + ROUNDING) & room_below) | hidden_below | late,
+        "unbounded_above": ((above_all > tail + ROUNDING) & room_above) | hidden_above,
+        "in_bucket": (at_least < at_most) & ~hidden_above & ~hidden_below,
+        "few_at_risk": late,
     }
 
 
-def is_poor_mean(columns: Columns) -> Mask:
-    """Where the median is the estimate to report."""
-    return columns.get("mean_outside", False) | ~np.isfinite(columns["mean"])
+def without_needless(columns: Columns, data: Tabulation) -> Columns:
+    """Leave out the columns about kinds of row that the table does not have."""
+    needless: list[str] = []
+    if not len(data.censored):
+        needless += [*BOUNDS, "in_bucket"]
+    if data.entered is None:
+        needless.append("few_at_risk")
+    if data.n_surveyed is None:
+        needless.append("effective_rows")
+    return {name: values for name, values in columns.items() if name not in needless}
 
 
-def leading(labels: Labelled, columns: Columns, point_estimate: PointEstimate) -> tuple[Floats, str]:
-    """The estimate that a rank or a plot leads with, and its name. By default, never a poor mean."""
-    if point_estimate not in (None, "mean", "median"):
-        raise ValueError(f"`point_estimate` must be 'mean', 'median' or None, got {point_estimate!r}.")
-    name = point_estimate or ("mean" if labels.support_names is None else "median")
-    outside = is_poor_mean(columns)
-    if name == "median" or point_estimate or not outside.any():
-        return columns[name], name
-    return np.where(outside, columns["median"], columns["mean"]), "mean or median"
+def flagged_estimates(
+    posterior: Posterior, ci_prob: float, monotone: bool = False, checks: bool = False
+) -> Columns:
+    """`estimate`, with every flag that this kind of result can have."""
+    columns = estimate(posterior, ci_prob, monotone, checks)
+    first, last = columns["first"], columns["last"]
+    columns["stands_apart"] = _stands_apart(posterior, columns)
+    if posterior.support is not None:
+        at_edge = (first == 0) | (last == len(posterior.support) - 1)
+        columns["at_edge"] = at_edge & (posterior.support_names is None)
+    data, whole = posterior.data, posterior.whole.data
+    if data is None or whole is None:
+        return columns
+    columns |= join_blocks(
+        _flag_block(
+            data.take(rows), posterior.levels, first[:, rows], last[:, rows], tail_probability(ci_prob)
+        )
+        for rows in blocks_of(*data.counts.shape)
+    )
+    columns["unbounded_below"] |= np.isinf(columns["lower"])
+    columns["unbounded_above"] |= np.isinf(columns["upper"])
+    return without_needless(columns, whole)
+
+
+def flag(columns: Columns, name: str) -> np.ndarray:
+    """One flag, which is false where the result cannot have it."""
+    return columns.get(name, np.zeros(columns["mean"].shape, bool))
+
+
+def bounds_of(columns: Columns) -> tuple[Floats, Floats]:
+    """Where censoring hides a quantile above and below: the bound that the rows give. NaN elsewhere."""
+    unknown = np.full(columns["mean"].shape, np.nan)
+    least, most = (columns.get(name, unknown) for name in BOUNDS)
+    return (
+        np.where(np.isinf(most) & np.isfinite(least), least, np.nan),
+        np.where(np.isinf(least) & np.isfinite(most), most, np.nan),
+    )
+
+
+def hidden_and_closed(posterior: Posterior, columns: Columns) -> np.ndarray:
+    """Where censoring hides a quantile on one side, and a prior that is not known to be the default closes it."""
+    least, most = bounds_of(columns)
+    return (np.isfinite(least) | np.isfinite(most)) & (not posterior.has_default_prior)
+
+
+def name_quantile(posterior: Posterior, level: int, group: int) -> str:
+    label = posterior.groups[[group]].tolist()[0]
+    whose = f" of group {label!r}" if len(posterior.whole.groups) > 1 else ""
+    return f"the {posterior.levels[level]:g} quantile{whose}"
+
+
+def warn_of_hidden(posterior: Posterior, columns: Columns, hidden: np.ndarray, advice: str) -> None:
+    """Say in words what the rows give for the first of the ``hidden`` (level, group) answers, if any."""
+    if not hidden.any():
+        return
+    counts = hidden.sum(axis=1)
+    level = int(counts.argmax())
+    group = int(hidden[level].argmax())
+    least, most = (bound[level, group] for bound in bounds_of(columns))
+    side, bound = ("at or below", most) if np.isnan(least) else ("at or beyond", least)
+    others = f" Censoring hides it in {counts[level]} groups in all." if counts[level] > 1 else ""
+    if posterior.has_default_prior is None:
+        advice += " This result was saved by an earlier version. Fit it again to get open ends."
+    amount = f"{bound:g} {posterior.unit or ''}".rstrip()
+    warn_user(
+        f"The data only place {name_quantile(posterior, level, group)} {side} {amount}; how far comes from the "
+        f"prior.{others} {advice}"
+    )

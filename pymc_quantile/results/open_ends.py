@@ -1,15 +1,30 @@
-"""Open ends: a draw of a quantile that lies past all that the rows can show counts as the scale's limit."""
+"""Open ends: a draw of a quantile that lies past all that the rows can show counts as the scale's limit.
 
+docs/diagnostics.md gives the rules in words. Each is written for the upper end, and a ``step`` of −1 mirrors the
+support to give the lower one.
+"""
+
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.special import betainc
 
-from pymc_quantile.core.compiled import Floats, Mask
+from pymc_quantile.core.compiled import Floats, Ints, Mask
+from pymc_quantile.core.group_counts import GroupCounts
+from pymc_quantile.data.tabulation import Tabulation
+from pymc_quantile.data.worth import at_level
+from pymc_quantile.results.blocks import ROUNDING, Columns, blocks_of
+from pymc_quantile.results.empirical import FEW, LONGEST_STRETCH, life_table, row_counts
 from pymc_quantile.warning import warn_user
 
 # The usual interval, which flags refer to. If less of a posterior than its tail is open, the mean is left as it is.
-USUAL_PROB = 0.9
 USUAL_TAIL = 0.05
+USUAL_PROB = 1 - 2 * USUAL_TAIL
+# With this many rows expected beyond a quantile, all rows fall short of it with a chance of at most USUAL_TAIL.
+_ROWS_TO_BOUND = -np.log(USUAL_TAIL)
+# Up to this level one expected row is enough: the calibration study shows that the step past the rows then covers.
+_MODEST_LEVEL = 0.9
 
 
 class Reach(NamedTuple):
@@ -66,7 +81,7 @@ class Reach(NamedTuple):
         return mattering.counted(values), (below | above)[..., 0]
 
 
-def warn_of_open_thresholds(columns: dict[str, Any], reach: Reach, thresholds: Floats) -> None:
+def warn_of_open_thresholds(columns: Columns, reach: Reach, thresholds: Floats) -> None:
     """``thresholds`` has the axes (threshold, row)."""
     limits = thresholds[:, None]
     is_open = (limits > reach.highest) & (columns["upper"] > reach.highest)
@@ -78,9 +93,7 @@ def warn_of_open_thresholds(columns: dict[str, Any], reach: Reach, thresholds: F
         )
 
 
-def with_open_ends(
-    columns: dict[str, Any], reach: Reach, values: Floats, probability: Floats | float
-) -> dict[str, Any]:
+def with_open_ends(columns: Columns, reach: Reach, values: Floats, probability: Floats | float) -> Columns:
     """Estimates and intervals as they are reported. They describe ``values``, which have these probabilities."""
     if reach.is_closed:
         return columns
@@ -100,3 +113,140 @@ def with_open_ends(
     if "mean_outside" in columns:
         opened["mean_outside"] = columns["mean_outside"] & ~is_open
     return columns | opened
+
+
+def rows_needed(levels: Floats | float) -> Floats:
+    """How many rows must be expected above a quantile for the rows to show it."""
+    return np.where(levels > _MODEST_LEVEL + ROUNDING, _ROWS_TO_BOUND, 1.0) - ROUNDING
+
+
+def _counts(data: Tabulation, step: int) -> Iterator[GroupCounts]:
+    """A block of groups at a time. Delayed entry hides nothing when the support is read downwards."""
+    for rows in blocks_of(*data.counts.shape):
+        counts = row_counts(data.take(rows))
+        yield counts if step > 0 else counts._replace(entered=np.zeros_like(counts.exact)).mirrored()
+
+
+class LastRows(NamedTuple):
+    """For each group: the last cell in which a row ends, and the last that a censored row reaches. −1 if none."""
+
+    ended: Ints
+    reached: Ints
+    n_left: Floats  # the censored rows that reach the last cell in which a row ends, or go beyond it
+
+    @classmethod
+    def of(cls, data: Tabulation, step: int) -> "LastRows":
+        cells, parts = np.arange(len(data.support)), []
+        for counts in _counts(data, step):
+            ended = np.where(counts.exact + counts.closed + counts.left > 0, cells, -1).max(axis=1)
+            reached = np.where(counts.right > 0, cells, -1).max(axis=1)
+            parts.append((ended, reached, (counts.right * (cells >= ended[:, None])).sum(axis=1)))
+        return cls(*map(np.concatenate, zip(*parts, strict=True)))
+
+    @property
+    def cells(self) -> Ints:
+        """The last cell that the rows bear on, and then the last that a row is known to reach."""
+        return np.maximum(self.ended, [self.reached - 1, self.reached])
+
+    @property
+    def highest_is_censored(self) -> bool:
+        return bool(self.reached.max() >= max(self.ended.max(), 0))
+
+
+def _own_quantiles(counts: GroupCounts, levels: Floats) -> tuple[Ints, Floats]:
+    """(level, group): the cell of the Kaplan-Meier quantile, and the rows expected to be followed beyond it."""
+    table = life_table(counts)
+    before = np.pad(table.survival(), [(0, 0), (1, 0)], constant_values=1)
+    cells = np.array([(1 - before[:, 1:] < level - ROUNDING).sum(axis=1) for level in levels])
+    at = np.arange(len(before)), cells
+    # The rows at risk over the share that survives is the size of an uncensored group with the same reach.
+    sizes = np.pad(table.at_risk, [(0, 0), (0, 1)])[at] / before[at]
+    return cells, sizes * (1 - levels[:, None]) + ROUNDING
+
+
+def _lies_beyond(counts: GroupCounts, levels: Floats, cells: Ints) -> Mask:
+    """(level, group): the sign test, at Peto's effective size, puts the quantile above each level's cell."""
+    table = life_table(counts)
+    survival = np.maximum(table.survival()[:, cells].T, ROUNDING)
+    beyond = np.maximum(table.at_risk - table.events, ROUNDING)[:, cells].T
+    return betainc(beyond, beyond * (1 - survival) / survival + 1, 1 - levels[:, None]) < USUAL_TAIL
+
+
+def _upper_cells(data: Tabulation, step: int, levels: Floats, borrows: bool) -> tuple[Ints, Mask]:
+    """(2, level, group + 1) as `LastRows.cells`, and where no upper end is finite. The last group is a new one.
+
+    An end that is closed has cells past the support.
+    """
+    closed = len(data.support)
+    needed = rows_needed(levels)[:, None]
+    own = [_own_quantiles(counts, levels) for counts in _counts(data, step)]
+    quantile, expected = (np.hstack(part) for part in zip(*own, strict=True))
+    if data.worth is not None:
+        expected *= [at_level(data.worth.total, level if step > 0 else 1 - level) for level in levels]
+    last = LastRows.of(data, step)
+    shows = expected >= needed
+    # Censoring thins the far tail, so a censored group lends its rows to others only if they show its own quantile.
+    lent = np.where(shows | (last.reached < 0), expected, 0.0) * borrows
+    has_lenders = lent.sum(axis=1, keepdims=True) >= needed
+    lenders = [cells[worth > 2 * ROUNDING] for cells, worth in zip(quantile, lent, strict=True)]
+
+    # A group with many rows left past the lenders' typical quantile is not like them, and may be cured.
+    is_apart = has_lenders & (last.n_left >= FEW)
+    if is_apart.any():
+        typical = np.array([np.median(cells) if len(cells) else 0 for cells in lenders], np.int64)
+        is_apart &= np.hstack([_lies_beyond(part, levels, typical) for part in _counts(data, step)])
+    # A group that borrows may be like those that are hidden, so it gets no further than they and the lenders do.
+    cells, table_end = last.cells[:, None], last.cells.max(axis=1)[:, None, None]
+    hidden_from = np.where(is_apart & ~shows, cells, -1).max(axis=2, keepdims=True)
+    hidden_from = np.where(hidden_from < 0, closed, hidden_from)
+    shared = np.maximum(hidden_from, np.array([[part.max(initial=0)] for part in lenders]))
+    shared = np.minimum(shared, table_end if last.highest_is_censored else closed)
+
+    found = np.where(has_lenders & ~is_apart, np.maximum(cells, shared), cells)
+    found = np.where(shows & (last.n_left == 0), closed, found)
+    new = np.where(has_lenders, shared, table_end if borrows else -1)
+    is_new = np.append(data.n_rows == 0, True)
+    found = np.where(is_new, new, np.pad(found, [(0, 0), (0, 0), (0, 1)]))
+    return found, ~has_lenders & np.pad(~shows, [(0, 0), (0, 1)], constant_values=True)
+
+
+def _pooled_counts(data: Tabulation) -> GroupCounts:
+    return GroupCounts.of(*np.sum([np.sum(counts, axis=1) for counts in _counts(data, 1)], axis=0))
+
+
+def late_until(data: Tabulation) -> float:
+    """Up to this value, no row of the table is at risk for a good part of the way. Nothing bounds the hazard there."""
+    if data.entered is None:
+        return -np.inf
+    start = (life_table(_pooled_counts(data)).at_risk[0] > ROUNDING).argmax()
+    return data.support[0] + (data.support[start] - data.support[0]) / LONGEST_STRETCH
+
+
+def scale_limits(data: Tabulation) -> tuple[float, float]:
+    """Ordered categories stop at the first and the last, and values stop at zero if the support has none below it."""
+    if data.support_names is not None:
+        return data.support[0], data.support[-1]
+    return 0.0 if data.support[0] >= 0 else -np.inf, np.inf
+
+
+def reach_of(data: Tabulation, levels: Floats, borrows: bool) -> Reach:
+    """For each level and group, and then for a new group. ``borrows`` says whether groups inform one another."""
+    floor, ceiling = scale_limits(data)
+    points = data.support.astype(np.float64)
+    edges = (data.edges[:-1], data.edges[1:]) if data.binned else (points, points)
+    # The cells run from −1, for a group with no rows, to one past the support.
+    low, high = (np.concatenate([[floor], edge, [np.inf]]) for edge in edges)
+    low_down, high_down = (np.concatenate([[ceiling], edge[::-1], [-np.inf]]) for edge in edges)
+    (highest, reached), no_upper = _upper_cells(data, 1, levels, borrows)
+    (lowest, reached_down), no_lower = _upper_cells(data, -1, 1 - levels, borrows)
+    if data.entered is not None:
+        pooled_cells, _ = _own_quantiles(_pooled_counts(data), levels)
+        no_lower |= points.take(pooled_cells, mode="clip") < late_until(data)
+    return Reach(
+        lowest=low_down[lowest + 1],
+        highest=high[highest + 1],
+        lower_cap=np.where(no_lower, floor, low[reached + 1]),
+        upper_cap=np.where(no_upper, ceiling, high_down[reached_down + 1]),
+        floor=np.broadcast_to(float(floor), lowest.shape),
+        ceiling=np.broadcast_to(float(ceiling), lowest.shape),
+    )

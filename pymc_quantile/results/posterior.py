@@ -1,4 +1,4 @@
-"""The posterior of the groups' quantiles in one form, whatever kind of result it came from."""
+"""The posterior of the groups' quantiles on a support, in one form, whatever kind of result it came from."""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 import pandas as pd
 import xarray as xr
+from numpy.random import Generator
 from numpy.typing import ArrayLike, NDArray
 
 from pymc_quantile.aliases import Labels
@@ -16,20 +17,15 @@ from pymc_quantile.core.edges import cell_edges
 from pymc_quantile.core.theta_prior import ThetaPrior
 from pymc_quantile.data.grouping import grouping_from_labels
 from pymc_quantile.data.tabulation import Tabulation
-from pymc_quantile.results.blocks import BLOCK_SIZE, blocks_of
-from pymc_quantile.results.open_ends import Reach
+from pymc_quantile.results.blocks import BLOCK_SIZE, blocks_of, count_cells
+from pymc_quantile.results.open_ends import Reach, reach_of
 from pymc_quantile.results.quantiles import Labelled
-from pymc_quantile.results.reach import reach_of
-from pymc_quantile.results.selection import find_groups, find_levels, locate, match_columns
+from pymc_quantile.results.selection import find_groups, find_levels, label_index, locate, match_columns
 
 # What gives a user's own result a record.
 ATTACH = "`pmq.attach(idata, model, data)`, or `pmq.recover_quantiles` if the likelihood is the marginal one"
-
-
-def count_cells(cells: NDArray[Any], n_cells: int) -> Ints:
-    """For each row of ``cells``, how often it holds each cell."""
-    offsets = n_cells * np.arange(len(cells))[:, None]
-    return np.bincount((cells + offsets).ravel(), minlength=len(cells) * n_cells).reshape(-1, n_cells)
+# With fewer points, an uneven support may lie on a lattice by its author's choice, and not the values'.
+_FEWEST_FOR_A_LATTICE = 50
 
 
 class Block(NamedTuple):
@@ -60,9 +56,23 @@ class Posterior(Labelled):
     positions: Ints | None = None  # of these groups among their peers
     has_default_prior: bool | None = False  # on the quantiles, which closes no end; None in formats before 5
     borrows: bool = True  # whether the groups inform one another, if only through their default priors
-    is_coupled: bool = (
-        False  # whether effects, such as those of the grouping columns, tie the groups together
-    )
+    is_coupled: bool = False  # whether effects, such as those of the grouping columns, tie the groups
+
+    @classmethod
+    def of_data(cls, data: Tabulation, levels: Floats, by_level: bool, **known: Any) -> "Posterior":
+        """With the labels, the support and the scale of these data."""
+        scale = {name: getattr(data, name) for name in ("value_name", "unit", "binned", "support_names")}
+        groups = label_index(data.groups, data.group_dim)
+        return Posterior(groups, levels, by_level, data.support, data=data, **scale, **known)
+
+    @property
+    def whole(self) -> "Posterior":
+        """The posterior of all fitted groups."""
+        return self.peers or self
+
+    @property
+    def points(self) -> Floats:
+        return np.array(self.support, np.float64)
 
     @cached_property
     def _reach_of_all(self) -> Reach:
@@ -74,12 +84,12 @@ class Posterior(Labelled):
     def reach(self) -> Reach:
         """The values that rows bear on, by level and group."""
         groups = slice(-1) if self.positions is None else self.positions
-        return (self.peers or self)._reach_of_all.take(slice(None), groups)
+        return self.whole._reach_of_all.take(slice(None), groups)
 
     @property
     def reach_of_new_group(self) -> Reach:
         """The same by level, for a group with no rows."""
-        return (self.peers or self)._reach_of_all.take(slice(None), -1)
+        return self.whole._reach_of_all.take(slice(None), -1)
 
     @property
     def group_columns(self) -> pd.DataFrame:
@@ -92,16 +102,15 @@ class Posterior(Labelled):
 
     @property
     def index(self) -> pd.Index:
-        """The dimension's name is one that netCDF takes, which the column's own need not be."""
+        """Named after the grouping column, whose name the dimension lacks if netCDF would refuse it."""
         grouping = None if self.data is None else self.data.grouping
         is_column = grouping is not None and grouping.shape[1] == 1
         return self.groups.rename(str(self.group_columns.columns[0])) if is_column else self.groups
 
     @property
     def scale(self) -> dict[str, Any]:
-        if self.data is None:
-            return super().scale | {"lacks_rows": True}
-        return super().scale | {"n_dropped": self.data.n_dropped}
+        about = {"lacks_rows": True} if self.data is None else {"n_dropped": self.data.n_dropped}
+        return super().scale | about
 
     @property
     def without_open_ends(self) -> Self:
@@ -117,14 +126,13 @@ class Posterior(Labelled):
                 return match_columns(columns, groups)
         return find_groups(self.groups, groups, remedy, self.data and self.data.grouping)
 
-    def members(self, named: Any, argument: str, remedy: str = "") -> Ints:
+    def members(self, named: Any, argument: str) -> Ints:
         """The position of the group with this one label, or of all those with the column values in this dict."""
         if isinstance(named, list | set | np.ndarray | pd.Index | pd.Series):
-            raise TypeError(
-                f"`{argument}` must be one group's label, or a dict of column values; got a {type(named).__name__}."
-            )
+            raise TypeError(f"`{argument}` must be one group's label or a dict of column values, not a list.")
         if not isinstance(named, Mapping):
-            return self.find([named], remedy)
+            is_level = isinstance(named, float) and 0 < named < 1
+            return self.find([named], f' For a level, write {{"tau": {named}}}.' if is_level else "")
         if self.data is None and list(named) == [self.groups.name]:
             # These may be whole labels that only look like joined columns.
             return find_groups(self.groups, named[self.groups.name])
@@ -158,7 +166,7 @@ class Posterior(Labelled):
             data=None if self.data is None else self.data.take(positions),
             theta_prior=self.theta_prior and self.theta_prior.take(positions),
             random_alpha=_take(self.random_alpha, positions, 2),
-            peers=self.peers or self,
+            peers=self.whole,
             positions=positions if self.positions is None else self.positions[positions],
         )
 
@@ -173,7 +181,7 @@ class Posterior(Labelled):
 
     @property
     def has_column_effects(self) -> bool:
-        """An effect of the groups' sizes alone is one number, which tells no sets apart and hardly ties them."""
+        """With one grouping column, the only effect is that of the groups' sizes, which hardly ties them."""
         return self.is_coupled and self.group_columns.shape[1] > 1
 
     def check_joint(self) -> None:
@@ -250,9 +258,7 @@ class Posterior(Labelled):
         """An array with a ``"tau"`` axis as a DataArray, which keeps that axis only if the result has it."""
         known = {"tau": self.levels, self.groups.name: self.groups, "support": self.support}
         coords = {dim: known.get(dim, np.arange(size)) for dim, size in zip(dims, values.shape, strict=True)}
-        attrs: dict[str, Any] = {"binned": int(self.binned)} | ({"unit": self.unit} if self.unit else {})
-        if self.support_names:
-            attrs["support_names"] = list(self.support_names)
+        attrs = {name: own for name, own in super().scale.items() if own} | {"binned": int(self.binned)}
         array = xr.DataArray(values, coords, dims, name, attrs)
         return array if self.by_level else array.squeeze("tau", drop=bool(np.isnan(self.levels[0])))
 
@@ -261,3 +267,61 @@ def _take(array: NDArray[Any] | None, positions: Ints, axis: int) -> NDArray[Any
     if array is None or (array.shape[axis] == 1 and len(positions)):
         return array
     return array[(slice(None),) * axis + (positions,)]
+
+
+def point_mass_shares(posterior: Posterior) -> Floats:
+    """The share of each binned cell's values that are tied on its point: those that its neighbours do not explain."""
+    data = posterior.whole.data
+    if data is None:
+        return np.zeros(len(posterior.points))
+    counts, widths = data.counts.sum(axis=0, dtype=np.float64), np.diff(data.edges)
+    density = np.pad(counts / np.where(widths > 0, widths, 1), 1)
+    expected = np.maximum(density[:-2], density[2:]) * widths
+    # The count must pass twice that of its denser neighbour by four Poisson standard deviations.
+    is_point_mass = counts > 2 * expected + 4 * np.sqrt(expected + 1)
+    return np.where(is_point_mass, 1 - expected / np.maximum(counts, 1), 0.0)
+
+
+def _lattice_step(points: Floats) -> float | None:
+    """The values' own step, which the default support keeps even where it skips some of them."""
+    gaps = np.diff(points)
+    if len(points) >= _FEWEST_FOR_A_LATTICE and not np.allclose(gaps, gaps[0], atol=0):
+        for step in (gaps.min(), 1.0):
+            if np.abs(gaps / step - np.round(gaps / step)).max() < 1e-4:
+                return step
+    return None
+
+
+def fill_cells(posterior: Posterior, cells: Ints, rng: Generator) -> Floats:
+    """Values drawn evenly within their binned cells, as `shares_above` takes them to lie."""
+    points = posterior.points
+    edges = cell_edges(points)
+    low, high = edges[:-1] - points, edges[1:] - points
+    if step := _lattice_step(points):
+        low, high = np.floor(np.array([low, high]) / step + 1e-6).astype(np.int64)
+        low[0] -= 1
+        offsets = step * rng.integers(low[cells], high[cells]) + step
+    else:
+        offsets = rng.uniform(low[cells], high[cells])
+    return points[cells] + offsets * (rng.random(cells.shape) >= point_mass_shares(posterior)[cells])
+
+
+def shares_above(posterior: Posterior, points: Floats, thresholds: Floats) -> Floats:
+    """(threshold, cell): the share of the cell that lies strictly above. Only a binned cell can lie across it."""
+    shares = (points > thresholds[:, None]).astype(np.float64)
+    if not posterior.binned:
+        return shares
+    edges = cell_edges(points)
+    cells = (np.searchsorted(edges, thresholds) - 1).clip(0, len(points) - 1)
+    is_cut = (edges[0] <= thresholds) & (thresholds < edges[-1])
+    if posterior.data is None:
+        # The default support puts a point on a round number only if values are tied there.
+        is_cut &= points[cells] != thresholds
+    rows, cells = np.flatnonzero(is_cut), cells[is_cut]
+    low, cut, high = np.array([edges[cells], thresholds[rows], edges[cells + 1]]) - points[cells]
+    if step := _lattice_step(points):
+        low, cut, high = np.floor(np.array([low, cut, high]) / step + 1e-6)
+        low -= cells == 0
+    tied = point_mass_shares(posterior)[cells]
+    shares[rows, cells] = tied * shares[rows, cells] + (1 - tied) * (high - cut) / (high - low)
+    return shares

@@ -1,4 +1,4 @@
-"""Draws of future values and of quantiles, for fitted groups, new groups and new rows."""
+"""Draws of future values, of quantiles and of whole distributions, for fitted groups, new groups and new rows."""
 
 import numpy as np
 import xarray as xr
@@ -7,9 +7,11 @@ from numpy.typing import ArrayLike
 from pymc_quantile.aliases import Labels, Seed, Table
 from pymc_quantile.compat import Result
 from pymc_quantile.core.checks import check_whole
-from pymc_quantile.data.memory import DEFAULT_MEMORY_LIMIT, MemoryLimit
-from pymc_quantile.progress import silenced
+from pymc_quantile.data.memory import DEFAULT_MEMORY_LIMIT, MemoryLimit, check_memory
+from pymc_quantile.progress import silenced, with_progress
 from pymc_quantile.results.opening import read_quantiles
+from pymc_quantile.results.reading import read_posterior
+from pymc_quantile.results.theta import WORKING_COPIES, pick_samples, theta_by_group
 
 
 def predict(
@@ -31,11 +33,9 @@ def predict(
     ----------
     idata : InferenceData or DataTree
         What `fit` or `regress` returned, or the result of your own model after `attach`.
-    groups : optional
-        One fitted group or a list; an unknown label is an error. By default all, or none if ``new_groups``
-        is given.
-    new_groups : optional
-        One label or a list, for groups that were not fitted. Each draws its quantile from π.
+    groups, new_groups : optional
+        One label or a list, of groups that were fitted and of groups that were not. By default, all fitted groups if
+        no new one is named. A new group draws its quantile from π.
     new_data : table, optional
         For a result of `regress`, in place of both: the rows to predict.
     tau : optional
@@ -56,10 +56,6 @@ def predict(
     DataArray
         Values over (draw, [tau], group, [row]): support points, or on binned data anywhere in their cells. The
         coordinate ``new`` marks new groups.
-
-    See Also
-    --------
-    predict_quantile, draw_theta
 
     Examples
     --------
@@ -99,9 +95,7 @@ def predict_quantile(
         so ``new_data`` needs no groups. For `fit`, each fitted group counts by its rows.
     tau : optional
         One level or a list. All by default. A new group of `fit` has its levels drawn apart, so they may cross.
-    draws : int
-        How many to make.
-    random_seed, memory_limit
+    draws, random_seed, memory_limit
         As for `predict`.
 
     Returns
@@ -110,10 +104,6 @@ def predict_quantile(
         Support points, over (draw, [tau]), with the coordinate ``new`` set to True. If over 5% of the draws lie
         past all that the rows can show, those are infinite, or the scale's limit. A model with a π for each arm has
         that dimension too.
-
-    See Also
-    --------
-    predict, plot_mixing
 
     Examples
     --------
@@ -124,6 +114,61 @@ def predict_quantile(
     (500,)
     """
     quantiles = read_quantiles(idata, tau=tau, new_data=new_data, population=population)
-    return quantiles.draw_quantiles(
-        check_whole(draws, "draws"), np.random.default_rng(random_seed), memory_limit
+    draws = check_whole(draws, "draws")
+    return quantiles.draw_quantiles(draws, np.random.default_rng(random_seed), memory_limit)
+
+
+def draw_theta(
+    idata: Result,
+    *,
+    groups: Labels = None,
+    tau: ArrayLike | None = None,
+    draws: int = 1000,
+    random_seed: Seed = None,
+    memory_limit: MemoryLimit = DEFAULT_MEMORY_LIMIT,
+    progressbar: bool = True,
+) -> xr.DataArray:
+    """Draws of θ, each group's probabilities over the support, given the data.
+
+    Any feature of a group's distribution follows from them, such as a tail probability or the mean. The draws
+    are exact given those of the quantile. Only for a group with intervals that cross, or noisy readings, do they
+    come from a short Markov chain.
+
+    Parameters
+    ----------
+    idata, groups, tau, draws, random_seed, memory_limit, progressbar
+        As for `predict`, but not a regression. Each level is a fit of its own, with its own θ.
+
+    Returns
+    -------
+    DataArray
+        Over (draw, [tau], group, support).
+
+    Examples
+    --------
+    The probability that the next value is above 10:
+
+    >>> import pymc_quantile as pmq
+    >>> idata = pmq.fit({"days": [3, 5, 8, 8, 8, 13, 21]}, value="days", tau=0.5, random_seed=1)
+    >>> theta = pmq.draw_theta(idata, random_seed=1)
+    >>> tail = theta.where(theta.support > 10).sum("support")
+    >>> bool(0.2 < tail.mean() < 0.4)
+    True
+    """
+    posterior = read_posterior(idata).select(groups, tau)
+    n_groups, n_cells = posterior.require_data("`draw_theta`").counts.shape
+    draws = check_whole(draws, "draws")
+    n_levels = len(posterior.levels)
+    check_memory(
+        8 * draws * n_cells * (n_levels * n_groups + WORKING_COPIES),
+        memory_limit,
+        f"{draws:,} draws of θ for {n_groups:,} groups",
+        "Ask for fewer `groups`, `draws` or levels of `tau`.",
     )
+    rng = np.random.default_rng(random_seed)
+    out = np.empty((draws, n_levels, n_groups, n_cells))
+    thetas = theta_by_group(posterior, pick_samples(posterior, draws, rng), rng)
+    with silenced(not progressbar):
+        for level, group, theta in with_progress(thetas, n_levels * n_groups, "Drawing θ"):
+            out[:, level, group] = theta
+    return posterior.labelled(out, ("draw", "tau", posterior.groups.name, "support"), "theta")

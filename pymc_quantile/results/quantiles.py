@@ -15,11 +15,11 @@ from numpy.random import Generator
 from numpy.typing import ArrayLike, NDArray
 
 from pymc_quantile.aliases import Labels, Table
-from pymc_quantile.core.compiled import Floats, Ints
+from pymc_quantile.core.compiled import Floats, Ints, Mask
 from pymc_quantile.data.grouping import as_categorical
 from pymc_quantile.data.memory import MemoryLimit
 from pymc_quantile.results.blocks import Columns
-from pymc_quantile.results.contrast_sides import Side
+from pymc_quantile.results.open_ends import Reach
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,7 +48,8 @@ class Labelled:
     @property
     def scale(self) -> dict[str, Any]:
         """What a table of values must say about them."""
-        return {"unit": self.unit, "binned": self.binned, "support_names": self.support_names}
+        names = {"support_names": list(self.support_names)} if self.support_names else {}
+        return {"unit": self.unit, "binned": bool(self.binned), **names}
 
     def title(self, quantile: bool = True) -> str:
         """Such as "0.9 quantile of wait (days)"."""
@@ -72,24 +73,17 @@ class Labelled:
         shape = (1 if inner is None else len(inner), len(self.levels), len(self.groups))
         table = pd.DataFrame({name: np.broadcast_to(part, shape).T.ravel() for name, part in columns.items()})
         rows, levels, within = np.indices(shape[::-1]).reshape(3, -1)
+        parts = [self.index.get_level_values(place)[rows] for place in range(self.index.nlevels)]
+        order: Any = slice(None)
         if by_columns:
-            parts = [
-                pd.Index(column.iloc[rows], tupleize_cols=False) for _, column in self.group_columns.items()
-            ]
-        else:
-            parts = [self.index.get_level_values(place)[rows] for place in range(self.index.nlevels)]
-        is_ordered = by_columns and any(isinstance(part, pd.CategoricalIndex) for part in parts)
-        order = (
-            np.lexsort([as_categorical(pd.Series(part)).codes for part in parts[::-1]])
-            if is_ordered
-            else None
-        )
+            parts = [pd.Index(own.iloc[rows], tupleize_cols=False) for _, own in self.group_columns.items()]
+            if any(isinstance(part, pd.CategoricalIndex) for part in parts):
+                order = np.lexsort([as_categorical(pd.Series(part)).codes for part in parts[::-1]])
         if self.by_level:
             parts.append(pd.Index(self.levels[levels], name="tau"))
         if inner is not None:
             parts.append(inner[within])
-        table = table.set_axis(pd.MultiIndex.from_arrays(parts) if len(parts) > 1 else parts[0])
-        return table if order is None else table.iloc[order]
+        return table.set_axis(pd.MultiIndex.from_arrays(parts) if len(parts) > 1 else parts[0]).iloc[order]
 
 
 class Question(NamedTuple):
@@ -101,6 +95,43 @@ class Question(NamedTuple):
     first: Ints
     second: Ints
     ci_prob: float
+
+
+class Side(NamedTuple):
+    """One side of a contrast. Draws have one more axis than the rest, which comes last."""
+
+    points: Floats  # draws on the support, as they count in a mean
+    values: Floats  # the same, spread over their cells if these are binned, as they count in a median
+    least: Floats  # the lowest quantile that each draw may stand for
+    most: Floats  # and the highest
+    openness: Floats  # 1 for a draw that is open above, −1 for one open below, and otherwise 0
+    flags: Columns
+
+    @classmethod
+    def of(cls, points: Floats, values: Floats, reach: Reach, flags: Columns) -> "Side":
+        if reach.is_closed:
+            return cls(points, values, values, values, np.zeros(values.shape, np.int8), flags)
+        reach = reach.by_draw
+        for_means, _ = reach.for_means(points, 1 / points.shape[-1])
+        openness = np.subtract(values > reach.highest, values < reach.lowest, dtype=np.int8)
+        return cls(for_means, reach.counted(values), reach.least(values), reach.most(values), openness, flags)
+
+    @property
+    def draws(self) -> list[Floats]:
+        return [self.points, self.values, self.least, self.most, self.openness]
+
+    def take(self, *index: Any) -> "Side":
+        flags = {name: part[index] for name, part in self.flags.items()}
+        return Side._make([*(draws[index] for draws in self.draws), flags])
+
+    def averaged(self, kept: Mask) -> "Side":
+        """The mean over the ``kept`` rows, as a single row. It has the flags that most of them have."""
+        flags = {
+            name: part.mean(axis=1, keepdims=True, where=kept) > 0.5 for name, part in self.flags.items()
+        }
+        with np.errstate(invalid="ignore"):
+            means = [draws.mean(axis=1, keepdims=True, where=kept[..., None]) for draws in self.draws]
+        return Side._make([*means, flags])
 
 
 class Comparison(NamedTuple):

@@ -25,6 +25,8 @@ from pymc_quantile.results.selection import find_levels, label_index, refuse_nea
 JOINT_ATTRIBUTE = "pymc_quantile_joint_levels"
 SAMPLE_DIMS = ("chain", "draw")
 _OWN_DIMS = (*SAMPLE_DIMS, "tau", "support")
+# The fields of a `Posterior` that such an array has as attributes, and the counts that it has as coordinates.
+_ABOUT = ("has_default_prior", "borrows", "is_coupled")
 _KINDS = ("exact", "right", "left", "opened", "closed", "entered")
 
 
@@ -65,11 +67,7 @@ def probability_array(posterior: Posterior, table: Floats, name: str) -> xr.Data
     coords: dict[str, Any] = {f"rows_{kind}": ((dim, "support"), counts[kind]) for kind in kinds}
     if data.n_surveyed is not None:
         coords["rows_surveyed"] = (dim, data.n_surveyed)
-    about = {
-        "has_default_prior": int(bool(posterior.has_default_prior)),
-        "borrows": int(posterior.borrows),
-        "is_coupled": int(posterior.is_coupled),
-    }
+    about = {name: int(bool(getattr(posterior, name))) for name in _ABOUT}
     return array.assign_coords(coords).assign_attrs(about)
 
 
@@ -108,14 +106,14 @@ def _tabulation(array: xr.DataArray, found: Posterior) -> Tabulation:
 def read_probability_array(array: xr.DataArray) -> Posterior:
     if "support" not in array.dims or "support" not in array.coords or "draw" in array.dims:
         raise ValueError(
-            "A DataArray must hold probabilities over a `support` coordinate, like that of "
-            f"`quantile_posterior`, but this one has the dimensions {array.dims}. "
-            "For draws, pass the whole result."
+            "A DataArray must hold probabilities over a `support` coordinate, like that of `quantile_posterior`, "
+            f"but this one has the dimensions {array.dims}. For draws, pass the whole result."
         )
     if not array.indexes["support"].is_monotonic_increasing:
         array = array.sortby("support")
     dim = group_dim(array.drop_vars("rows_surveyed", errors="ignore"), "group")
     table = with_dims(array, "tau", dim, "support")
+    about: dict[str, Any] = {name: bool(array.attrs[name]) for name in _ABOUT if name in array.attrs}
     found = Posterior(
         groups=label_index(table[dim].to_numpy(), dim),
         levels=levels_of(array),
@@ -127,9 +125,7 @@ def read_probability_array(array: xr.DataArray) -> Posterior:
         value_name=array.attrs.get("value_name", "value"),
         support_names=tuple(array.attrs.get("support_names", ())) or None,
         column_names=tuple(array.attrs.get("group_columns", ())),
-        has_default_prior=bool(array.attrs.get("has_default_prior", False)),
-        is_coupled=bool(array.attrs.get("is_coupled", False)),
-        borrows=bool(array.attrs.get("borrows", True)),
+        **about,
     )
     has_rows = "rows_exact" in array.coords and not np.isnan(found.levels).any()
     return replace(found, data=_tabulation(array, found)) if has_rows else found
@@ -145,15 +141,6 @@ def _support_coordinate(idata: Result) -> NDArray[Any] | None:
     return None
 
 
-def _as_cells(beta: xr.DataArray, support: NDArray[Any] | None) -> xr.DataArray | None:
-    """The draws' positions on the support, or None if some lie off it."""
-    if support is None:
-        return None
-    values = beta.to_numpy()
-    cells = np.minimum(np.searchsorted(support, values), len(support) - 1)
-    return beta.copy(data=cells) if np.array_equal(support[cells], values) else None
-
-
 def _find_draws(
     posterior: xr.Dataset, record: Record | None, support: NDArray[Any] | None, var_name: str | None
 ) -> tuple[xr.DataArray | None, bool]:
@@ -161,19 +148,18 @@ def _find_draws(
     names = DEFAULT_NAMES if record is None else record.names
     if var_name is not None and var_name not in posterior:
         raise ValueError(f"`var_name` is {var_name!r}, but the posterior holds {list(posterior.data_vars)}.")
-    k = posterior.get(names["k"]) if support is not None else None
-    if k is not None and k.dtype.kind not in "iu":
-        k = None
-    beta = posterior.get(var_name or names["beta"])
-    # Beside a record, or in another shape than k, a `beta` may well be a regression's coefficients.
-    use_k = record is not None or beta is None or (k is not None and k.shape != beta.shape)
-    if k is not None and support is not None and (var_name == names["k"] or (var_name is None and use_k)):
-        check_index([k.min(), k.max()], len(support))
-        return k, True
+    k, beta = posterior.get(names["k"]), posterior.get(var_name or names["beta"])
+    if k is not None and support is not None and k.dtype.kind in "iu":
+        # Beside a record, or in another shape than k, a `beta` may well be a regression's coefficients.
+        prefers_k = record is not None or beta is None or k.shape != beta.shape
+        if var_name == names["k"] or (var_name is None and prefers_k):
+            check_index([k.min(), k.max()], len(support))
+            return k, True
     if beta is not None and var_name != names["k"]:
-        cells = _as_cells(beta, support)
-        if cells is not None:
-            return cells, True
+        if support is not None:
+            cells = np.minimum(np.searchsorted(support, beta.to_numpy()), len(support) - 1)
+            if np.array_equal(support[cells], beta):
+                return beta.copy(data=cells), True
         if record is None or var_name is not None:
             if beta.dtype.kind not in "iuf" or not np.isfinite(beta).all():
                 raise ValueError(f"The draws of {beta.name!r} must all be finite numbers.")
@@ -182,8 +168,7 @@ def _find_draws(
         return None, True
     raise ValueError(
         f"The posterior holds {list(posterior.data_vars)}, but no `beta` with the groups' quantiles, and "
-        "no `k` with a `support` coordinate. Name the quantiles with `var_name=`, or call "
-        f"{ATTACH}."
+        f"no `k` with a `support` coordinate. Name the quantiles with `var_name=`, or call {ATTACH}."
     )
 
 
@@ -235,18 +220,15 @@ def _with_record(found: Posterior, record: Record, posterior: xr.Dataset) -> Pos
     if (random := _over_support(posterior, record.alpha_name, len(data.support))) is not None:
         alpha = with_dims(random, *SAMPLE_DIMS, "tau", group_dim(random, dim), "support").to_numpy()
         alpha = alpha.reshape(-1, *alpha.shape[2:])
-    return replace(
-        found,
-        groups=recorded[at],
+    return Posterior.of_data(
+        data if isinstance(at, slice) else data.take(at),
+        found.levels,
+        found.by_level,
+        draws=found.draws,
         table=table,
         prior=prior,
         theta_prior=record.theta_prior and record.theta_prior.take(at),
         random_alpha=alpha,
-        data=data if isinstance(at, slice) else data.take(at),
-        binned=data.binned,
-        unit=data.unit,
-        value_name=data.value_name,
-        support_names=data.support_names,
         has_default_prior=record.has_default_prior,
         is_coupled=record.is_coupled,
         joint=bool(posterior.attrs.get(JOINT_ATTRIBUTE, 0)),
@@ -285,8 +267,10 @@ def read_posterior(idata: Result, var_name: str | None = None) -> Posterior:
             raise ValueError(f"{draws.name!r} needs a `tau` coordinate that gives each of its levels.")
         groups = label_index(arranged[dim].to_numpy(), dim)
         found = Posterior(groups, levels, "tau" in draws.dims, support, arranged.to_numpy(), joint=True)
-    if record is not None and np.isnan(found.levels).any():
-        found = replace(found, levels=np.atleast_1d(record.tau))
+    if record is not None:
+        if np.isnan(found.levels).any():
+            found = replace(found, levels=np.atleast_1d(record.tau))
+        found = _with_record(found, record, posterior)
 
     pi_name = (DEFAULT_NAMES if record is None else record.names)["pi"]
     pi = None if support is None else _over_support(posterior, pi_name, len(support))
@@ -296,4 +280,4 @@ def read_posterior(idata: Result, var_name: str | None = None) -> Posterior:
         found = replace(found, mixing=np.broadcast_to(mixing, shape))
     elif pi is not None and pi.ndim == 4 and found.groups.name not in pi.dims:
         found = replace(found, mixing_by_arm=pi)
-    return found if record is None else _with_record(found, record, posterior)
+    return found

@@ -1,9 +1,11 @@
-"""From the labels and levels that a user names to positions, and refusals of what cannot be used."""
+"""Reading the groups, levels, thresholds and values that a user names, and refusing what cannot be used."""
 
 import difflib
 import os
 from collections.abc import Hashable, Mapping
 from contextlib import suppress
+from datetime import timedelta
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -11,32 +13,32 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from pymc_quantile.aliases import Labels
+from pymc_quantile.aliases import Labels, Table
 from pymc_quantile.core.checks import check_levels
 from pymc_quantile.core.compiled import Floats, Ints
+from pymc_quantile.data.reading.columns import gather, table_columns
+from pymc_quantile.data.reading.durations import NANOSECONDS
 from pymc_quantile.data.reading.faults import listing
 from pymc_quantile.data.reading.labels import as_key, as_text
+from pymc_quantile.data.row_table import read_table
 from pymc_quantile.data.tabulation import Tabulation
-
-_NEAR_MISSES = (
-    (str | os.PathLike, "Open a saved result first, with `arviz.from_netcdf(path)`."),
-    (Tabulation, "Call `pmq.fit(data)` or `pmq.quantile_posterior(data)` first."),
-    (pd.DataFrame, "Pass the result itself, and not its rows or a table made from it."),
-    (
-        xr.Dataset,
-        "Pass the whole result, which `arviz.from_netcdf` opens, or a DataArray of probabilities over the support, "
-        'such as a bootstrap\'s "probability".',
-    ),
-)
+from pymc_quantile.formulas.columns import as_rows
+from pymc_quantile.results.quantiles import Labelled
 
 
 def refuse_near_misses(idata: object) -> None:
     """Give a remedy for what is often passed in place of a result."""
-    for kinds, remedy in _NEAR_MISSES:
+    remedies = {
+        (str, os.PathLike): "Open a saved result first, with `arviz.from_netcdf(path)`.",
+        (Tabulation,): "Call `pmq.fit(data)` or `pmq.quantile_posterior(data)` first.",
+        (pd.DataFrame,): "Pass the result itself, and not its rows or a table made from it.",
+        (
+            xr.Dataset,
+        ): 'Pass the whole result, which `arviz.from_netcdf` opens, or a bootstrap\'s "probability".',
+    }
+    for kinds, remedy in remedies.items():
         if isinstance(idata, kinds):
-            raise TypeError(
-                f"`idata` must be what `pmq.fit` or `pm.sample` returned, got a {type(idata).__name__}. {remedy}"
-            )
+            raise TypeError(f"`idata` must be a fitted result, got a {type(idata).__name__}. {remedy}")
 
 
 def refuse_unused(why: str, **arguments: object) -> None:
@@ -83,13 +85,6 @@ def locate(known: pd.Index, labels: list[Any]) -> Ints:
     return known.get_indexer(pd.Index(labels, tupleize_cols=False))
 
 
-def _column_with(label: Any, grouping: pd.DataFrame | None) -> Hashable | None:
-    """The column that holds ``label``, if the groups join several."""
-    if grouping is None or grouping.shape[1] < 2:
-        return None
-    return next((name for name, column in grouping.items() if label in column.tolist()), None)
-
-
 def find_groups(
     known: pd.Index, groups: Labels, remedy: str = "", grouping: pd.DataFrame | None = None
 ) -> Ints:
@@ -101,8 +96,9 @@ def find_groups(
         names = {str(name).casefold(): name for name in known[:10_000].tolist()}
         close = difflib.get_close_matches(str(label).casefold(), names, n=1)
         hint = f"Did you mean {names[close[0]]!r}?" if close else f"They begin {known[:3].tolist()}."
-        if (column := _column_with(label, grouping)) is not None:
-            hint += f" For the groups with that {column!r}, write {{{column!r}: {label!r}}}."
+        if grouping is not None and grouping.shape[1] > 1:
+            for column in [name for name, values in grouping.items() if label in values.tolist()][:1]:
+                hint += f" For the groups with that {column!r}, write {{{column!r}: {label!r}}}."
         if isinstance(groups, tuple) and locate(known, [groups])[0] >= 0:
             hint = f"For the one group {groups!r}, write `groups=[{groups!r}]`."
         raise ValueError(f"{label!r} is not among the fitted groups of {known.name!r}. {hint}{remedy}")
@@ -123,9 +119,7 @@ def match_columns(columns: pd.DataFrame, wanted: Mapping[Hashable, Any], argumen
         codes, distinct = pd.factorize(columns[name])
         matches &= np.isin(codes, find_groups(label_index(distinct.tolist(), str(name)), values))
     if not matches.any():
-        raise ValueError(
-            f"No fitted group has all of {dict(wanted)}. `summary(by_columns=True)` lists the groups."
-        )
+        raise ValueError(f"No fitted group has all of {dict(wanted)}. `summary(by_columns=True)` lists them.")
     return np.flatnonzero(matches)
 
 
@@ -142,3 +136,53 @@ def find_levels(known: Floats, tau: ArrayLike, argument: str = "tau") -> Ints:
             "in `tau`."
         )
     return matches.argmax(axis=1)
+
+
+def _as_number(threshold: Any, labels: Labelled) -> float:
+    """A threshold in the units of the support. A category whose name is a number may be given as that number."""
+    if (names := labels.support_names) is not None:
+        texts = [str(threshold)]
+        if isinstance(threshold, Real):
+            texts += [f"{float(threshold):.15g}", str(float(threshold))]
+        for text in texts:
+            if text in names:
+                return float(names.index(text))
+        raise ValueError(
+            f"`threshold` is {threshold!r:.60}, which is none of the values' categories. Name one of {list(names)}."
+        )
+    if isinstance(threshold, timedelta | np.timedelta64):
+        if labels.unit not in NANOSECONDS:
+            raise TypeError("`threshold` is a duration, but the fitted values were not. Give a number.")
+        threshold = pd.Timedelta(threshold) / pd.Timedelta(NANOSECONDS[labels.unit])
+    if not isinstance(threshold, Real) or np.isnan(float(threshold)):
+        raise TypeError(f"`threshold` must be one number in the units of the data, got {threshold!r:.60}.")
+    return float(threshold)
+
+
+def read_thresholds(threshold: Any, labels: Labelled) -> tuple[Floats, pd.Index | None]:
+    """(threshold, row) numbers, from one threshold, a list, or a mapping by group. A list also gives its labels."""
+    if isinstance(threshold, Mapping | pd.Series):
+        positions = locate(labels.groups, list(threshold.keys()))
+        by_row = {row: own for row, (_, own) in zip(positions, threshold.items(), strict=True)}
+        if missing := [label for row, label in enumerate(labels.groups) if row not in by_row]:
+            raise ValueError(
+                f"`threshold` has no entry for {missing[0]!r}. Give one for each group, or choose the groups with "
+                "`groups=`. For several thresholds in every group, pass a list."
+            )
+        return np.array([[_as_number(by_row[row], labels) for row in range(len(labels.groups))]]), None
+    is_list = pd.api.types.is_list_like(threshold)
+    given = as_labels(threshold, "threshold") if is_list else [threshold]
+    numbers = np.array([[_as_number(own, labels)] for own in given])
+    return numbers.repeat(len(labels.groups), axis=1), pd.Index(given, name="threshold") if is_list else None
+
+
+def read_new_values(new_data: Table, labels: Labelled) -> tuple[Floats, pd.Index]:
+    """The column of values in new rows, in the units that were fitted, and the rows' labels."""
+    rows, name = as_rows(new_data), labels.value_name
+    if name not in (table_columns(rows) or ()):
+        raise ValueError(f"`new_data` must be a table with the values to place, in a column {name!r}.")
+    found = gather(rows, {"value": name}, None)
+    index = pd.RangeIndex(found.n_rows, name="row") if found.index is None else found.index
+    if labels.support_names:
+        return np.array([_as_number(own, labels) for own in list(rows[name])]), index
+    return read_table(rows, name, unit=labels.unit).lower, index

@@ -1,7 +1,9 @@
-"""A posterior on a support, as quantiles at rows."""
+"""A posterior on a support as quantiles at rows, with its predictions for fitted groups and for new ones."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, fields, replace
-from typing import Any, Literal
+from itertools import chain
+from typing import Any, Literal, Self
 
 import numpy as np
 import pandas as pd
@@ -13,46 +15,75 @@ from scipy.special import ndtr
 from pymc_quantile.aliases import Labels, Table
 from pymc_quantile.core.compiled import Floats
 from pymc_quantile.core.edges import midpoints
-from pymc_quantile.data.memory import MemoryLimit
-from pymc_quantile.results.blocks import ENOUGH_DRAWS, Columns, join_blocks, spread_out, stratified_cells
+from pymc_quantile.data.memory import MemoryLimit, check_memory
+from pymc_quantile.progress import with_progress
+from pymc_quantile.results.blocks import (
+    ENOUGH_DRAWS,
+    Columns,
+    blocks_of,
+    draw_from_rows,
+    join_blocks,
+    spread_out,
+    stratified_cells,
+)
 from pymc_quantile.results.convergence import ess_and_r_hat
-from pymc_quantile.results.estimates import describe, estimate_block, percentiles, tail_probability
-from pymc_quantile.results.flags import (
+from pymc_quantile.results.estimates import (
     bounds_of,
+    describe,
+    estimate,
+    flag,
+    flagged_estimates,
     hidden_and_closed,
-    warn_if_mostly_unknown,
+    name_quantile,
+    percentiles,
+    tail_probability,
     warn_of_hidden,
-    with_flags,
     without_needless,
 )
-from pymc_quantile.results.grouped.future import check_new_groups, draw_new_quantiles, draw_values
-from pymc_quantile.results.grouped.population import pooled
 from pymc_quantile.results.grouped.shares import group_centiles, group_shares, new_group_shares
-from pymc_quantile.results.grouped.sides import compare_groups, sides_of
-from pymc_quantile.results.open_ends import Reach, warn_of_open_thresholds
-from pymc_quantile.results.posterior import Block, Posterior
+from pymc_quantile.results.grouped.sides import compare_groups, population_side, sides_of
+from pymc_quantile.results.open_ends import USUAL_PROB, LastRows, warn_of_open_thresholds
+from pymc_quantile.results.posterior import Block, Posterior, fill_cells, shares_above
 from pymc_quantile.results.quantiles import Comparison, Labelled, Quantiles, Question
-from pymc_quantile.results.reach import last_rows
-from pymc_quantile.results.selection import label_index
-from pymc_quantile.results.thresholds import shares_above
+from pymc_quantile.results.selection import as_labels, label_index, locate
+from pymc_quantile.results.theta import (
+    WORKING_COPIES,
+    new_quantile_cells,
+    pick_samples,
+    theta_by_group,
+    theta_of_new_group,
+)
+from pymc_quantile.warning import warn_user
+
+# Reusing draws of θ adds at most one part in this many to the variance of predictions.
+_MARGIN = 100
+# Far into a censored tail few rows are left, and θ varies more than the group's size suggests.
+_FEWEST_THETAS = 25
 
 
-def _describe(posterior: Posterior, block: Block, reach: Reach, tail: float, monotone: bool) -> Columns:
-    columns = estimate_block(posterior, block, reach, tail, monotone)
-    if block.cells is not None:
-        columns["ess"], columns["r_hat"] = ess_and_r_hat(block.cells, block.points)
-    return columns
-
-
-def _convergence_of_mixing(posterior: Posterior) -> Columns:
-    """Without the groups' own draws, the chain is judged by the mean position of π, which they all share."""
-    support, mixing = posterior.require_mixing("summary")
-    found = []
-    for draws in np.moveaxis(mixing @ np.arange(len(support)), -1, 0):
-        points, cells = np.unique(draws, return_inverse=True)
-        found.append(ess_and_r_hat(cells.reshape(1, *draws.shape), points))
-    ess, r_hat = np.stack(found, axis=1)
-    return {"ess": ess, "r_hat": r_hat}
+def _check_new_groups(posterior: Posterior, new_groups: Labels) -> list[Any]:
+    labels = as_labels(new_groups, "new_groups")
+    fitted = locate(posterior.groups, labels) >= 0
+    if fitted.any():
+        raise ValueError(f"`new_groups` names {labels[fitted.argmax()]!r}, which was fitted. Use `groups`.")
+    posterior.require_mixing("A new group")
+    columns = list(posterior.group_columns)
+    names_columns = isinstance(new_groups, Mapping) and set(new_groups) <= set(columns)
+    if names_columns or (isinstance(new_groups, tuple) and len(labels) == len(columns) > 1):
+        raise ValueError(
+            f"`new_groups` lists labels, and these look like column values: {labels}. For one new group, give one "
+            "label. Its values in the grouping columns play no part; for those, use `regress`."
+        )
+    prior = posterior.theta_prior
+    by_group: Any = [posterior.random_alpha] if prior is None else np.atleast_2d(prior.alpha, prior.share)
+    # Where the shapes follow the grouping columns, a new group gets their mean shares.
+    by_group = by_group[:1] if posterior.is_coupled and posterior.has_default_prior else by_group
+    if any(rows is not None and (rows != rows[..., :1, :]).any() for rows in by_group):
+        raise ValueError(
+            "`alpha` differs by group in this model, so a new group has none. Fit it as a group with no rows "
+            "(see `groups` in `tabulate`), or use `predict_quantile`, which does not need `alpha`."
+        )
+    return labels
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,10 +94,8 @@ class GroupQuantiles(Posterior, Quantiles):
     population: bool = False
 
     @classmethod
-    def of(
-        cls, posterior: Posterior, groups: Labels, new_groups: Labels, population: bool
-    ) -> "GroupQuantiles":
-        new = () if new_groups is None else tuple(check_new_groups(posterior, new_groups))
+    def of(cls, posterior: Posterior, groups: Labels, new_groups: Labels, population: bool) -> Self:
+        new = () if new_groups is None else tuple(_check_new_groups(posterior, new_groups))
         known = {field.name: getattr(posterior, field.name) for field in fields(posterior)}
         whole = cls(**known, new_groups=new, population=population)
         if groups is None:
@@ -77,30 +106,47 @@ class GroupQuantiles(Posterior, Quantiles):
     def with_new_groups(self) -> Labelled:
         if not self.new_groups:
             return self
-        return replace(
-            self, groups=label_index([*self.groups, *self.new_groups], str(self.groups.name)), data=None
-        )
+        labels = label_index([*self.groups, *self.new_groups], str(self.groups.name))
+        return replace(self, groups=labels, data=None)
 
     @property
     def seen_range(self) -> tuple[float, float]:
-        data = (self.peers or self).require_data("This")
-        low, high = (data.support[::step][last_rows(data, step).cells[0].max()] for step in (-1, 1))
+        data = self.whole.require_data("This")
+        low, high = (data.support[::step][LastRows.of(data, step).cells[0].max()] for step in (-1, 1))
         return low, high
 
     def estimates(
         self, ci_prob: float, monotone: bool = False, detail: Literal["bare", "flags", "all"] = "flags"
     ) -> Columns:
-        tail, reach = tail_probability(ci_prob), self.reach
-        each = _describe if detail == "all" else estimate_block
-        columns = join_blocks(
-            each(self, block, reach, tail, monotone) for block in self.blocks(detail == "all")
-        )
+        if detail == "bare":
+            return estimate(self, ci_prob, monotone)
+        columns = flagged_estimates(self, ci_prob, monotone, checks=detail == "all")
         if detail == "all" and self.draws is None and self.mixing is not None:
-            columns |= _convergence_of_mixing(self)
-        return columns if detail == "bare" else with_flags(self, columns, tail)
+            # Without the groups' own draws, the chains are judged by the mean position of π, which all share.
+            checks = np.empty((2, len(self.levels), 1))
+            for level, draws in enumerate(np.moveaxis(self.mixing @ np.arange(len(self.points)), -1, 0)):
+                points, cells = np.unique(draws, return_inverse=True)
+                checks[:, level] = ess_and_r_hat(cells.reshape(1, *draws.shape), points)
+            columns["ess"], columns["r_hat"] = checks
+        return columns
 
     def warn_of_priors(self, columns: Columns) -> None:
-        warn_if_mostly_unknown(self, columns)
+        if "rows" not in columns:
+            return
+        # A flag on half of the groups or more is too grave to leave to a column.
+        hidden, late = (
+            marked & (2 * marked.sum(axis=1, keepdims=True) >= (columns["rows"] > 0).sum())
+            for marked in (hidden_and_closed(self, columns), flag(columns, "few_at_risk"))
+        )
+        warn_of_hidden(self, columns, hidden, "See the columns `at_least` and `at_most`.")
+        if late.any():
+            level, group = np.argwhere(late)[0]
+            others = f" That holds for {late[level].sum()} groups in all." if late[level].sum() > 1 else ""
+            warn_user(
+                f"Few rows or none are at risk early on, so the data cannot tell {name_quantile(self, level, group)}."
+                f"{others} Ask for it given survival to an age `a` at which enough have entered: keep the rows whose "
+                "value exceeds `a`, fit `value - a` with `entry` as `(entry - a).clip(0)`, and add `a` to the answer."
+            )
 
     def warn_of_thresholds(self, columns: Columns, thresholds: Floats) -> None:
         least, most = bounds_of(columns)
@@ -134,7 +180,7 @@ class GroupQuantiles(Posterior, Quantiles):
         reach = self.reach.take(level).by_draw
         if reach.is_closed:
             return [cells]
-        points = self.support.astype(np.float64)
+        points = self.points
         # A cap is the edge of a cell, and takes that cell's place. The limits come before and after all cells.
         edges = np.concatenate([[np.nextafter(points[0], -np.inf)], midpoints(points), points[-1:]])
         moves: Any = (reach.counted, "left"), (reach.least, "right"), (reach.most, "left")
@@ -153,9 +199,8 @@ class GroupQuantiles(Posterior, Quantiles):
         side = sides_of(self.take(some), ci_prob, np.random.default_rng(0))
 
         def half_range(high: Floats, low: Floats) -> Floats:
-            [top], [bottom] = (
-                percentiles(own.swapaxes(1, 2), [ndtr(z)]) for own, z in ((high, 1), (low, -1))
-            )
+            [top] = percentiles(high.swapaxes(1, 2), [ndtr(1)])
+            [bottom] = percentiles(low.swapaxes(1, 2), [ndtr(-1)])
             with np.errstate(invalid="ignore"):
                 return np.maximum(top - bottom, 0)[:, None] / 2
 
@@ -164,7 +209,7 @@ class GroupQuantiles(Posterior, Quantiles):
         return pd.Index([self.index.name], name="between"), columns
 
     def shares(self, thresholds: Floats, tail: float, rng: Generator) -> tuple[Labelled, Columns]:
-        whole, n_fitted = self.peers or self, len(self.groups)
+        whole, n_fitted = self.whole, len(self.groups)
         data = whole.require_data("`exceedance`")
         parts = [group_shares(self, thresholds[:, :n_fitted], tail, rng)] if n_fitted else []
         if self.new_groups:
@@ -178,13 +223,54 @@ class GroupQuantiles(Posterior, Quantiles):
         return group_centiles(self, new_data, self.population, tail, rng)
 
     def draw_values(self, draws: int, size: int | None, rng: Generator, limit: MemoryLimit) -> xr.DataArray:
-        return draw_values(self, self.with_new_groups.groups, draws, size, rng, limit)
+        whole, labels = self.whole, self.with_new_groups.groups
+        support = whole.require_data("`predict`").support
+        n_values, n_levels, n_fitted, n_groups = size or 1, len(self.levels), len(self.groups), len(labels)
+        check_memory(
+            8 * draws * (n_levels * n_groups * n_values + WORKING_COPIES * max(len(support), n_values)),
+            limit,
+            f"{draws * n_values:,} predicted values for each of {n_groups:,} groups",
+            "Ask for fewer `groups`, `draws` or levels of `tau`, or a smaller `size`.",
+        )
+        samples = pick_samples(whole, draws, rng)
+        # A large group's θ hardly varies. With d draws of it from n rows, a share of the predicted values has an
+        # extra variance of 1 / (n d) beside its own 1 / draws, so fewer serve where each gives a single value.
+        n_rows = np.maximum(self.require_data("`predict`").n_rows, 1)
+        n_used = np.maximum(_MARGIN * draws // n_rows, _FEWEST_THETAS).astype(np.int64)
+        new = (
+            (level, group, theta_of_new_group(whole, level, samples, rng))
+            for group in range(n_fitted, n_groups)
+            for level in range(n_levels)
+        )
+        thetas = chain(theta_by_group(self, samples, rng, None if size else n_used), new)
+        cells = np.empty((draws, n_levels, n_groups, n_values), np.min_scalar_type(len(support)))
+        for level, group, theta in with_progress(thetas, n_levels * n_groups, "Predicting"):
+            cells[:, level, group] = draw_from_rows(np.resize(theta, (draws, len(support))), n_values, rng)
+        values = np.empty(cells.shape, np.float64 if self.binned else support.dtype)
+        for rows in blocks_of(draws, cells[0].size):
+            values[rows] = fill_cells(whole, cells[rows], rng) if self.binned else support[cells[rows]]
+
+        dim = self.groups.name
+        array = replace(whole, groups=labels).labelled(values, ("draw", "tau", dim, "row"), self.value_name)
+        array.coords["is_new" if dim == "new" else "new"] = dim, np.arange(n_groups) >= n_fitted
+        return array if size else array.squeeze("row", drop=True)
 
     def draw_quantiles(self, draws: int, rng: Generator, limit: MemoryLimit) -> xr.DataArray:
-        if not self.population:
-            return draw_new_quantiles(self, draws, rng, limit)
-        together = pooled(self, draws, rng)
-        side = sides_of(together, 0.9, rng)
-        return together.labelled(
-            np.where(side.openness, side.points, side.values)[:, 0].T, ("draw", "tau"), "beta"
-        )
+        if self.population:
+            side = population_side(self, draws, USUAL_PROB, rng)
+            values = np.where(side.openness, side.points, side.values)
+            return self.labelled(values[:, 0].T, ("draw", "tau"), "beta")
+        arms = list(self.arms().values()) or [self]
+        support, _ = arms[0].require_mixing("`predict_quantile`")
+        n_bytes = 8 * draws * (len(self.levels) + WORKING_COPIES * len(support))
+        check_memory(n_bytes, limit, f"{draws:,} draws of a new group's quantile", "Ask for fewer `draws`.")
+        # Arms share their posterior samples, so that differences between them are right.
+        samples, reach, arrays = pick_samples(self, draws, rng), self.reach_of_new_group, []
+        for arm in arms:
+            _, mixing = arm.require_mixing("`predict_quantile`")
+            values = support[[new_quantile_cells(mixing, at, samples, rng) for at in range(len(self.levels))]]
+            if not reach.is_closed:
+                values, _ = reach.by_draw.for_means(values, 1 / draws)
+            arrays.append(self.labelled(values.T, ("draw", "tau"), "beta").assign_coords(new=True))
+        pi = self.mixing_by_arm
+        return arrays[0] if pi is None else xr.concat(arrays, pi[pi.dims[2]]).transpose("draw", ...)

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -18,26 +17,30 @@ from pymc_quantile.results.blocks import (
     BLOCK_SIZE,
     ENOUGH_DRAWS,
     FEWER_DRAWS,
+    MOST_DRAWS,
     ROUNDING,
     Columns,
     blocks_of,
     join_blocks,
     sums_onward,
 )
-from pymc_quantile.results.empirical import cdf_bounds, few_at_risk, real_rows, row_counts
+from pymc_quantile.results.empirical import FEW, cdf_bounds, few_at_risk, real_rows, row_counts
 from pymc_quantile.results.estimates import describe
-from pymc_quantile.results.grouped.future import theta_of_new_groups
-from pymc_quantile.results.grouped.population import pooled_theta
-from pymc_quantile.results.posterior import Posterior
-from pymc_quantile.results.reach import late_until, scale_limits, share_reach
-from pymc_quantile.results.selection import find_groups
-from pymc_quantile.results.survival import cuts_near, draw_survival
-from pymc_quantile.results.theta import pick_samples, theta_by_group
-from pymc_quantile.results.thresholds import read_new_values, shares_above
+from pymc_quantile.results.open_ends import LastRows, late_until, scale_limits
+from pymc_quantile.results.posterior import Posterior, shares_above
+from pymc_quantile.results.selection import find_groups, read_new_values
+from pymc_quantile.results.theta import (
+    cuts_near,
+    draw_survival,
+    pick_samples,
+    pooled_theta,
+    theta_by_group,
+    theta_of_new_group,
+)
 
 # Draws are weighted so that the quantile has its fitted probability between each two of these percentiles.
 _STRATA = np.array([0.02, 0.15, 0.38, 0.62, 0.85, 0.98])
-# Weighting has failed if it leaves less than this share of the draws' worth, or misses this much probability.
+# Weighting has failed if its effective sample size is under this share of the draws, or it misses this much mass.
 _LEAST_WORTH = 0.15
 _MOST_MISSED = 0.03
 _ESTIMATES = ("mean", "median", "sd", "lower", "upper")
@@ -56,7 +59,7 @@ def _describe(draws: Floats, weights: Floats, tail: float) -> Columns:
 
 
 def _weights(survival: Floats, cuts: Ints, probability: Floats, tau: Floats) -> Floats:
-    """Groups by draws: from the rows' own posterior of the quantile to the fitted one. They sum to 1 or less."""
+    """Groups by draws: importance weights from the rows' own posterior of the quantile to the fitted one."""
     n_groups, n_cuts = cuts.shape
     strata = (survival > 1 - tau[:, None, None]).sum(axis=1) + (n_cuts + 1) * np.arange(n_groups)[:, None]
     onward = np.take_along_axis(sums_onward(probability), cuts, axis=1)
@@ -65,7 +68,10 @@ def _weights(survival: Floats, cuts: Ints, probability: Floats, tau: Floats) -> 
 
 
 def _estimate(posterior: Posterior, above: Floats, size: int, tail: float, rng: Generator) -> Columns:
-    """``above`` is each group's cells' shares above the threshold. A group uses the level nearest to that."""
+    """Each group's share, from the level nearest to its threshold. ``above`` is each cell's share above that.
+
+    Draws given the group's rows alone are weighted to match the fit. Where that fails, all of θ is drawn.
+    """
     probability = np.hstack([block.probability for block in posterior.blocks()])
     cell = (above[:, :-1] == 0).sum(axis=1)
     share = above[np.arange(len(cell)), cell]
@@ -80,9 +86,8 @@ def _estimate(posterior: Posterior, above: Floats, size: int, tail: float, rng: 
     total = weights.sum(axis=1)
     weights /= np.maximum(total, ROUNDING)[:, None]
     is_drawn &= (total > 1 - _MOST_MISSED) & (np.square(weights).sum(axis=1) * size * _LEAST_WORTH < 1)
-    columns = _describe(
-        share[:, None] * survival[:, -2] + (1 - share[:, None]) * survival[:, -1], weights, tail
-    )
+    draws = share[:, None] * survival[:, -2] + (1 - share[:, None]) * survival[:, -1]
+    columns = _describe(draws, weights, tail)
     for own in np.unique(level[~is_drawn]):
         rest = np.flatnonzero(~is_drawn & (level == own))
         slow = posterior.take(rest).select(tau=posterior.levels[own])
@@ -94,80 +99,66 @@ def _estimate(posterior: Posterior, above: Floats, size: int, tail: float, rng: 
     return columns | {"from_level": posterior.levels[level]}
 
 
-def _seen(data: Tabulation, above: Floats) -> Columns:
-    """What the rows alone say."""
+def _with_own_rows(found: Columns, data: Tabulation, above: Floats, tail: float) -> Columns:
+    """Add the Kaplan-Meier share of each group's own rows, and the flags."""
     counts = row_counts(data)
-    lowest, highest = cdf_bounds(counts)
     # Above the last cell lies whatever the curve has not reached.
     at_most, at_least = (
-        1 - (np.diff(cdf, prepend=0.0) * (1 - above)).sum(axis=1) for cdf in (lowest, highest)
+        1 - (np.diff(cdf, prepend=0.0) * (1 - above)).sum(axis=1) for cdf in cdf_bounds(counts)
     )
     is_known = at_most - at_least < ROUNDING
-    is_hidden = ~is_known & (
-        ((at_least < ROUNDING) & counts.right.any(axis=1))
-        | ((at_most > 1 - ROUNDING) & counts.left.any(axis=1))
-    )
+    hidden_above = (at_least < ROUNDING) & counts.right.any(axis=1)
+    hidden_below = (at_most > 1 - ROUNDING) & counts.left.any(axis=1)
+    is_hidden = ~is_known & (hidden_above | hidden_below)
     (late,) = few_at_risk(counts, data.support, (above[:, :-1] == 0).sum(axis=1)[None])
-    return {
+
+    # With no row on one side of the threshold, an end is borrowed if it denies a share that so many rows could miss.
+    missed = 1 - tail ** (1 / np.maximum(data.n_rows, 1))
+    borrows_lower = (at_least > 1 - ROUNDING) & (found["lower"] > 1 - missed + ROUNDING)
+    borrows_upper = (at_most < ROUNDING) & (found["upper"] < missed - ROUNDING)
+    # Nothing lies beyond ordered categories, or below a support that stops at zero.
+    room_above = above.any(axis=1) | (data.support_names is None)
+    room_below = (above < 1).any(axis=1) | (data.support_names is None and data.support[0] != 0)
+    return found | {
         "rows": real_rows(data),
         "sample_share": np.where(is_known, at_least.clip(0, 1), np.nan),
         "at_least": at_least.clip(0, 1),
         "at_most": at_most.clip(0, 1),
         "prior_driven": is_hidden | late | (counts.n_rows <= 2),
+        "unbounded_below": found["unbounded_below"] | (borrows_lower & room_below),
+        "unbounded_above": found["unbounded_above"] | (borrows_upper & room_above),
         "in_bucket": ~is_known & ~is_hidden & (counts.n_rows > 0),
         "few_at_risk": late,
     }
 
 
-def _borrowed_ends(data: Tabulation, above: Floats, columns: Columns, tail: float) -> Columns:
-    """With no row on one side of the threshold, an interval may deny a share there that so many rows could miss."""
-    missed = 1 - tail ** (1 / np.maximum(data.n_rows, 1))
-    # Nothing lies beyond ordered categories, or below a support that stops at zero.
-    is_closed = data.support_names is not None
-    room_above = above.any(axis=1) | (not is_closed)
-    room_below = (above < 1).any(axis=1) | (not is_closed and data.support[0] != 0)
-    return {
-        "unbounded_below": (columns["at_least"] > 1 - ROUNDING)
-        & (columns["lower"] > 1 - missed + ROUNDING)
-        & room_below,
-        "unbounded_above": (columns["at_most"] < ROUNDING)
-        & (columns["upper"] < missed - ROUNDING)
-        & room_above,
-    }
-
-
-class _End(NamedTuple):
+class _End:
     """How far the rows bear on shares, reading upwards or downwards. The last entry is for a new group."""
 
-    last: Ints  # as `share_reach` has it
-    is_cut: Mask
-    limit: float  # of the scale
-    is_reached: bool  # a chosen support reaches past the rows, so exact values on its end point end the scale
+    def __init__(self, data: Tabulation, step: int) -> None:
+        rows = LastRows.of(data, step)
+        # They bear up to the table's last cell, unless several of a group's own are censored before it.
+        is_own, cells = np.append(rows.n_left >= FEW, False), np.append(rows.cells[0], -1)
+        self.last = np.where(is_own, cells, cells.max())
+        self.is_censored = is_own | rows.highest_is_censored
+        self.limit = scale_limits(data)[step > 0]
+        # A default support reaches past the rows, so exact values on its last point mean that the scale ends there.
+        self.scale_goes_on = not data.counts[:, ::step][:, -1].any()
 
-    @classmethod
-    def of(cls, whole: Tabulation, step: int) -> "_End":
-        return cls(
-            *share_reach(whole, step),
-            scale_limits(whole)[step > 0],
-            bool(whole.counts[:, ::step][:, -1].any()),
-        )
-
-    def is_passed(self, groups: Ints, beyond: Floats, has_room: Mask) -> Mask:
-        """``beyond`` is each cell's share past the group's threshold."""
-        last, is_cut = self.last[groups], self.is_cut[groups]
-        share = np.pad(beyond, [(0, 0), (0, 1)])[np.arange(len(last)), last + is_cut]
-        return (
-            has_room & (beyond.any(axis=1) | (not self.is_reached)) & np.where(is_cut, share < 1, share == 0)
-        )
+    def is_passed(self, groups: Ints, beyond: Floats) -> Mask:
+        """Whether each threshold lies past the rows. ``beyond`` is each cell's share past that threshold."""
+        last, is_censored = self.last[groups], self.is_censored[groups]
+        share = np.pad(beyond, [(0, 0), (0, 1)])[np.arange(len(last)), last + is_censored]
+        return (beyond.any(axis=1) | self.scale_goes_on) & np.where(is_censored, share < 1, share == 0)
 
 
-class OpenShares:
+class _OpenShares:
     """What the rows of a whole table can show of its groups' shares. Position −1 is a new group."""
 
     def __init__(self, posterior: Posterior, tail: float) -> None:
-        whole = (posterior.peers or posterior).require_data("A share above a threshold")
-        self.posterior, self.tail, self.points = posterior, tail, whole.support.astype(np.float64)
-        self._top, self._bottom = _End.of(whole, 1), _End.of(whole, -1)
+        whole = posterior.whole.require_data("A share above a threshold")
+        self.posterior, self.tail, self.points = posterior, tail, posterior.points
+        self._top, self._bottom = _End(whole, 1), _End(whole, -1)
         self._late_until = late_until(whole)
         self._missed = 1 - tail ** (1 / max(whole.n_rows.sum(), 1))
 
@@ -184,17 +175,17 @@ class OpenShares:
         as large as all the table's rows could have missed.
         """
         top, bottom, cells = self._top, self._bottom, np.arange(len(self.points))
-        is_above = top.is_passed(groups, above, limits < top.limit)
-        is_below = bottom.is_passed(groups, 1 - above[:, ::-1], limits >= bottom.limit)
-        hidden_above, hidden_below = is_above & top.is_cut[groups], is_below & bottom.is_cut[groups]
+        is_above = top.is_passed(groups, above) & (limits < top.limit)
+        is_below = bottom.is_passed(groups, 1 - above[:, ::-1]) & (limits >= bottom.limit)
+        hidden_above, hidden_below = is_above & top.is_censored[groups], is_below & bottom.is_censored[groups]
         is_late = (limits > self.points[0]) & (limits < self._late_until)
         counted = np.where(hidden_below[:, None], cells[::-1] <= bottom.last[groups, None], above)
         found = estimate(np.where(hidden_above[:, None], cells > top.last[groups, None], counted))
+        lowest = np.select([is_above | is_late, is_below], [0.0, 1 - self._missed], 1.0)
+        highest = np.select([is_below, is_above], [1.0, self._missed], 0.0)
         return found | {
-            "lower": np.minimum(
-                found["lower"], np.select([is_above | is_late, is_below], [0.0, 1 - self._missed], 1.0)
-            ),
-            "upper": np.maximum(found["upper"], np.select([is_below, is_above], [1.0, self._missed], 0.0)),
+            "lower": np.minimum(found["lower"], lowest),
+            "upper": np.maximum(found["upper"], highest),
             "unbounded_below": hidden_above | is_late,
             "unbounded_above": hidden_below,
         }
@@ -213,23 +204,19 @@ class OpenShares:
 
 def group_shares(posterior: Posterior, thresholds: Floats, tail: float, rng: Generator) -> Columns:
     """(threshold, 1, group) columns."""
-    table = OpenShares(posterior, tail)
+    table = _OpenShares(posterior, tail)
     # Weighting costs draws, so a few groups get more: as many as one working array takes.
-    size = int(np.clip(BLOCK_SIZE // (4 * len(posterior.groups)), FEWER_DRAWS, 4 * ENOUGH_DRAWS))
-
-    def at(part: Posterior, limits: Floats, seed: int) -> Columns:
-        own, above = part.require_data("`exceedance`"), table.above(limits)
-        assert part.positions is not None
-        estimate = partial(_estimate, part, size=size, tail=tail, rng=np.random.default_rng(seed))
-        found = table.estimates(estimate, part.positions, above, limits) | _seen(own, above)
-        return found | {
-            name: flag | found[name] for name, flag in _borrowed_ends(own, above, found, tail).items()
-        }
+    size = int(np.clip(BLOCK_SIZE // (4 * len(posterior.groups)), FEWER_DRAWS, MOST_DRAWS))
 
     def answer(task: tuple[slice, int]) -> Columns:
         rows, seed = task
-        part = posterior.take(np.arange(rows.start, rows.stop))
-        found = [at(part, limits[rows], seed) for limits in thresholds]
+        part, found = posterior.take(np.r_[rows]), []
+        assert part.data is not None and part.positions is not None
+        for limits in thresholds[:, rows]:
+            above = table.above(limits)
+            estimate = partial(_estimate, part, size=size, tail=tail, rng=np.random.default_rng(seed))
+            columns = table.estimates(estimate, part.positions, above, limits)
+            found.append(_with_own_rows(columns, part.data, above, tail))
         return {name: np.stack([own[name] for own in found])[:, None] for name in found[0]}
 
     blocks = list(blocks_of(len(posterior.groups), max(4 * size, len(posterior.levels) * len(table.points))))
@@ -240,9 +227,9 @@ def group_shares(posterior: Posterior, thresholds: Floats, tail: float, rng: Gen
 
 def new_group_shares(posterior: Posterior, thresholds: Floats, tail: float, rng: Generator) -> Columns:
     """The same for new groups, from draws of their θ."""
-    table, limits = OpenShares(posterior, tail), thresholds.ravel()
+    table, limits = _OpenShares(posterior, tail), thresholds.ravel()
     samples = pick_samples(posterior, ENOUGH_DRAWS, rng)
-    theta = np.array([own for *_, own in theta_of_new_groups(posterior, range(1), samples, rng)])
+    theta = np.array([theta_of_new_group(posterior, at, samples, rng) for at in range(len(posterior.levels))])
     found = table.from_theta(theta, np.full(len(limits), -1), table.above(limits), limits)
     unseen = {"rows": 0, "sample_share": np.nan, "at_least": 0.0, "at_most": 1.0}
     flags = {"prior_driven": True, "in_bucket": False, "few_at_risk": False}
@@ -250,19 +237,17 @@ def new_group_shares(posterior: Posterior, thresholds: Floats, tail: float, rng:
     return {name: part.reshape(len(thresholds), 1, -1) for name, part in found.items()}
 
 
-def _positions(posterior: Posterior, new_data: Table) -> np.ndarray:
+def _positions(posterior: Posterior, new_data: Table) -> Ints:
     """Each row's group."""
     names = list(posterior.group_columns)
     columns = gather(as_rows(new_data), {"value": posterior.value_name}, names).groups
-    keys = [column.entries.tolist() for column in columns]
-    codes, labels = pd.factorize(
-        pd.Index(list(zip(*keys, strict=True)) if len(keys) > 1 else keys[0], tupleize_cols=False)
-    )
+    entries = [column.entries.tolist() for column in columns]
+    keys = list(zip(*entries, strict=True)) if len(entries) > 1 else entries[0]
+    codes, labels = pd.factorize(pd.Index(keys, tupleize_cols=False))
     if (codes < 0).any():
         raise ValueError(f"`new_data` lacks {names[0]!r} in some row. Fill it in.")
-    return find_groups(
-        posterior.groups, labels.tolist(), " For all groups together, pass `population=True`."
-    )[codes]
+    remedy = " For all groups together, pass `population=True`."
+    return find_groups(posterior.groups, labels.tolist(), remedy)[codes]
 
 
 def group_centiles(
@@ -271,23 +256,17 @@ def group_centiles(
     """Each row uses the fitted level that is nearest to its own. A tied value takes the middle of its step."""
     data = posterior.require_data("`centiles`")
     values, index = read_new_values(new_data, posterior)
-    table = OpenShares(posterior, tail)
+    table = _OpenShares(posterior, tail)
     # Position −1 stands for all groups together, whose rows reach as far as a new group's would.
-    groups = (
-        np.full(len(values), -1) if population or len(data.groups) == 1 else _positions(posterior, new_data)
-    )
+    is_pooled = population or len(data.groups) == 1
+    groups = np.full(len(values), -1) if is_pooled else _positions(posterior, new_data)
     shares = np.empty((len(_ESTIMATES), len(values)))
-
-    def thetas(group: int) -> Floats:
-        if group < 0:
-            return pooled_theta(posterior, FEWER_DRAWS, rng)
-        own = posterior.take(np.array([group]))
-        return np.array(
-            [theta for *_, theta in theta_by_group(own, pick_samples(own, FEWER_DRAWS, rng), rng)]
-        )
-
     for group, members in pd.Series(groups).groupby(groups).indices.items():
-        theta = thetas(int(group))
+        if is_pooled:
+            theta = pooled_theta(posterior, FEWER_DRAWS, rng)
+        else:
+            own, samples = posterior.take(np.array([group])), pick_samples(posterior, FEWER_DRAWS, rng)
+            theta = np.array([at_level for *_, at_level in theta_by_group(own, samples, rng)])
         for block in blocks_of(len(members), len(posterior.levels) * FEWER_DRAWS):
             rows = members[block]
             above = (table.above(values[rows]) + table.above(np.nextafter(values[rows], -np.inf))) / 2

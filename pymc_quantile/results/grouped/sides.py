@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,46 +11,31 @@ from numpy.random import Generator
 from pymc_quantile.core.compiled import Floats, Ints
 from pymc_quantile.data.grouping import as_categorical
 from pymc_quantile.formulas.columns import pattern_codes
-from pymc_quantile.results.blocks import ENOUGH_DRAWS, ROUNDING, Columns, blocks_of, stratified_cells
-from pymc_quantile.results.contrast_sides import Side
-from pymc_quantile.results.coupling import couple
-from pymc_quantile.results.estimates import tail_probability
-from pymc_quantile.results.flags import bounds_of, flag, flagged_estimates
-from pymc_quantile.results.grouped.population import pooled
-from pymc_quantile.results.open_ends import Reach
-from pymc_quantile.results.posterior import Posterior
-from pymc_quantile.results.quantiles import Comparison, Question
+from pymc_quantile.results.blocks import ENOUGH_DRAWS, MOST_DRAWS, ROUNDING, blocks_of, stratified_cells
+from pymc_quantile.results.coupling import bridge_correlation, couple
+from pymc_quantile.results.estimates import bounds_of, flagged_estimates, order_statistic, tail_probability
+from pymc_quantile.results.posterior import Posterior, point_mass_shares
+from pymc_quantile.results.quantiles import Comparison, Question, Side
 from pymc_quantile.results.selection import check_column
-from pymc_quantile.results.thresholds import heaped_shares
+from pymc_quantile.results.theta import pooled_theta
 
+_Pair = tuple[Side, Side]
 _FLAGS = ("prior_driven", "unbounded_below", "unbounded_above", "at_edge", "in_bucket", "few_at_risk")
 
 
 def _spread(posterior: Posterior, cells: Ints, rng: Generator) -> Floats:
     """Values within binned cells: half on each side of the point, but for those that are tied on it."""
-    assert posterior.support is not None
-    points = posterior.support.astype(np.float64)
+    points = posterior.points
     if not posterior.binned:
         return points[cells]
     low, high = posterior.edges(points)
-    # Levels that share a cell keep their order.
     place = rng.uniform(-1, 1, cells.shape)
-    rising = np.argsort(posterior.levels)
-    heaped = heaped_shares(posterior)[cells]
-    place = np.sign(place) * np.maximum(np.abs(place) - heaped, 0) / np.maximum(1 - heaped, ROUNDING)
+    tied = point_mass_shares(posterior)[cells]
+    place = np.sign(place) * np.maximum(np.abs(place) - tied, 0) / np.maximum(1 - tied, ROUNDING)
     values = points[cells] + place * np.where(place < 0, (points - low)[cells], (high - points)[cells])
-    values[rising] = np.sort(values, axis=0)
+    # Levels that share a cell keep their order.
+    values[np.argsort(posterior.levels)] = np.sort(values, axis=0)
     return values
-
-
-def _reach_of_bounds(columns: Columns) -> Reach:
-    """For a result that does not say whose prior it has: a quantile that censoring hides is only bounded."""
-    at_least, at_most = bounds_of(columns)
-    closed = Reach.closed(at_least.shape)
-    return closed._replace(
-        lower_cap=np.where(np.isnan(at_most), np.fmin(at_least, np.inf), -np.inf),
-        upper_cap=np.where(np.isnan(at_least), np.fmax(at_most, -np.inf), np.inf),
-    )
 
 
 def sides_of(posterior: Posterior, ci_prob: float, rng: Generator) -> Side:
@@ -64,19 +50,33 @@ def sides_of(posterior: Posterior, ci_prob: float, rng: Generator) -> Side:
     else:
         if len(posterior.levels) > 1 and (posterior.draws is None or not posterior.joint):
             draws = couple(posterior, draws, rng)
-        points = posterior.support[draws].astype(np.float64)
-        values = _spread(posterior, draws, rng)
+        points, values = posterior.points[draws], _spread(posterior, draws, rng)
     columns = flagged_estimates(posterior, ci_prob)
-    flags = {name: flag(columns, name) for name in _FLAGS if name in columns}
-    reach = _reach_of_bounds(columns) if posterior.has_default_prior is None else posterior.reach
-    return Side.of(points, values, reach, flags)
+    reach = posterior.reach
+    if posterior.has_default_prior is None:
+        # This result does not say whose prior it has, so a quantile that censoring hides is only bounded.
+        at_least, at_most = bounds_of(columns)
+        reach = reach._replace(
+            lower_cap=np.where(np.isnan(at_most), np.fmin(at_least, np.inf), -np.inf),
+            upper_cap=np.where(np.isnan(at_least), np.fmax(at_most, -np.inf), np.inf),
+        )
+    return Side.of(points, values, reach, {name: columns[name] for name in _FLAGS if name in columns})
 
 
-def _members(posterior: Posterior, side: Any, argument: str) -> Ints:
-    if isinstance(side, Mapping):
-        return posterior.members(side, argument)
-    is_level = isinstance(side, float) and 0 < side < 1
-    return posterior.members(side, argument, f' For a level, write {{"tau": {side}}}.' if is_level else "")
+def population_side(posterior: Posterior, draws: int, ci_prob: float, rng: Generator) -> Side:
+    """The quantile of all these groups' values together, with the flags of one group that held all their rows."""
+    cdf = pooled_theta(posterior, draws, rng).cumsum(axis=-1)
+    cells = (cdf[..., :-1] < posterior.levels[:, None, None] - ROUNDING).sum(axis=-1)[:, None]
+    cells = couple(posterior, cells, rng, bridge_correlation(posterior.levels))
+    data = posterior.require_data("`population=True`")
+    together = replace(
+        data.take([0]),
+        counts=data.counts.sum(axis=0, keepdims=True),
+        censored=replace(data.censored, group=np.zeros_like(data.censored.group)),
+        entered=None if data.entered is None else data.entered.sum(axis=0, keepdims=True),
+    )
+    known = {"draws": cells.transpose(2, 0, 1)[None], "has_default_prior": posterior.has_default_prior}
+    return sides_of(Posterior.of_data(together, posterior.levels, True, joint=True, **known), ci_prob, rng)
 
 
 def _is_empty(side: Any) -> bool:
@@ -97,9 +97,7 @@ def _check_average(posterior: Posterior, question: Question, members: list[Ints]
         )
 
 
-def _averages(
-    posterior: Posterior, question: Question, members: list[Ints], rng: Generator
-) -> tuple[Side, Side]:
+def _averages(posterior: Posterior, question: Question, members: list[Ints], rng: Generator) -> _Pair:
     """Each side's mean over its groups. If the sides share values of the other columns, only those count."""
     named = [name for side in question[:2] if isinstance(side, Mapping) for name in side]
     others = [name for name in posterior.group_columns if name not in [*named, question.by]]
@@ -116,45 +114,39 @@ def _averages(
         pairs = zip((question.first, question.second), members, strict=True)
         return [every.take(levels[:, None], np.searchsorted(needed, own)) for levels, own in pairs]
 
-    found = sides(posterior.take(needed))
-    are_open = [side.has_infinite_end(tail_probability(question.ci_prob)) for side in found]
-    counts = [np.ones_like(is_open) for is_open in are_open]
+    found, tail = sides(posterior.take(needed)), tail_probability(question.ci_prob)
+    are_open = [
+        np.isinf(order_statistic(side.least, tail)) | np.isinf(order_statistic(side.most, 1 - tail))
+        for side in found
+    ]
+    kept = [np.ones_like(is_open) for is_open in are_open]
     # A few hidden groups must not leave the average unbounded. Matched ones are left out, with their partners.
     if len(shared):
+        keys_a, keys_b = keys[members[0]], keys[members[1]]
         for pair in range(len(question.first)):
-            hidden = np.union1d(
-                *(keys[own[is_open[pair]]] for own, is_open in zip(members, are_open, strict=True))
-            )
+            hidden = np.union1d(keys_a[are_open[0][pair]], keys_b[are_open[1][pair]])
             if len(hidden) < len(shared) / 2:
-                for own, kept in zip(members, counts, strict=True):
-                    kept[pair] = ~np.isin(keys[own], hidden)
+                kept[0][pair], kept[1][pair] = ~np.isin(keys_a, hidden), ~np.isin(keys_b, hidden)
     elif 0 < max(is_open.mean(axis=1).max() for is_open in are_open) < 0.5:
         found = sides(posterior.take(needed).without_open_ends)
-    one, other = (side.averaged(kept) for side, kept in zip(found, counts, strict=True))
+    one, other = found[0].averaged(kept[0]), found[1].averaged(kept[1])
     if max(map(len, members)) > 1:
-        one.flags["groups"] = other.flags["groups"] = np.maximum(
-            *(kept.sum(axis=1, keepdims=True) for kept in counts)
-        )
+        one.flags["groups"] = other.flags["groups"] = np.maximum(*(own.sum(axis=1)[:, None] for own in kept))
     return one, other
 
 
-def _populations(
-    posterior: Posterior, question: Question, members: list[Ints], rng: Generator
-) -> tuple[Side, Side]:
+def _populations(posterior: Posterior, question: Question, members: list[Ints], rng: Generator) -> _Pair:
     """The quantile of all the values in each side's groups."""
-
-    def side(own: Ints) -> Side:
-        return sides_of(pooled(posterior.take(own), ENOUGH_DRAWS, rng), question.ci_prob, rng)
-
-    one = side(members[0])
-    other = one if np.array_equal(members[0], members[1]) else side(members[1])
+    one = other = population_side(posterior.take(members[0]), ENOUGH_DRAWS, question.ci_prob, rng)
+    if not np.array_equal(members[0], members[1]):
+        other = population_side(posterior.take(members[1]), ENOUGH_DRAWS, question.ci_prob, rng)
     return one.take(question.first), other.take(question.second)
 
 
-def _within_groups(posterior: Posterior, question: Question, rng: Generator) -> Iterator[tuple[Side, Side]]:
-    n_samples = 4000 if posterior.draws is None else posterior.draws[..., 0, 0].size
+def _within_groups(posterior: Posterior, question: Question, rng: Generator) -> Iterator[_Pair]:
+    n_samples = MOST_DRAWS if posterior.draws is None else posterior.draws[..., 0, 0].size
     for rows in blocks_of(len(posterior.groups), n_samples):
-        sides = sides_of(posterior.take(np.arange(rows.start, rows.stop)), question.ci_prob, rng)
+        sides = sides_of(posterior.take(np.r_[rows]), question.ci_prob, rng)
         yield sides.take(question.first), sides.take(question.second)
 
 
@@ -164,7 +156,7 @@ def compare_groups(posterior: Posterior, question: Question, population: bool) -
     if _is_empty(a) and _is_empty(b) and by is None and not population:
         index = posterior.index if len(posterior.groups) > 1 else None
         return Comparison(index, _within_groups(posterior, question, rng))
-    members = [_members(posterior, a, "a"), _members(posterior, b, "b")]
+    members = [posterior.members(a, "a"), posterior.members(b, "b")]
     index, sets = None, [members]
     if by is not None:
         check_column(posterior.group_columns, by, "by")

@@ -7,8 +7,7 @@ import numpy as np
 from pymc_quantile.aliases import Labels
 from pymc_quantile.compat import Result
 from pymc_quantile.core.compiled import Floats, Ints
-from pymc_quantile.results.estimates import estimate, leading
-from pymc_quantile.results.flags import flagged_estimates
+from pymc_quantile.results.estimates import estimate, flagged_estimates, leading
 from pymc_quantile.results.open_ends import Reach
 from pymc_quantile.results.plots import canvas
 from pymc_quantile.results.plots.marks import Marks, key_to

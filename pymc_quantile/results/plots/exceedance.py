@@ -10,7 +10,7 @@ from pymc_quantile.compat import Result
 from pymc_quantile.results.estimates import tail_probability
 from pymc_quantile.results.opening import read_quantiles
 from pymc_quantile.results.plots import canvas
-from pymc_quantile.results.thresholds import read_thresholds
+from pymc_quantile.results.selection import read_thresholds
 
 # The default thresholds span the predicted values, but for this share on each side.
 _LEFT_OUT = 0.02

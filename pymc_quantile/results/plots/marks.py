@@ -6,8 +6,7 @@ import numpy as np
 
 from pymc_quantile.core.compiled import Floats, Mask
 from pymc_quantile.results.blocks import Columns
-from pymc_quantile.results.estimates import is_poor_mean
-from pymc_quantile.results.flags import flag
+from pymc_quantile.results.estimates import flag, is_poor_mean
 from pymc_quantile.results.plots import canvas
 
 

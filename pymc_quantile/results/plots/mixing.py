@@ -9,8 +9,7 @@ from pymc_quantile.compat import Result
 from pymc_quantile.core.compiled import Floats, Ints
 from pymc_quantile.core.edges import midpoints, padded_points
 from pymc_quantile.results.blocks import spread_out
-from pymc_quantile.results.estimates import tail_probability
-from pymc_quantile.results.flags import flag, flagged_estimates
+from pymc_quantile.results.estimates import flag, flagged_estimates, tail_probability
 from pymc_quantile.results.plots import canvas
 from pymc_quantile.results.reading import read_posterior
 

@@ -10,8 +10,7 @@ from pymc_quantile.compat import Result
 from pymc_quantile.core.compiled import Floats, Ints
 from pymc_quantile.results.blocks import spread_out
 from pymc_quantile.results.empirical import real_rows
-from pymc_quantile.results.estimates import PointEstimate, leading
-from pymc_quantile.results.flags import flagged_estimates
+from pymc_quantile.results.estimates import PointEstimate, flagged_estimates, leading
 from pymc_quantile.results.plots import canvas
 from pymc_quantile.results.plots.marks import Marks, key_to
 from pymc_quantile.results.reading import read_posterior

@@ -12,10 +12,9 @@ from pymc_quantile.data.reading.faults import show
 from pymc_quantile.formulas.columns import pattern_codes, read_new_rows
 from pymc_quantile.idata.regression_table import on_link
 from pymc_quantile.results.blocks import ENOUGH_DRAWS, Columns, blocks_of
-from pymc_quantile.results.contrast_sides import Side
 from pymc_quantile.results.coupling import couple_values
 from pymc_quantile.results.open_ends import USUAL_TAIL, Reach
-from pymc_quantile.results.quantiles import Comparison, Question
+from pymc_quantile.results.quantiles import Comparison, Question, Side
 from pymc_quantile.results.regression.fitted import Fitted, Level
 from pymc_quantile.results.regression.rows import Rows
 

@@ -20,8 +20,7 @@ from pymc_quantile.idata.regression_draws import Parameters
 from pymc_quantile.idata.regression_table import RegressionTable
 from pymc_quantile.results.blocks import ENOUGH_DRAWS, blocks_of, spread_out
 from pymc_quantile.results.empirical import FEW
-from pymc_quantile.results.open_ends import USUAL_TAIL, Reach
-from pymc_quantile.results.reach import rows_needed
+from pymc_quantile.results.open_ends import USUAL_TAIL, Reach, rows_needed
 
 # On columns that are scaled to 1, less than this is rounding error.
 _NEGLIGIBLE = 1e-6

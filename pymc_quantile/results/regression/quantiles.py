@@ -23,8 +23,7 @@ from pymc_quantile.results.regression.checks import pattern_checks
 from pymc_quantile.results.regression.distributions import draw_centiles, draw_shares, draw_values, own_shares
 from pymc_quantile.results.regression.fitted import Fitted
 from pymc_quantile.results.regression.rows import Rows
-from pymc_quantile.results.selection import find_levels, match_columns
-from pymc_quantile.results.thresholds import read_new_values
+from pymc_quantile.results.selection import find_levels, match_columns, read_new_values
 
 
 def _pattern_index(patterns: pd.DataFrame) -> pd.Index:
