@@ -10,12 +10,11 @@ from pymc_quantile.distributions.marginal_likelihood import MarginalQuantileLike
 from pymc_quantile.distributions.quantile_dirichlet import QuantileDirichlet
 from pymc_quantile.distributions.quantile_likelihood import QuantileLikelihood
 from pymc_quantile.distributions.truncated_dirichlet import TruncatedDirichlet
-from pymc_quantile.grouped.build import build_model
 from pymc_quantile.grouped.fit import fit
+from pymc_quantile.grouped.model import build_model
 from pymc_quantile.idata.attachment import attach, recover_quantiles
 from pymc_quantile.idata.leave_one_out import add_log_likelihood
-from pymc_quantile.priors.defaults import default_alpha
-from pymc_quantile.priors.shapes.learning import learn_shapes
+from pymc_quantile.priors.shapes.learning import default_alpha, learn_shapes
 from pymc_quantile.regression.build import build_regression, regression_data
 from pymc_quantile.regression.regress import regress
 from pymc_quantile.regression.submodels import regression_of
@@ -38,8 +37,7 @@ from pymc_quantile.results.regression.comparison import compare
 from pymc_quantile.results.tables import centiles, exceedance, group_posterior, prob_above, ranks, summary
 from pymc_quantile.steps.assignment import register_steps as _register_steps
 from pymc_quantile.steps.gibbs import CensoredGibbs, MixingGibbs, QuantileGibbs
-from pymc_quantile.unpooled.approximations import approximate_posterior
-from pymc_quantile.unpooled.bootstrap import bayesian_bootstrap, bootstrap_weights
+from pymc_quantile.unpooled.approximations import approximate_posterior, bayesian_bootstrap, bootstrap_weights
 from pymc_quantile.unpooled.exact import quantile_posterior
 
 __version__ = "0.1.0"

@@ -4,21 +4,17 @@ from importlib import resources
 
 import pandas as pd
 
-__all__ = ["load_flights"]
-
 
 def load_flights() -> pd.DataFrame:
     """Arrival delays of 26,398 flights from New York in January 2013.
+
+    The data are the US Bureau of Transportation Statistics', through the R package ``nycflights13`` (CC0).
 
     Returns
     -------
     pandas.DataFrame
         One row for each flight: ``day`` of the month, ``carrier``, ``origin``, ``dest`` (94 airports) and
         ``arr_delay`` in whole minutes, negative when early.
-
-    Notes
-    -----
-    The data are the US Bureau of Transportation Statistics', through the R package ``nycflights13`` (CC0).
 
     Examples
     --------

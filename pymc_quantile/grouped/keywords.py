@@ -1,12 +1,10 @@
 """The further keywords of `fit` and `regress`, sorted by who must honour them."""
 
 import inspect
-from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 from pymc.sampling.mcmc import sample
 
-from pymc_quantile.data.keywords import refuse_unknown
 from pymc_quantile.data.tabulate import TABLE_KEYWORDS
 
 _OF_PM_SAMPLE = inspect.signature(sample).parameters
@@ -15,13 +13,6 @@ _IDLE = {"blas_cores", "mp_ctx", "progressbar_theme", "compile_kwargs", "backend
 _IDLE |= {"jitter_max_retries", "keep_warning_stat", "nuts_sampler_kwargs"}
 SAMPLER_KEYWORDS = {*_OF_PM_SAMPLE, *_IDLE}
 _AS_BY_DEFAULT = {"idata_kwargs": {}, "nuts_sampler": "pymc"}
-_NOT_FOR_FIT = {
-    **dict.fromkeys(("by", "groupby"), "The column of groups is `group`."),
-    **dict.fromkeys(("formula", "link", "covariates"), "Use `regress` for that."),
-    **dict.fromkeys(
-        ("target_accept", "nuts"), "It tunes NUTS, and Gibbs steps need no tuning. Leave it out."
-    ),
-}
 
 
 def _is_default(name: str, given: object) -> bool:
@@ -55,18 +46,5 @@ class Keywords(NamedTuple):
     @property
     def for_pymc(self) -> list[str]:
         """Those that only ``pm.sample`` can honour."""
-        return [
-            name for name, given in self.sampler.items() if name not in _IDLE and not _is_default(name, given)
-        ]
-
-
-def fit_keywords(options: dict[str, Any], own: Iterable[str]) -> Keywords:
-    """``own`` are the named arguments of `fit`, which a misspelling may have meant."""
-    refuse_unknown("fit", options, {*SAMPLER_KEYWORDS, *own, *TABLE_KEYWORDS}, _NOT_FOR_FIT)
-    keywords = Keywords.of(options)
-    for name in keywords.for_pymc:
-        raise TypeError(
-            f"`fit` has a sampler of its own, which does not take this `{name}`. Write "
-            f"`pm.sample(model=pmq.build_model(...), {name}=...)`, which samples the same model."
-        )
-    return keywords
+        active = self.sampler.keys() - _IDLE
+        return sorted(name for name in active if not _is_default(name, self.sampler[name]))

@@ -18,16 +18,17 @@ from pymc_quantile.core.compiled import Floats, as_floats, as_ints
 from pymc_quantile.core.effects import Lattice, Terms, sample_effects
 from pymc_quantile.core.theta_prior import ThetaPrior
 from pymc_quantile.priors.shapes.binned_rows import tempered_likelihoods
-from pymc_quantile.priors.shapes.outlying import PriorWithOutliers
+from pymc_quantile.priors.shapes.covariates import positions_and_widths
+from pymc_quantile.priors.shapes.outlying import usual_part
 from pymc_quantile.priors.statistics import TableStatistics
 from pymc_quantile.priors.tuning import tuning
 
-# Centres reach as far as a t distribution does, and the widest curve is wider than it.
+# The sampler works on a grid of normal curves, whose centres and widths cover those of the t distribution.
 _REACH, _WIDEST = 6.0, 1.5
 _MOST_CENTRES, _FEWEST_CENTRES, _N_WIDTHS = 161, 33, 8
 # Of very many groups, the table of each one's likelihood for each curve gets about this many entries.
 _TABLE_SIZE = 2e7
-_PILOT_DRAWS = 100
+DRAWS_FOR_A_MEAN = 100  # where only a posterior mean is needed
 
 
 def _size_matters(statistics: TableStatistics, log_sizes: Floats) -> bool:
@@ -48,19 +49,16 @@ def _size_matters(statistics: TableStatistics, log_sizes: Floats) -> bool:
 def terms_of(statistics: TableStatistics) -> Terms | None:
     """The intercept, each grouping column that several groups share, and their log size. None if there is no other."""
     data = statistics.data
-    n_groups = len(data.groups)
+    if len(data.support) == 1:
+        return None
     columns = data.group_columns if data.group_columns.shape[1] > 1 else []
     factors = [np.unique(data.codes(name), return_inverse=True)[1] for name in columns]
-    terms: list[tuple[Any, Any]] = [(codes, 1.0) for codes in factors if 1 < codes.max() + 1 < n_groups]
-    log_sizes = np.log1p(data.n_rows)
-    if len(data.support) > 1 and _size_matters(statistics, log_sizes):
-        terms.append((0, (log_sizes - log_sizes.mean()) / log_sizes.std()))
-    if not terms or len(data.support) == 1:
-        return None
-    codes, values = (
-        np.broadcast_arrays(*part, log_sizes)[:-1] for part in zip((0, 1.0), *terms, strict=True)
-    )
-    return Terms(as_ints(codes), as_floats(values), np.ones(len(codes)))
+    zeros, ones, log_sizes = np.zeros(len(data.groups)), np.ones(len(data.groups)), np.log1p(data.n_rows)
+    terms = [(codes, ones) for codes in factors if 1 < codes.max() + 1 < len(data.groups)]
+    if _size_matters(statistics, log_sizes):
+        terms.append((zeros, (log_sizes - log_sizes.mean()) / log_sizes.std()))
+    codes, values = zip((zeros, ones), *terms, strict=True)
+    return Terms(as_ints(codes), as_floats(values), np.ones(len(codes))) if terms else None
 
 
 class EffectsPrior(NamedTuple):
@@ -72,51 +70,38 @@ class EffectsPrior(NamedTuple):
     least_width: float
     terms: Terms
     offsets: Floats = np.zeros(1)
-    usual_width: float = 0.5  # the median of the width's lognormal prior
+    width: float = 0.5  # the median of the width's lognormal prior
     width_doubt: float = 1.0  # and its σ
 
     @classmethod
-    def around(cls, usual: Floats, least_width: float, terms: Terms) -> "EffectsPrior":
-        """A few groups defy their columns, and keep the ``usual`` prior."""
-        freedom = tuning().freedoms[0]
+    def around(cls, usual: Floats, least_width: float, terms: Terms, outlying: Floats) -> "EffectsPrior":
+        """A few groups ignore their columns and keep the ``usual`` prior. See also `outlying_quantiles`."""
         below, above = usual.cumsum()[:-1], usual[::-1].cumsum()[-2::-1]
-        scores = np.sign(above - below) * stdtrit(freedom, np.minimum(below, above).clip(1e-100, 0.5))
-        return cls(usual, np.maximum.accumulate(scores), tuning().defiant_share * usual, least_width, terms)
+        tails = np.minimum(below, above).clip(1e-100, 0.5)
+        scores = np.maximum.accumulate(np.sign(above - below) * stdtrit(tuning().freedoms[0], tails))
+        usual = (1 - outlying.sum()) * usual
+        return cls(usual + outlying, scores, tuning().defiant_share * usual + outlying, least_width, terms)
 
     def centred_on(self, cells: Floats) -> "EffectsPrior":
         """With effects that only correct what each group's shapes suggest: its row of ``cells``."""
-        through = cells.cumsum(axis=1)[:, :-1]
-        low, middle, high = np.transpose([np.interp(ndtr([-1, 0, 1]), own, self.scores) for own in through])
-        width = tuning().kept_width * float(np.median(high - low)) / 2
+        tuned, cdfs = tuning(), cells.cumsum(axis=1)[:, :-1]
+        low, middle, high = np.transpose([np.interp(ndtr([-1, 0, 1]), cdf, self.scores) for cdf in cdfs])
+        width = max(tuned.kept_width * float(np.median(high - low)) / 2, self.least_width)
         # A column with few categories is often what is compared, and its rows can afford a loose prior.
-        n_categories = self.terms.codes.max(axis=1) + 1
-        spreads = np.maximum(tuning().corrections, tuning().few_categories / n_categories)
-        terms = self.terms._replace(spreads=np.append(tuning().corrections, spreads[1:]))
-        return self._replace(
-            terms=terms,
-            offsets=middle,
-            usual_width=max(width, self.least_width),
-            width_doubt=tuning().effects_width_doubt,
-        )
-
-    def beside(self, share: float, cells: Floats) -> "EffectsPrior":
-        """With a share of the groups in these cells, whatever their columns."""
-        mean, fixed = ((1 - share) * part + share * cells for part in (self.mean, self.fixed))
-        return self._replace(mean=mean, fixed=fixed)
+        spreads = np.maximum(tuned.corrections, tuned.few_categories / (self.terms.codes.max(axis=1) + 1))
+        terms = self.terms._replace(spreads=np.append(tuned.corrections, spreads[1:]))
+        return self._replace(terms=terms, offsets=middle, width=width, width_doubt=tuned.effects_width_doubt)
 
     def add_to_model(self, suffix: str) -> TensorVariable:
         """Each group's prior, in the model on the context stack. π is their mean."""
         centre = self.offsets + pm.Normal(f"intercept{suffix}", sigma=self.terms.spreads[0])
         for number, (codes, values, spread) in enumerate(list(zip(*self.terms, strict=True))[1:], 1):
             effects = pm.Normal(f"effect_{number}{suffix}", shape=int(codes.max()) + 1)
-            centre = (
-                centre + pm.HalfNormal(f"effect_{number}_scale{suffix}", spread) * effects[codes] * values
-            )
-        logs = np.log([self.usual_width, self.least_width, _WIDEST])
-        width = pt.exp(
-            pm.TruncatedNormal(f"log_width{suffix}", logs[0], self.width_doubt, lower=logs[1], upper=logs[2])
-        )
-        through = pm.math.invprobit((self.scores - centre[:, None]) / width)
+            scale = pm.HalfNormal(f"effect_{number}_scale{suffix}", spread)
+            centre = centre + scale * effects[codes] * values
+        mu, lower, upper = np.log([self.width, self.least_width, _WIDEST])
+        log_width = pm.TruncatedNormal(f"log_width{suffix}", mu, self.width_doubt, lower=lower, upper=upper)
+        through = pm.math.invprobit((self.scores - centre[:, None]) / pt.exp(log_width))
         ends = pt.zeros_like(through[:, :1])
         curves = pt.diff(pt.concatenate([ends, through, ends + 1], axis=1), axis=1)
         by_group = (1 - self.fixed.sum()) * curves + self.fixed
@@ -129,10 +114,9 @@ class EffectsPrior(NamedTuple):
             # Sampled rows have no table, but their posterior under a fixed prior gives one.
             quietly: dict[str, Any] = options | {"report": None}
             alone = sample_hierarchy(log_table, np.ones(1), self.mean[None], latent=latent, **quietly)
+            likelihoods = alone.cell_probability[latent.positions] / self.mean
             log_table = log_table.copy()
-            log_table[latent.positions] = np.log(
-                alone.cell_probability[latent.positions] / self.mean + 1e-300
-            )
+            log_table[latent.positions] = np.log(likelihoods + 1e-300)
         return self.sample_table(log_table, **options)[0]
 
     def sample_table(self, log_table: Floats, **options: Any) -> tuple[HierarchyDraws, Floats]:
@@ -141,22 +125,8 @@ class EffectsPrior(NamedTuple):
         widths = np.geomspace(max(self.least_width, centres[1] - centres[0]), _WIDEST, _N_WIDTHS)
         through = ndtr((self.scores - centres[:, None]) / widths[:, None, None]).reshape(-1, len(self.scores))
         basis = (1 - self.fixed.sum()) * np.diff(through, prepend=0, append=1) + self.fixed
-        lattice = Lattice(centres, widths, -0.5 * (np.log(widths / self.usual_width) / self.width_doubt) ** 2)
+        lattice = Lattice(centres, widths, -0.5 * (np.log(widths / self.width) / self.width_doubt) ** 2)
         return sample_effects(log_table, basis, lattice, self.terms, self.offsets, **options)
-
-
-def _given_the_others(
-    share: Floats, logs: Floats, feature: Floats, least_width: float, terms: Terms
-) -> Floats:
-    """Groups by shapes: log factors on the shares, from the effects that the other groups show on one feature."""
-    order = np.argsort(feature)
-    prior = EffectsPrior.around(share[order] / share.sum(), least_width, terms)
-    # The seed is fixed, so that the prior depends on the table alone.
-    rng = np.random.default_rng(0)
-    _, others = prior.sample_table(
-        logs[:, order], draws=_PILOT_DRAWS, tune=_PILOT_DRAWS // 2, rng=rng, keep_k=False
-    )
-    return np.asarray(others[:, order.argsort()] / prior.mean[order.argsort()])
 
 
 def following_terms(statistics: TableStatistics, prior: ThetaPrior, terms: Terms) -> ThetaPrior:
@@ -164,22 +134,23 @@ def following_terms(statistics: TableStatistics, prior: ThetaPrior, terms: Terms
 
     Shapes that know nothing of an effect take a shift for a stretch, and so overstate it in the tails.
     """
-    usual = prior.usual if isinstance(prior, PriorWithOutliers) else prior
+    usual = usual_part(prior)
     if not len(usual.shapes) or usual.n_groups > 1:
         return prior
     means = usual.shapes / usual.shapes.sum(axis=1, keepdims=True)
-    low, middle, high = np.transpose(
-        [np.interp([0.15, 0.5, 0.85], through[:-1], statistics.places) for through in means.cumsum(axis=1)]
-    )
-    log_width = np.log(high - low + 1e-9)
+    position, log_width = positions_and_widths(means.cumsum(axis=1)[:, :-1], statistics.places, 1e-9)
     # Wider shapes often lie higher. What is left of the width is then independent of the position.
-    log_width -= np.polyval(np.polyfit(middle, log_width, 1, w=np.sqrt(usual.share)), middle)
+    log_width -= np.polyval(np.polyfit(position, log_width, 1, w=np.sqrt(usual.share)), position)
     logs = tempered_likelihoods(statistics.data, statistics.all_pooled, means, usual.tempering)
-    share = np.tile(usual.share, (len(logs), 1))
-    for feature, least_width in zip((middle, log_width), tuning().least_shape_widths, strict=True):
-        share *= _given_the_others(
-            usual.share, logs + np.log(share / usual.share), feature, least_width, terms
-        )
+    share, tune = np.tile(usual.share, (len(logs), 1)), DRAWS_FOR_A_MEAN // 2
+    for feature, least_width in zip((position, log_width), tuning().least_shape_widths, strict=True):
+        # The shapes, in the order of this feature, take the place of cells in the model of effects.
+        order = np.argsort(feature)
+        model = EffectsPrior.around(usual.share[order] / usual.share.sum(), least_width, terms, np.zeros(1))
+        table = (logs + np.log(share / usual.share))[:, order]
+        rng = np.random.default_rng(0)  # fixed, so that the prior depends on the table alone
+        _, others = model.sample_table(table, draws=DRAWS_FOR_A_MEAN, tune=tune, rng=rng, keep_k=False)
+        share[:, order] *= others / model.mean
     every = np.tile(prior.share, (len(logs), 1))
     every[:, : len(means)] = share * (every[:, : len(means)].sum(axis=1) / share.sum(axis=1))[:, None]
     return replace(prior, share=every)

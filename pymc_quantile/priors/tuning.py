@@ -1,4 +1,4 @@
-"""Every number of the defaults that was chosen by measurement, on the tuning families of the calibration study."""
+"""The numbers that set the default priors. docs/defaults.md gives the rules, and docs/calibration.md the outcome."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -7,97 +7,82 @@ from typing import Any, NamedTuple
 
 
 class Tuning(NamedTuple):
-    """Each comment says what a larger number gains, and then what it costs."""
+    """Most trade coverage against the width of intervals, and were set on the calibration study's tuning families."""
 
     # The pooled distribution
-    pooled_rows: float = 10.0  # most that a group counts as: less noise; one large group speaks for all
-    knot_spacing: float = 0.5  # in normal scores: smoother; blurs humps
-    # Ranges beyond which a lone value is ignored: believes more tails; and errors
-    gross_distance: float = 20.0
-    largest_score: float = 2.5  # in comparing groups: sees their tails; one wild value makes them differ
-    # The common α
-    heavy_share: float = 0.12  # of twice the width: covers tails; wider intervals
-    flat_share: float = 0.04  # even over the support: covers gaps; wider intervals
-    least_mass: float = 0.8  # for groups far apart: covers tails; drags them inwards
-    most_mass: float = 60.0  # for groups alike: more accurate; hides one that differs
-    mass_per_odds: float = 2.1  # of variance within groups: borrows more shape; drags inwards
-    # Of variance between groups, taken for a lone one: follows its rows; covers tails less
-    lone_share: float = 0.3
-    # The bumps of π. A layer has a width, a spacing, a number to a side and a share, in the quantiles' spread.
-    layers: tuple[tuple[float, float, int, float], ...] = (
-        (0.3, 0.45, 5, 0.1),
-        (0.6, 0.6, 3, 0.42),
-        (1.0, 0.4, 1, 0.42),
-    )
-    wide_share: float = 0.06  # for outlying groups: finds them; pulls means outwards
-    least_wide_weight: float = 0.2  # of a far bump: the same
-    score_per_log: float = 0.7  # across empty stretches: no bump spans one; tails pool less
-    least_variance: float = 0.01  # of the quantiles' scores: covers groups alike; pools them less
-    location_variance: float = 1.25  # per share of variance between groups: covers; pools less
-    few_groups_variance: float = 1.2  # over groups to the power 1.5: covers small tables; pools them less
-    few_rows_variance: float = 100.0  # over the cube of all rows: covers the smallest tables; wider intervals
-    # How many groups the prior on π is worth: steadier; follows the groups less
-    smooth_mass: float = 2.0
-    dirichlet_mass: float = 20.0
-    # When shapes are learned: safer; fewer tables gain from them
+    pooled_rows: float = 10.0  # a group counts as at most this many rows
+    knot_spacing: float = 0.5  # of the smoothed distribution function, in normal scores
+    gross_distance: float = 20.0  # a lone value this many ranges beyond the rest is ignored
+    largest_score: float = 2.5  # normal scores are capped here when groups are compared
+    # The common α. Its total is least_mass + mass_per_odds (1 − ρ) / ρ, if ρ of the variance is between groups.
+    heavy_share: float = 0.12  # the share of the pooled distribution that is made twice as wide
+    flat_share: float = 0.04  # the share that is uniform over the support
+    least_mass: float = 0.8
+    mass_per_odds: float = 2.1
+    most_mass: float = 60.0  # more would hide the one group that differs
+    lone_share: float = 0.3  # ρ for a table of one group
+    # The variance of the groups' quantiles, in normal scores, is the sum of these terms and one for spread.
+    least_variance: float = 0.01
+    location_variance: float = 1.25  # times ρ
+    few_groups_variance: float = 1.2  # divided by the number of groups to the power 1.5
+    few_rows_variance: float = 100.0  # divided by the cube of the number of rows
+    # Layers of bumps in π: width and spacing in standard deviations of those quantiles, bumps to a side, and share.
+    layers: tuple[tuple[float, ...], ...] = ((0.3, 0.45, 5, 0.1), (0.6, 0.6, 3, 0.42), (1.0, 0.4, 1, 0.42))
+    wide_share: float = 0.06  # the share of a further layer of wide bumps, for outlying groups
+    least_wide_weight: float = 0.2  # of a distant wide bump, relative to the central one
+    score_per_log: float = 0.7  # across gaps in the data, scores rise this much per unit of log distance
+    smooth_mass: float = 2.0  # how many groups the prior on a smooth π is worth
+    dirichlet_mass: float = 20.0  # the same for the paper's π
+    # The least that a table must have for shapes to be learned. With less, intervals would be too short.
     fewest_groups: int = 8
     fewest_cells: int = 4
-    fewest_further_rows: int = 150  # beyond each group's first. With fewer, intervals are too short
-    # Fitting their family
-    # Most that a group counts as: less noise; a large group's quirks bend all shapes
-    shape_rows: float = 60.0
-    misfit_groups: float = 0.02  # prior share that the family does not describe: robust; learns less
+    fewest_further_rows: int = 150  # beyond each group's first
+    # Fitting the family of shapes
+    shape_rows: float = 60.0  # a group counts as at most this many rows
+    misfit_groups: float = 0.02  # the prior share of groups that the family does not describe
     wild_rows: float = 0.003  # the same for rows
-    # Prior standard deviations of the parameters, by block: follows the data; and their noise
-    h_sds: tuple[float, ...] = (0.5, 0.7, 0.4, 0.3)
-    g_sds: tuple[float, ...] = (0.7,) * 2 + (0.3,) * 9
-    spread_sds: tuple[float, ...] = (1.0, 1.0, 1.0, 0.3, 0.7)
-    freedoms: tuple[float, float] = (
-        7,
-        12,
-    )  # of Student's t for position and width: pools more; fewer outliers
-    # Shapes for outlying groups
-    linear_spreads: float = 3.0  # at which places turn logarithmic: resolves far groups; reaches fewer
-    far_spreads: float = (
-        2.5  # from which a group teaches nothing: learns tails from more rows; hides near outliers
-    )
-    reach: float = 4.5  # of a quantile past the attested rows, in places: covers tails; believes wild values
-    outlying_share: float = (
-        0.1  # their prior share: finds groups that differ a little; wider intervals for others
-    )
-    outlying_chance: float = 0.25  # of being outlying, from which a group gets any: quicker; misses some
+    h_sds: tuple[float, ...] = (0.5, 0.7, 0.4, 0.3)  # prior standard deviations of the parameters of h
+    g_sds: tuple[float, ...] = (0.7,) * 2 + (0.3,) * 9  # of those of g
+    spread_sds: tuple[float, ...] = (1.0, 1.0, 1.0, 0.3, 0.7)  # of those of the distribution of μ and σ
+    freedoms: tuple[float, float] = (7, 12)  # of Student's t, for the groups' positions and widths
+    # From the fitted family to shapes, for G groups
+    position_doubt: float = 2.0  # positions are spread by a further share of this / G, for the fit's error
+    width_doubt: float = 0.4  # log widths get a further standard deviation of this / √G
+    common_share: float = 0.01  # the pooled distribution's share in each shape, which forgives a wild value
+    light_share: float = 0.01  # the prior share of a light common α, for a group that rejects every shape
+    light_mass: float = 1.0  # the total of that α
+    rows_per_mass: float = 2.0  # the tempering K over a shape's mass; more makes intervals too short
+    # A shape's mass is 1 / (1 / most_shape_mass + misfit_weight / estimated mass + few_rows_weight / rows).
+    most_shape_mass: float = 100.0
+    misfit_weight: float = 4.0
+    few_rows_weight: float = 3.0
+    # Outlying groups. Distances are in the places of `TableStatistics`.
+    linear_spreads: float = 3.0  # places turn logarithmic this many standard deviations from the median
+    far_spreads: float = 2.5  # the defaults learn nothing from a group whose median is this far out
+    reach: float = 4.5  # a usual group's quantile may lie this far beyond the rows
+    outlying_share: float = 0.1  # the prior share of outlying groups
+    outlying_chance: float = 0.25  # a group this likely to be outlying gets shapes of its own
     outlying_chance_alone: float = 0.8  # the same where no shapes are learned
-    outlying_distance: float = (
-        0.7  # the Cauchy scale of their positions, in spreads: finds far groups; near ones less
-    )
-    outlying_width: float = 0.3  # that of their log widths: the same
-    outlying_widths: float = 1.8  # the largest log ratio to a usual width: finds more spreads; each one less
-    outlying_skew: float = 0.15  # covers skewed groups; wider intervals
+    outlying_distance: float = 0.7  # the Cauchy scale of their positions, in pooled standard deviations
+    outlying_width: float = 0.3  # the Cauchy scale of their log widths
+    outlying_widths: float = 1.8  # the largest log ratio of their width to the usual one
+    outlying_skew: float = 0.15  # their largest sinh-arcsinh skew
+    kept_within: float = 5.0  # a group keeps the copies whose log posterior is within this of its best
+    most_kept: int = 50  # but only about this many, since each shape costs time in every group
+    least_reached: float = 1e-4  # their quantiles may lie in the cells where a kept copy has this mass
     # Effects of the grouping columns, in standard deviations of the prior without them
-    size_evidence: float = (
-        2.5  # standard errors from which size has an effect: fewer false alarms; misses some
-    )
-    defiant_share: float = 0.05  # of groups that ignore their columns: covers those; wider intervals
-    least_width: float = 0.1  # of the quantiles about their effects: covers the shapes' own error; pools less
-    corrections: float = (
-        0.35  # the prior scale of effects beyond the shapes' own: finds those in one tail; noisier
-    )
-    few_categories: float = 4.0  # over a column's categories, the least such scale: shrinks less; noisier
-    kept_width: float = 0.55  # of the spread that the shapes suggest: covers; pools less
-    effects_width_doubt: float = 0.4  # the σ of its log: follows the rows; and their noise
-    least_shape_widths: tuple[float, float] = (0.25, 0.5)  # the same for the shapes' positions and widths
-    # The light common α beside learned shapes, for a group whose rows reject them all
-    light_share: float = 0.01  # its prior share: leaves bad shapes sooner; gains less from good ones
-    light_mass: float = 1.0  # its rows' worth: covers tails; follows the rows less
-    # From the family to shapes
-    position_doubt: float = 2.0  # over the groups, for the fit's own error: covers; wider intervals
-    width_doubt: float = 0.4  # over their root: the same
-    common_share: float = 0.01  # of the common α in each shape: forgives a wild value; blurs tails
-    most_shape_mass: float = 100.0  # however good the fit: borrows more; covers less
-    misfit_weight: float = 4.0  # lightens shapes that groups depart from: covers; borrows less
-    few_rows_weight: float = 3.0  # lightens shapes that rest on few rows: the same
-    # The tempering, over a shape's mass: rows choose firmly; intervals grow too short
-    rows_per_mass: float = 2.0
+    size_evidence: float = 2.5  # group size gets an effect if its slope is this many standard errors
+    defiant_share: float = 0.05  # the prior share of groups that ignore their columns
+    least_width: float = 0.1  # the least scatter of the quantiles about their effects
+    corrections: float = 0.35  # the prior scale of effects beyond those that the shapes show
+    few_categories: float = 4.0  # that scale is at least this, divided by a column's number of categories
+    kept_width: float = 0.55  # the prior median of the scatter, as a share of what the shapes suggest
+    effects_width_doubt: float = 0.4  # the prior standard deviation of its log
+    least_shape_widths: tuple[float, float] = (0.25, 0.5)  # `least_width` for shapes' positions and widths
+    # Covariates of `learn_shapes`, in standard deviations of the shapes' positions and widths
+    unmoved_share: float = 0.02  # the share of each group's prior that ignores the covariates
+    bandwidth: float = 0.4  # of the kernel estimate of the shapes' density
+    least_scatter: tuple[float, float] = (0.05, 0.4)  # about the regression, so that several shapes remain
 
 
 _current = ContextVar("tuning", default=Tuning())  # noqa: B039 (a tuple cannot change)

@@ -1,12 +1,15 @@
 """Each group's posterior on its own, under a fixed prior."""
 
+from typing import Any
+
 import numpy as np
+import pandas as pd
 import xarray as xr
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from pymc_quantile.aliases import Distribution, Seed
 from pymc_quantile.core.checks import check_levels, check_rows, check_whole
-from pymc_quantile.core.compiled import Floats, Ints
+from pymc_quantile.core.compiled import Floats
 from pymc_quantile.core.latent.posterior import prepare, sample_quantile
 from pymc_quantile.core.theta_prior import ThetaPrior
 from pymc_quantile.core.threads import available_cores, interruptibly, map_in_threads
@@ -17,43 +20,33 @@ from pymc_quantile.data.memory import (
     check_memory,
     refusing_failed_allocations,
 )
-from pymc_quantile.data.tabulation import CensoredRows, Tabulation, check_tabulation
-from pymc_quantile.priors.defaults import common_alpha, default_prior
+from pymc_quantile.data.tabulation import Tabulation, check_tabulation
+from pymc_quantile.priors.defaults import default_prior
 from pymc_quantile.priors.given import prior_on_support
 from pymc_quantile.priors.shapes.learning import suited_to
 from pymc_quantile.priors.statistics import TableStatistics
 from pymc_quantile.progress import progress, silenced
-from pymc_quantile.unpooled.plain import labelled
+from pymc_quantile.results.posterior import Posterior
+from pymc_quantile.results.reading import probability_array
 
 _SMALLER = "use fewer levels, groups or support points"
 
 
-def _sample_latent(
-    prior: ThetaPrior,
-    data: Tabulation,
-    rows: CensoredRows,
-    levels: Floats,
-    log_prior: Floats,
-    draws: int,
-    seed: Seed,
-) -> tuple[Ints, Floats]:
-    """The groups with latent rows, and their posteriors and standard errors: those two, by levels, groups and cells."""
-    positions, groups = prepare(prior, data.counts, rows, available_cores())
-    log_rest = log_prior[:, positions] - prior.take(positions).log_cells(levels)
-    tasks = list(np.ndindex(log_rest.shape[:2]))
-    streams = dict(zip(tasks, np.random.default_rng(seed).spawn(len(tasks)), strict=True))
-    out = np.empty((2, *log_rest.shape))
-    with progress("Sampling", len(tasks)) as advance:
+def labelled(data: Tabulation, levels: Floats, values: Floats, name: str, **given: Any) -> xr.DataArray:
+    """Label an array of levels by groups by cells. ``given`` are fields of `Posterior`."""
+    fields = {key: getattr(data, key) for key in ("binned", "unit", "value_name", "support_names")}
+    fields |= {"borrows": False} | given
+    groups = pd.Index(data.groups, name=data.group_dim)
+    posterior = Posterior(groups, levels.ravel(), levels.ndim > 0, data.support, data=data, **fields)
+    return probability_array(posterior, values, name)
 
-        def fill(task: tuple[int, ...]) -> None:
-            level, index = task
-            out[:, level, index] = sample_quantile(
-                groups, index, log_rest[task], levels[level], draws, streams[task]
-            )
-            advance(1)
 
-        map_in_threads(fill, tasks, available_cores())
-    return positions, out
+def log_prior_of(prior: Distribution, support: NDArray[Any], n_groups: int) -> Floats:
+    """The log of a user's prior on the quantile: one row, or one for each group."""
+    chances = prior_on_support(prior, support)
+    check_rows(chances, n_groups, "prior")
+    with np.errstate(divide="ignore"):
+        return np.log(chances)
 
 
 def quantile_posterior(
@@ -86,12 +79,8 @@ def quantile_posterior(
         PyMC distribution in the data's units. By default, a wide one, or that which learned shapes suggest.
     draws : int, default 10000
         Sweeps for each group that has to be sampled.
-    random_seed : int or Generator, optional
-        The seed for those.
-    progressbar : bool, default True
-        Whether long work shows progress.
-    memory_limit : int or str, default "4 GB"
-        A larger request is refused.
+    random_seed, progressbar, memory_limit
+        As for `fit`.
 
     Returns
     -------
@@ -107,26 +96,21 @@ def quantile_posterior(
     array([[0.15, 0.35, 0.35, 0.15]])
     """
     check_tabulation(data)
-    levels = check_levels(tau)
-    data = data.for_levels(levels)
-    n_groups, n_cells = data.counts.shape
-    draws = check_whole(draws, "draws")
-    listed = np.atleast_1d(levels)
-    needed = 8 * data.counts.size * (2 * len(listed) + 3)
-    check_memory(needed, memory_limit, "the posterior", _SMALLER)
+    levels, draws, cores = check_levels(tau), check_whole(draws, "draws"), available_cores()
+    data, listed = data.for_levels(levels), levels.ravel()
+    check_memory(8 * data.counts.size * (2 * len(listed) + 3), memory_limit, "the posterior", _SMALLER)
     with refusing_failed_allocations("`quantile_posterior`", _SMALLER), silenced(not progressbar):
         statistics = TableStatistics(data)
-        theta_prior = ThetaPrior.of(common_alpha(statistics) if alpha is None else alpha, n_cells)
-        theta_prior = suited_to(statistics, theta_prior)
+        alpha = statistics.common_alpha if alpha is None else alpha
+        theta_prior = suited_to(statistics, ThetaPrior.of(alpha, len(data.support)))
         if prior is None:
-            priors = np.array([default_prior(statistics, theta_prior, level) for level in listed])[:, None]
+            log_prior = np.log([default_prior(statistics, theta_prior, level) for level in listed])[:, None]
         else:
-            check_rows(priors := prior_on_support(prior, data.support), n_groups, "prior")
-        with np.errstate(divide="ignore"):
-            log_prior = np.broadcast_to(np.log(priors), (len(listed), n_groups, n_cells))
+            log_prior = log_prior_of(prior, data.support, len(data.groups))
 
         counts, latent = group_counts(data)
-        posterior = interruptibly(lambda: theta_prior.log_table(counts, listed, available_cores()))
+        posterior = interruptibly(lambda: theta_prior.log_table(counts, listed, cores))
+        # This is a softmax, done in place because the table may fill much of the memory.
         posterior += log_prior
         posterior -= posterior.max(axis=-1, keepdims=True)
         np.exp(posterior, out=posterior)
@@ -136,9 +120,19 @@ def quantile_posterior(
         if not len(latent):
             return array
 
-        error = np.zeros_like(posterior)
-        sampled = theta_prior, data, latent, listed, log_prior, draws, random_seed
-        positions, answers = interruptibly(lambda: _sample_latent(*sampled))
-        posterior[:, positions], error[:, positions] = answers
+        sampled, groups = interruptibly(lambda: prepare(theta_prior, data.counts, latent, cores))
+        log_rest = np.broadcast_to(log_prior, posterior.shape)[:, sampled]
+        log_rest -= theta_prior.take(sampled).log_cells(listed)
+        error, tasks = np.zeros_like(posterior), list(np.ndindex(len(listed), len(sampled)))
+        streams = dict(zip(tasks, np.random.default_rng(random_seed).spawn(len(tasks)), strict=True))
+        with progress("Sampling", len(tasks)) as advance:
+
+            def fill(task: tuple[int, ...]) -> None:
+                level, index = task
+                found = sample_quantile(groups, index, log_rest[task], listed[level], draws, streams[task])
+                posterior[level, sampled[index]], error[level, sampled[index]] = found
+                advance(1)
+
+            interruptibly(lambda: map_in_threads(fill, tasks, cores))
         array = array.copy(data=posterior.reshape(array.shape))
         return array.assign_coords(mcse=(array.dims, error.reshape(array.shape)))

@@ -163,7 +163,7 @@ def test_one_huge_value_barely_moves_the_rest():
     [(1, None, [1], False), (4, None, [1, 4], False), (99, None, [1, 4, 16], True), (4, 1000, [1], True)],
 )
 def test_chains_that_disagree_run_longer_unless_draws_are_given(needed, draws, runs, warns, monkeypatch):
-    from pymc_quantile.priors.mixing import MixingPrior
+    from pymc_quantile.priors.defaults import MixingPrior
 
     def stuck_at_first(*arguments, **options):
         made.append(options["thin"])

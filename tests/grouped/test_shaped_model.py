@@ -10,11 +10,11 @@ import pytest
 import pymc_quantile as pmq
 from pymc_quantile.core.runs import Run
 from pymc_quantile.data.counting import group_counts
-from pymc_quantile.grouped.build import write_model
-from pymc_quantile.grouped.kernel_sampling import sample_in_kernels
-from pymc_quantile.grouped.spec import ModelSpec
+from pymc_quantile.grouped.fit import Assembly
+from pymc_quantile.grouped.model import ModelSpec, write_model
+from pymc_quantile.grouped.sampling import sample_in_kernels
 from pymc_quantile.idata.record import read_record
-from pymc_quantile.priors.mixing import MixingPrior
+from pymc_quantile.priors.defaults import MixingPrior
 from tests import enumeration
 from tests.monte_carlo import assert_frequencies, assert_mean, flat
 from tests.results.examples import (
@@ -49,9 +49,9 @@ FIRST = np.array([enumeration.mixture_likelihood(unit, *MIXTURE, TAU) for unit i
 
 @pytest.fixture(scope="module")
 def result():
-    return sample_in_kernels(
-        SPEC, *group_counts(DATA), Run(5000, 100, 4, 1), np.random.default_rng(1), None
-    ).result()
+    assembly = Assembly(SPEC, run := Run(5000, 100, 4, 1))
+    sample_in_kernels(SPEC, group_counts(DATA), run, np.random.default_rng(1), None, assembly.store)
+    return assembly.result()
 
 
 def test_the_kernels_match_enumeration(result):

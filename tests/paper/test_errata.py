@@ -12,7 +12,7 @@ from pymc_quantile.core.group_counts import GroupCounts
 from pymc_quantile.core.likelihood.cells import log_cell_probabilities
 from pymc_quantile.core.likelihood.truncated_dirichlet import quantile_cell
 from pymc_quantile.core.theta_prior import ThetaPrior
-from pymc_quantile.unpooled.bootstrap import bayesian_bootstrap
+from pymc_quantile.unpooled.approximations import bayesian_bootstrap
 from tests import enumeration
 from tests.monte_carlo import assert_frequencies, assert_mean, mean_and_error
 from tests.shared_data import REFERENCE, read_data

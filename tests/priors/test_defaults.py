@@ -12,10 +12,9 @@ from benchmarks.calibration import report, study
 from benchmarks.calibration.families import Censoring, simulate
 from pymc_quantile.core.theta_prior import ThetaPrior
 from pymc_quantile.priors import defaults
-from pymc_quantile.priors.defaults import default_alpha
 from pymc_quantile.priors.pooled import pool
-from pymc_quantile.priors.statistics import TableStatistics
-from pymc_quantile.priors.variance_shares import measure_variance_shares
+from pymc_quantile.priors.shapes.learning import default_alpha
+from pymc_quantile.priors.statistics import TableStatistics, measure_variance_shares
 
 
 def default_mixing(data, tau, prior=None, kind="smooth"):
@@ -169,7 +168,7 @@ def test_bad_arguments_are_named():
     with pytest.raises(ValueError, match="'smooth' or 'dirichlet'"):
         pmq.fit(data, mixing="normal")
     with pytest.raises(ValueError, match="share one prior"):
-        default_mixing(data, 0.5, np.full((2, 3), 1 / 3))
+        pmq.fit(data, prior=np.full((2, 3), 1 / 3))
 
 
 def test_a_median_beyond_the_censoring_point():

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from pymc_quantile.data.memory import MemoryLimitError
-from pymc_quantile.unpooled.bootstrap import bayesian_bootstrap, bootstrap_weights
+from pymc_quantile.unpooled.approximations import bayesian_bootstrap, bootstrap_weights
 from tests import enumeration
 from tests.monte_carlo import assert_frequencies, assert_mean
 from tests.unpooled.hand_tables import table

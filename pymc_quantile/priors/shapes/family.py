@@ -1,24 +1,36 @@
-"""A smooth family for the groups' distribution functions: Φ(g((h(x) − μ) / σ)).
+"""A smooth family for the groups' distribution functions: Φ(g((h(x) − μ) / σ)), and its fit to a table.
 
 The rising curves h and g are shared by all groups. A group has a position and a width, standardised numbers that
 set its μ and σ. Every parameter is scaled to have a standard normal prior.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
-from scipy.special import log_softmax
+from scipy.optimize import minimize
+from scipy.special import log_softmax, ndtr
 
 from pymc_quantile.core.compiled import Floats, Ints
 from pymc_quantile.core.edges import midpoints
 from pymc_quantile.priors.pooled import Pooled, normal_cells
+from pymc_quantile.priors.shapes.binned_rows import BinnedRows
 from pymc_quantile.priors.tuning import tuning
 
 # g is linear between knots that are evenly spaced in arcsinh(z).
 _KNOTS_PER_UNIT, _MIDDLE_KNOT = 20, 80
 _KNOTS = np.sinh(np.arange(-_MIDDLE_KNOT, _MIDDLE_KNOT + 1) / _KNOTS_PER_UNIT)
+# Members reach this many standard deviations in position and in width, and lie closest within about 1 / _THINNING.
+_POSITION_REACH, _WIDTH_REACH, _THINNING = 5.0, 3.5, 0.35
+# Any parameters give a valid prior, so their search may stop early.
+_LARGEST_PARAMETER, _MOST_STEPS = 6.0, 100
+
+
+def lattice(size: int) -> Floats:
+    """Points that fill the unit cube evenly, as three rows. They pair up, so that mirrored data get mirrored shapes."""
+    half = size // 2
+    index = np.arange(-half, half) + 0.5
+    return np.vstack([0.5 + index / (2 * half), np.outer([0.6180339887, 0.4142135624], np.abs(index)) % 1])
 
 
 class Members(NamedTuple):
@@ -27,6 +39,13 @@ class Members(NamedTuple):
     position: Floats
     width: Floats
     log_area: Floats
+
+    @classmethod
+    def spread_out(cls, size: float) -> "Members":
+        reaches = np.array([[_POSITION_REACH], [_WIDTH_REACH]])
+        even = (2 * lattice(int(size))[:2] - 1) * np.arcsinh(_THINNING * reaches)
+        position, width = np.sinh(even) / _THINNING
+        return cls(position, width, np.log(np.cosh(even)).sum(axis=0))
 
     def log_shares(self) -> Floats:
         """How common each member is. Positions and widths are Student's t."""
@@ -50,7 +69,7 @@ def _sums_from(steps: Floats, origin: int) -> Floats:
     return np.concatenate([-np.cumsum(steps[:origin][::-1])[::-1], [0.0], np.cumsum(steps[origin:])])
 
 
-def _back_through_sums(slopes: NDArray[Any], origin: int) -> Floats:
+def _back_through_sums(slopes: Floats, origin: int) -> Floats:
     """The gradient in the steps of `_sums_from`, from that in its sums."""
     return np.concatenate([-np.cumsum(slopes[:origin]), np.cumsum(slopes[:origin:-1])[::-1]])
 
@@ -67,11 +86,8 @@ class ShapeFamily:
         unit = np.exp(np.average(log_slopes, weights=mass))
         # h starts as the pooled scores. The terms bend it to the identity, to logarithms of the distance from
         # either end, and to arcsinh.
-        distances = (
-            middles - pooled.edges[0],
-            pooled.edges[-1] - middles,
-            np.hypot(unit, middles - x[self.origin]),
-        )
+        from_median = np.hypot(unit, middles - x[self.origin])
+        distances = middles - pooled.edges[0], pooled.edges[-1] - middles, from_median
         terms = np.column_stack([log_slopes, *(-np.log(distance + 1e-3 * unit) for distance in distances)])
         self.h_terms = terms - np.average(terms, axis=0, weights=mass)
         self.g_terms = _g_terms()
@@ -83,13 +99,8 @@ class ShapeFamily:
         sizes = np.maximum(np.sqrt(np.average(self.h_terms**2, axis=0, weights=mass)), 1)
         self.sds[: len(sizes)] /= sizes
         self.means[0] = 0.4 / sizes[0] ** 2
-        self.means[-5:] = (
-            -scores[self.origin],
-            np.log(location) / 2,
-            np.log1p(-location) / 2,
-            0.0,
-            np.log(0.25),
-        )
+        log_between, log_within = np.log(location) / 2, np.log1p(-location) / 2
+        self.means[-5:] = -scores[self.origin], log_between, log_within, 0.0, np.log(0.25)
 
     def _blocks(self, parameters: Floats) -> list[Floats]:
         return np.split(self.means + self.sds * parameters, self.block_ends)
@@ -102,10 +113,7 @@ class ShapeFamily:
     def scores(
         self, parameters: Floats, members: Members, edges: Ints
     ) -> tuple[Floats, Callable[[Floats], Floats]]:
-        """Φ⁻¹ of each member's distribution function at some inner edges, and a function for gradients.
-
-        That takes an objective's gradient in the scores to the parameters.
-        """
+        """Φ⁻¹ of each member's CDF at some inner edges, and the map from a gradient in those to the parameters'."""
         h_part, g_part, (centre, log_between, log_within, widening, log_variety) = self._blocks(parameters)
         h_steps = self.steps * np.exp(np.minimum(self.h_terms @ h_part, 100.0))
         g_steps = np.diff(_KNOTS) * np.exp(self.g_terms @ g_part)
@@ -131,3 +139,48 @@ class ShapeFamily:
             return self.sds * np.concatenate(parts)
 
         return _sums_from(g_steps, _MIDDLE_KNOT)[knot] + past_knot * step, gradient
+
+    def cells(self, parameters: Floats, members: Members, n_groups: int) -> Floats:
+        """Each member's distribution over the support. They vary more than was fitted, to allow for its error."""
+        _, variety = self.spreads(parameters)
+        position = members.position * (1 + tuning().position_doubt / n_groups)
+        width = members.width * np.hypot(1, tuning().width_doubt / np.sqrt(n_groups) / variety)
+        wider = Members(position, width, members.log_area)
+        scores, _ = self.scores(parameters, wider, np.arange(len(self.steps) + 1))
+        return normal_cells(np.pad(scores, [(0, 0), (1, 1)], constant_values=(-np.inf, np.inf)))
+
+
+class ShapeObjective:
+    """Minus the log posterior of the family's parameters. ``common`` is the pooled distribution, by cell."""
+
+    def __init__(self, family: ShapeFamily, members: Members, rows: BinnedRows, common: Floats) -> None:
+        self.family, self.members, self.edges = family, members, rows.starts[1:] - 1
+        tuned, n_rows = tuning(), rows.n_rows[:, None]
+        worth = 1 / (1 + np.maximum(n_rows - 1, 0) / tuned.shape_rows)
+        self.counts, self.log_shares = worth * (rows.counts - rows.entered), members.log_shares()
+        pooled = np.maximum(rows.seen @ rows.merged(common), 1e-12)
+        # The chance of a kind of row is linear in the CDF at the inner edges. Any row may be wild.
+        self.constant, self.by_cdf = rows.seen[:, -1] + tuned.wild_rows * pooled, -np.diff(rows.seen).T
+        # A group that the family does not describe is judged by how well its other rows predict each one.
+        others = rows.counts @ ((rows.first[:, None] >= rows.first) & (rows.last[:, None] <= rows.last))
+        predicted = (np.maximum(others - 1, 0) + 2 * pooled) / (n_rows + 1)
+        self.log_misfit = (worth * rows.counts * np.log(predicted)).sum(axis=1) + np.log(tuned.misfit_groups)
+
+    def __call__(self, parameters: Floats) -> tuple[float, Floats]:
+        """The value and its gradient."""
+        scores, gradient = self.family.scores(parameters, self.members, self.edges)
+        chances = ndtr(scores) @ self.by_cdf + self.constant
+        logs = self.counts @ np.log(chances).T + self.log_shares
+        top = np.maximum(logs.max(axis=1), self.log_misfit)
+        belonging = np.exp(np.maximum(logs - top[:, None], -200.0))
+        totals = belonging.sum(axis=1) + np.exp(self.log_misfit - top)
+        belonging /= totals[:, None]
+        density = np.exp(-0.5 * np.minimum(scores**2, 400.0)) / np.sqrt(2 * np.pi)
+        by_score = (belonging.T @ self.counts / chances) @ self.by_cdf.T * density
+        return parameters @ parameters / 2 - (np.log(totals) + top).sum(), parameters - gradient(by_score)
+
+    def minimise(self) -> Floats:
+        start = np.zeros_like(self.family.means)
+        bounds = [(-_LARGEST_PARAMETER, _LARGEST_PARAMETER)] * len(start)
+        options = {"maxiter": _MOST_STEPS, "ftol": 1e-7, "maxcor": 30}
+        return minimize(self, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options).x

@@ -7,7 +7,7 @@ from scipy.special import ndtr
 
 import pymc_quantile as pmq
 from pymc_quantile.priors.pooled import pool
-from pymc_quantile.priors.shapes.binned_rows import bin_rows
+from pymc_quantile.priors.shapes.binned_rows import tempered_likelihoods
 
 RNG = np.random.default_rng(0)
 GROUP = np.repeat(np.arange(60), 100)
@@ -45,6 +45,5 @@ def test_on_bins_of_one_cell_the_likelihood_is_that_of_the_rows():
     }
     data, shape = pmq.tabulate(**rows, support=range(5)), np.array([0.1, 0.2, 0.3, 0.25, 0.15])
     expected = 2 * np.log(0.2) + np.log(0.55 / 0.7) + np.log(0.9 / 0.9) + 3 * np.log(0.25 / 0.4)
-    assert bin_rows(data, pool(data), np.arange(5)).log_likelihoods(shape[None]).item() == pytest.approx(
-        expected
-    )
+    untempered = tempered_likelihoods(data, pool(data), shape[None], 1e12)
+    assert untempered.item() == pytest.approx(expected)

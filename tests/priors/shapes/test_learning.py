@@ -17,11 +17,10 @@ from benchmarks.calibration.families import Censoring, simulate
 from benchmarks.calibration.study import our_answers
 from pymc_quantile.core.theta_prior import ThetaPrior
 from pymc_quantile.data.counting import group_counts
-from pymc_quantile.grouped.spec import specify
+from pymc_quantile.grouped.model import specify
 from pymc_quantile.idata.record import read_record
-from pymc_quantile.priors.shapes.binned_rows import bin_rows, even_bins, telling_groups
-from pymc_quantile.priors.shapes.family import Members, ShapeFamily
-from pymc_quantile.priors.shapes.objective import ShapeObjective
+from pymc_quantile.priors.shapes.binned_rows import bin_rows, even_bins, representative_groups
+from pymc_quantile.priors.shapes.family import Members, ShapeFamily, ShapeObjective
 from pymc_quantile.priors.statistics import TableStatistics
 from pymc_quantile.priors.tuning import retuned
 from tests.priors.test_defaults import fitted, largest_move, normal_groups, table
@@ -50,7 +49,7 @@ def test_the_gradient_matches_finite_differences():
 def test_of_very_many_groups_an_even_selection_is_used():
     sizes = np.tile([1, 2, 6], 1000)
     group = np.repeat(np.arange(3000), sizes)
-    chosen = telling_groups(table(group % 50, group, groups=range(3100)))
+    chosen = representative_groups(table(group % 50, group, groups=range(3100)))
     np.testing.assert_allclose(np.bincount(chosen % 3), 1000 / 3, atol=5)
     assert chosen.max() < 3000
 
