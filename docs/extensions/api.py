@@ -10,7 +10,8 @@ from sphinx.application import Sphinx
 
 import pymc_quantile as pmq
 
-NAME = re.compile(r"(?:pmq\.)?(\w+)(?:\(.*\))?")
+# A bare name, or a name or call with our prefix. Other calls, such as R's `summary(fit)`, may not be ours.
+NAME = re.compile(r"(\w+)|pmq\.(\w+)(?:\(.*\))?")
 
 
 def parameters_of(thing: Any) -> list[inspect.Parameter]:
@@ -47,7 +48,8 @@ def link_public_names(app: Sphinx, page: nodes.document) -> None:
     for_section: dict[nodes.Node, set[str]] = {}
     for literal in list(page.findall(nodes.literal)):
         found = NAME.fullmatch(literal.astext())
-        if not found or found[1] not in pmq.__all__ or app.env.docname.endswith(f".{found[1]}"):
+        name = found and (found[1] or found[2])
+        if name not in pmq.__all__ or app.env.docname.endswith(f".{name}"):
             continue
         section = literal.parent
         while not isinstance(
@@ -55,11 +57,9 @@ def link_public_names(app: Sphinx, page: nodes.document) -> None:
         ):
             section = section.parent
         linked = for_section.setdefault(section, set())
-        if isinstance(section, nodes.section) and found[1] not in linked:
-            linked.add(found[1])
-            link = addnodes.pending_xref(
-                "", refdomain="py", reftype="obj", reftarget=f"pymc_quantile.{found[1]}"
-            )
+        if isinstance(section, nodes.section) and name not in linked:
+            linked.add(name)
+            link = addnodes.pending_xref("", refdomain="py", reftype="obj", reftarget=f"pymc_quantile.{name}")
             literal.parent.replace(literal, link)
             link.append(literal)
 
