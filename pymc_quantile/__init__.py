@@ -21,19 +21,18 @@ from pymc_quantile.regression.submodels import regression_of
 from pymc_quantile.residuals.learning import learn_residuals
 from pymc_quantile.results.arviz_checks import add_log_prior, add_predictive
 from pymc_quantile.results.contrasts import contrast, group_spread, prob_greater
-from pymc_quantile.results.plots.cdf import plot_cdf
-from pymc_quantile.results.plots.exceedance import plot_exceedance
-from pymc_quantile.results.plots.intervals import plot_intervals
-from pymc_quantile.results.plots.mixing import plot_mixing
-from pymc_quantile.results.plots.predictive import plot_predictive
-from pymc_quantile.results.plots.quantile_function import plot_quantile_function
+from pymc_quantile.results.plots.distributions import (
+    plot_cdf,
+    plot_exceedance,
+    plot_mixing,
+    plot_predictive,
+    plot_simplex,
+)
+from pymc_quantile.results.plots.intervals import plot_intervals, plot_quantile_function, plot_shrinkage
 from pymc_quantile.results.plots.regression import plot_coefficients, plot_regression
-from pymc_quantile.results.plots.shrinkage import plot_shrinkage
-from pymc_quantile.results.plots.simplex import plot_simplex
 from pymc_quantile.results.prediction import draw_theta, predict, predict_quantile
-from pymc_quantile.results.regression.checks import check_regression
-from pymc_quantile.results.regression.coefficients import coefficients
-from pymc_quantile.results.regression.comparison import compare
+from pymc_quantile.results.regression.checks import check_regression, compare
+from pymc_quantile.results.regression.fitted import coefficients
 from pymc_quantile.results.tables import centiles, exceedance, group_posterior, prob_above, ranks, summary
 from pymc_quantile.steps.assignment import register_steps as _register_steps
 from pymc_quantile.steps.gibbs import CensoredGibbs, MixingGibbs, QuantileGibbs

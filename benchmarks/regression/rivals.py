@@ -50,7 +50,7 @@ def ours(table, tau, rows, seed):
     fitted = read_fitted(idata)
     [level] = fitted.select(None)
     at = fitted.design.at(read_new_rows(table.frame.iloc[rows], fitted.design)[0])
-    return _from_draws(np.hstack([level.parameters.coefficients, level.quantiles(at)])), messages
+    return _from_draws(np.hstack([level.coefficients, level.quantiles(at)])), messages
 
 
 def quantreg(table, tau, rows, seed):

@@ -9,6 +9,7 @@ from pymc import Model
 
 from pymc_quantile.aliases import Seed
 from pymc_quantile.compat import Result, set_group
+from pymc_quantile.core.compiled import Floats
 from pymc_quantile.core.variates import draw_cells, normalised
 from pymc_quantile.data.tabulation import Tabulation, check_tabulation
 from pymc_quantile.distributions.ancestry import is_fixed, rearranged_source, without_copies
@@ -17,39 +18,35 @@ from pymc_quantile.distributions.parameters import current_shape, current_value
 from pymc_quantile.distributions.shared_parameters import unpack
 from pymc_quantile.distributions.short_groups import refuse_short_groups
 from pymc_quantile.idata.conditional_rows import attach_rows, conditional_terms
-from pymc_quantile.idata.likelihood_view import LikelihoodView, ThetaView, likelihood_views
+from pymc_quantile.idata.likelihood_view import LikelihoodView, likelihood_views
 from pymc_quantile.idata.record import write_record
 from pymc_quantile.idata.sampled_data import data_as_sampled
-from pymc_quantile.idata.share_below import check_share_below
+
+# A miss is clear if it is this many standard errors, and this share of a single row's standard deviation.
+_STANDARD_ERRORS, _LEAST_MISS = 3.0, 0.05
+_CHOOSE = "Choose one with `var_name`."
 
 
-def _own_table(view: LikelihoodView) -> Tabulation:
-    """What a model written out observes, under its own labels."""
-    if not isinstance(view, ThetaView):
-        raise TypeError(f"Pass `data`, the tabulation that {view.name!r} observes.")
-    dim, labels = view.groups
-    support = view.table.support if view.support is None else view.support
-    return replace(view.table, support=support, groups=labels, group_dim=dim, value_name=view.name)
-
-
-def _view_of(
-    idata: Result, model: Model, data: Tabulation | None, var_name: str | None
-) -> tuple[LikelihoodView, Tabulation]:
+def _view_of(idata: Result, model: Model, data: Any, var_name: str | None) -> tuple[LikelihoodView, Any]:
+    """The one likelihood that has this name and observes this table, and the table as it observes it."""
     views = likelihood_views(idata, model)
     names = [view.name for view in views]
     views = [view for view in views if var_name in (None, *(term.name for term in view.own_terms))]
     if not views:
-        raise ValueError(
-            f"No likelihood called {var_name!r} is in the model. `var_name` must be among {names}."
-        )
+        raise ValueError(f"No likelihood called {var_name!r} is in the model. `var_name` may be {names}.")
     if data is None and len(views) > 1:
-        raise ValueError(f"The model has the likelihoods {names}. Choose one with `var_name`.")
+        raise ValueError(f"The model has the likelihoods {names}. {_CHOOSE}")
+    view = views[0]
     if all(view.counts.ndim > 2 for view in views):
         raise NotImplementedError(
-            f"{views[0].term.name!r} has axes before the groups, which a result cannot record. Give each entry "
-            "of those a likelihood of its own, and choose among them with `var_name`."
+            f"{view.term.name!r} has axes before the groups, which a result cannot record. Give each entry "
+            f"of those a likelihood of its own. {_CHOOSE}"
         )
-    data = _own_table(views[0]) if data is None else data
+    if data is None:
+        if view.table is None:
+            raise TypeError(f"Pass `data`, the tabulation that {view.name!r} observes.")
+        (dim, labels), support = view.groups, view.table.support if view.support is None else view.support
+        data = replace(view.table, support=support, groups=labels, group_dim=dim, value_name=view.name)
     check_tabulation(data)
     tables = {view: as_observed(data, view.parameters["tau"]) for view in views}
     views = [view for view in views if np.array_equal(view.counts, tables[view].counts)]
@@ -57,80 +54,82 @@ def _view_of(
         which = "No likelihood of the model" if var_name is None else f"No likelihood called {var_name!r}"
         raise ValueError(f"{which} observes the counts in `data`. Pass the tabulation that was sampled.")
     if len(views) > 1:
-        names = [view.name for view in views]
-        raise ValueError(f"The likelihoods {names} all observe `data`. Choose one with `var_name`.")
-    tau = views[0].parameters["tau"]
-    if not is_fixed(tau) or len(np.unique(current_value(tau))) > 1:
+        raise ValueError(f"The likelihoods {[view.name for view in views]} all observe `data`. {_CHOOSE}")
+    [view] = views
+    if not is_fixed(tau := view.parameters["tau"]) or len(np.unique(current_value(tau))) > 1:
         raise NotImplementedError(
             "A result can only record one fixed `tau` for all groups of a likelihood. Give each level a likelihood "
-            "of its own, and choose among them with `var_name`."
+            f"of its own. {_CHOOSE}"
         )
-    data = tables[views[0]]
-    if not views[0].observes(data):
+    if not view.observes(tables[view]):
         raise ValueError(
-            f"{views[0].name!r} observes the exact values of `data`, but not the same censored rows or entries, "
+            f"{view.name!r} observes the exact values of `data`, but not the same censored rows or entries, "
             "so its posterior is not that of this table. Sample it with `observed=data`."
         )
-    return views[0], data
+    return view, tables[view]
 
 
-def _table_of_priors(view: LikelihoodView) -> xr.DataArray | None:
-    """The draws of a variable from which the groups pick their rows of probabilities, such as a π for each arm."""
-    if view.p is None or (pi := rearranged_source(view.p)) is without_copies(view.p) or pi.ndim != 2:
-        return None
-    return view.posterior.get(pi.name)
+def _needed_draws(view: LikelihoodView, data: Tabulation, k: Any) -> dict[str, tuple[Any, list[str]]]:
+    """The variables that answers read, each with its dimensions after chain and draw."""
+    group, n_cells, p = data.group_dim, len(data.support), view.p
+    k = np.broadcast_to(k.reshape(*view.sample_shape, -1), (*view.sample_shape, len(data.groups)))
+    needed = {"k": (k, [group]), "beta": (data.support[k], [group])}
+    if p is not None and np.prod(current_shape(p)) == n_cells:  # type: ignore[arg-type]
+        needed["pi"] = view.stacked(p).reshape(*view.sample_shape, n_cells), ["support"]
+    elif p is not None and (pi := rearranged_source(p)) is not without_copies(p) and pi.ndim == 2:
+        # The groups pick their priors from the rows of a variable, such as a π for each arm.
+        held = view.posterior.get(pi.name)
+        needed |= {} if held is None else {"pi": (held.to_numpy(), [str(held.dims[2]), "support"])}
+    if not is_fixed(alpha := view.parameters["alpha"]):
+        needed["alpha"] = view.stacked(alpha), [group, "support"][-alpha.ndim :]
+    return needed
 
 
 def _complete(idata: Result, view: LikelihoodView, data: Tabulation, k: Any, cell_probability: Any) -> Result:
-    """Add the draws that results need and the posterior lacks, and then the record."""
-    group = data.group_dim
-    n_cells = len(data.support)
-    k = np.broadcast_to(k.reshape(*view.sample_shape, -1), (*view.sample_shape, len(data.groups)))
-    wanted = {"k": (k, [group]), "beta": (data.support[k], [group])}
-    if view.p is not None and np.prod(current_shape(view.p)) == n_cells:  # type: ignore[arg-type]
-        wanted["pi"] = view.stacked(view.p).reshape(*view.sample_shape, n_cells), ["support"]
-    elif (held := _table_of_priors(view)) is not None:
-        wanted["pi"] = held.to_numpy(), [str(held.dims[2]), "support"]
-    alpha = view.parameters["alpha"]
-    if not is_fixed(alpha):
-        wanted["alpha"] = view.stacked(alpha), [group, "support"][-alpha.ndim :]
-
-    posterior = view.posterior
-    names = {"pi": ""}
+    """Add the draws that the posterior lacks, and then the record."""
+    posterior, names, given = view.posterior, {"pi": ""}, view.parameters
     for dim, labels in data.coords.items():
         if dim in posterior.coords and not np.array_equal(posterior[dim], labels):
             raise ValueError(
                 f"The posterior's {dim!r} labels are not those of `data`. Build the model with "
                 "`coords=data.coords`, and sample it again."
             )
-    for role, (values, dims) in wanted.items():
-        draws = xr.DataArray(values, dims=("chain", "draw", *dims))
-        held = posterior.get(role)
+    for role, (values, dims) in _needed_draws(view, data, k).items():
+        draws, held = xr.DataArray(values, dims=("chain", "draw", *dims)), posterior.get(role)
         is_held = held is not None and held.dims == draws.dims and np.allclose(held, draws, rtol=1e-9, atol=0)
         names[role] = role if held is None or is_held else f"{view.name}_{role}"
         if not is_held:
             posterior = posterior.assign({names[role]: draws})
     set_group(idata, "posterior", posterior.assign_coords(data.coords))
-    tau = np.asarray(current_value(view.parameters["tau"]).flat[0])
-    prior = None
-    if is_fixed(alpha):
+    tau, prior = np.asarray(current_value(given["tau"]).flat[0]), None
+    if is_fixed(given["alpha"]):
         # Any tilts are left out, as they follow from the rows.
-        mixture = (
-            current_value(view.parameters[name]) for name in ("shapes", "share", "tempering", "tests_shapes")
-        )
-        prior = unpack(view.counts, current_value(alpha), tau, *mixture, np.empty(0))[0]
-    alpha_name = names.pop("alpha", None)
-    write_record(
-        idata,
-        data,
-        tau=tau,
-        alpha=prior,
-        alpha_name=alpha_name,
-        cell_probability=cell_probability,
-        names=names,
-        is_coupled=view.is_coupled,
-    )
+        mixture = (current_value(given[name]) for name in ("shapes", "share", "tempering", "tests_shapes"))
+        prior = unpack(view.counts, current_value(given["alpha"]), tau, *mixture, np.empty(0))[0]
+    is_coupled = not view.has_own_quantiles or bool(view.further_terms)
+    settings = {"alpha_name": names.pop("alpha", None), "names": names, "is_coupled": is_coupled}
+    write_record(idata, data, tau=tau, alpha=prior, cell_probability=cell_probability, **settings)
     return idata
+
+
+def _check_share_below(data: Tabulation, cell_probability: Floats, tau: float) -> None:
+    """About τ of the rows lie below their group's quantile. Tied and censored rows get the benefit of the doubt."""
+    rows, n_rows = data.censored, data.n_rows.sum()
+    if data.entered is not None or rows.likelihood is not None:
+        return
+    at_or_above = cell_probability[:, ::-1].cumsum(axis=1)[:, ::-1]
+    above = at_or_above - cell_probability
+    # The posterior favours observed values, so one row at the quantile is no tie, and counts as half below it.
+    halves = (np.minimum(data.counts, 1) * cell_probability).sum() / 2
+    least = (data.counts * above).sum() + halves + rows.weight @ above[rows.group, rows.last]
+    most = (data.counts * at_or_above).sum() - halves + rows.weight @ at_or_above[rows.group, rows.first]
+    share = np.clip(tau, least / n_rows, most / n_rows)
+    if abs(share - tau) > max(_STANDARD_ERRORS / np.sqrt(n_rows), _LEAST_MISS) * np.sqrt(tau * (1 - tau)):
+        raise ValueError(
+            f"About {share:.1%} of the rows lie below their group's fitted {tau:g} "
+            "quantile, so the coefficients are biased. One α for all groups does that: pass "
+            "`alpha=learn_shapes(data, covariates=...)` to the likelihood, or use `ConditionalQuantile`."
+        )
 
 
 def attach(
@@ -176,16 +175,13 @@ def attach(
         terms = [term for term in conditional_terms(model) if var_name in (None, term.name)]
         if data is None and terms:
             if len(terms) > 1:
-                raise ValueError(f"The model has the likelihoods {terms}. Choose one with `var_name`.")
+                raise ValueError(f"The model has the likelihoods {terms}. {_CHOOSE}")
             return attach_rows(idata, model, terms[0])
         view, data = _view_of(idata, model, data, var_name)
-        if isinstance(view, ThetaView):
-            given = view.parameters
-            refuse_short_groups(view.name, view.p, given["n"], given["tau"], given["alpha"])
+        if view.table is not None:
+            refuse_short_groups(view.name, view.p, *(view.parameters[name] for name in ("n", "tau", "alpha")))
         if view.k is None:
-            raise ValueError(
-                f"{view.term.name!r} has its quantiles summed out. Call `recover_quantiles` instead."
-            )
+            raise ValueError(f"{view.name!r} has its quantiles summed out. Call `recover_quantiles` instead.")
         return _complete(idata, view, data, view.stacked(view.k), None)
 
 
@@ -199,14 +195,8 @@ def recover_quantiles(
 
     Parameters
     ----------
-    idata : InferenceData or DataTree
-        What ``pm.sample`` returned. It is changed in place.
-    model : pymc.Model
-        The model that was sampled.
-    data : Tabulation
-        What its likelihood observes.
-    var_name : str, optional
-        The likelihood's name, if several observe ``data``.
+    idata, model, data, var_name
+        As for `attach`. ``idata`` is changed in place.
     random_seed : int or Generator, optional
         The seed.
 
@@ -228,17 +218,12 @@ def recover_quantiles(
     """
     with data_as_sampled(idata, model):
         view, data = _view_of(idata, model, data, var_name)
-        rng = np.random.default_rng(random_seed)
         if view.k is not None:
-            raise ValueError(
-                f"The quantiles of {view.term.name!r} were sampled already. Call `attach` instead."
-            )
-        k = []
-        total = np.zeros(data.counts.shape)
+            raise ValueError(f"The quantiles of {view.name!r} were sampled already. Call `attach` instead.")
+        k, total, rng = [], np.zeros(data.counts.shape), np.random.default_rng(random_seed)
         for log_joint in view.log_joints():
             k.append(draw_cells(log_joint, rng))
             total += np.exp(normalised(log_joint))
         if np.prod(current_shape(view.p)) > len(data.support):  # type: ignore[arg-type]
-            tau = current_value(view.parameters["tau"]).flat[0]
-            check_share_below(data, total / len(k), tau)
+            _check_share_below(data, total / len(k), current_value(view.parameters["tau"]).flat[0])
         return _complete(idata, view, data, np.array(k), total / len(k))

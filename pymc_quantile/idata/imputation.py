@@ -50,7 +50,5 @@ def add_imputed(idata: Result, data: Tabulation, prior: ThetaPrior, tau: Floats,
         cells = _draw_cells(data, prior, level, rows, k[:, :, index], rng)
         dims = ("chain", "draw", f"{name}_row")
         posterior = posterior.assign_coords({dims[-1]: data.censored.label[rows]})
-        posterior = posterior.assign(
-            {f"{name}_cell": (dims, cells), f"{name}_imputed": (dims, data.support[cells])}
-        )
+        posterior[f"{name}_cell"], posterior[f"{name}_imputed"] = (dims, cells), (dims, data.support[cells])
     set_group(idata, "posterior", posterior)

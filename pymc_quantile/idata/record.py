@@ -10,6 +10,7 @@ from datetime import UTC, datetime
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 import xarray as xr
@@ -19,21 +20,17 @@ from pymc_quantile.compat import Result, get_group, new_result, set_group
 from pymc_quantile.core.checks import check_levels
 from pymc_quantile.core.compiled import Floats
 from pymc_quantile.core.theta_prior import ThetaPrior
+from pymc_quantile.data.grouping import as_categorical
+from pymc_quantile.data.reading.labels import as_text
 from pymc_quantile.data.tabulation import CensoredRows, Tabulation
 from pymc_quantile.data.worth import Worth
-from pymc_quantile.idata.grouping import decode_grouping, encode_grouping
-from pymc_quantile.idata.migrations.format_2 import Format2Prior
+from pymc_quantile.idata.migrations.format_2 import prior_before_format_4
 
 FORMAT_VERSION = 5
 DEFAULT_NAMES = {"beta": "beta", "k": "k", "pi": "pi"}
 
 _VERSION_ATTRIBUTE = "pymc_quantile_format_version"
-_PARTS = ("format", "counts", "censored", "position", "noise", "prior", "cell_probability")
-_TABLE_PARTS = ("entered", "n_surveyed", "group_codes", "worth", "weights")
-_DIMENSIONS = ("settings", "row", "field", "shape", "column", "level")
-_PRIOR_PARTS = ("alpha", "shapes", "shape_share")
-# Format 3 did not save the tempering, which was this many times the shapes' mass.
-_TEMPERING_OF_FORMAT_3 = 2
+_PLAIN = ("group_dim", "binned", "unit", "value_name", "n_dropped")
 _CENSORED_FIELDS = ["group", "first", "last", "weight"]
 
 
@@ -60,10 +57,7 @@ def build_result(
     dims: Mapping[str, Sequence[str]],
     attrs: Mapping[str, Any] | None = None,
 ) -> Result:
-    """What ``pm.sample`` would return for these draws, without copying them.
-
-    Each array has the axes chain, draw and then its ``dims``.
-    """
+    """What ``pm.sample`` would return, without copying the draws. Their axes are chain, draw and then ``dims``."""
     variables = {}
     for name, draws in posterior.items():
         unnamed = [f"{name}_dim_{axis}" for axis in range(draws.ndim - 2)]
@@ -74,35 +68,91 @@ def build_result(
 
 
 def posterior_of(idata: Result) -> xr.Dataset:
-    posterior = get_group(idata, "posterior")
-    if posterior is None:
-        raise ValueError(
-            "`idata` has no posterior group. Pass what `fit`, `regress` or `pm.sample` returned."
-        )
+    if (posterior := get_group(idata, "posterior")) is None:
+        raise ValueError("`idata` has no posterior group. Pass what `fit`, `regress` or `pm.sample` made.")
     return posterior
 
 
-def _compact(values: NDArray[Any]) -> NDArray[Any]:
-    if values.dtype.kind == "f":
+def _to_json(value: Any) -> Any:
+    """Text, numbers and booleans as they are, and other labels as a list that starts with their kind."""
+    if isinstance(value, pd.Timestamp):
+        return ["time", value.isoformat(), value.tz and str(value.tz)]
+    if isinstance(value, pd.Timedelta):
+        return ["duration", value.value]
+    if isinstance(value, pd.Period):
+        return ["period", str(value), value.freqstr]
+    if isinstance(value, pd.Interval):
+        return ["interval", _to_json(value.left), _to_json(value.right), value.closed]
+    if isinstance(value, tuple):
+        return ["tuple", *map(_to_json, value)]
+    value = value.item() if isinstance(value, np.generic) else value
+    return value if isinstance(value, str | int | float) else as_text(value)
+
+
+def _from_json(value: Any) -> Any:
+    match value:
+        case ["time", text, zone]:
+            try:
+                return pd.Timestamp(text, tz=zone)
+            except (KeyError, ValueError):  # The zone's name means nothing here, but the text has its offset.
+                return pd.Timestamp(text)
+        case ["duration", nanoseconds]:
+            return pd.Timedelta(np.timedelta64(nanoseconds, "ns"))
+        case ["period", text, frequency]:
+            return pd.Period(text, frequency)
+        case ["interval", left, right, closed]:
+            return pd.Interval(_from_json(left), _from_json(right), closed)
+        case ["tuple", *items]:
+            return tuple(map(_from_json, items))
+    return value
+
+
+def encode_labels(columns: pd.DataFrame) -> tuple[list[dict[str, Any]], NDArray[Any]]:
+    """Each column's name and categories in a form that JSON takes, and the codes, rows by columns."""
+    described, codes = [], []
+    for name, column in columns.items():
+        coded = as_categorical(column)
+        described.append({"name": _to_json(name), "values": [_to_json(value) for value in coded.categories]})
+        if isinstance(column.dtype, pd.CategoricalDtype):
+            described[-1]["ordered"] = bool(coded.ordered)
+        codes.append(coded.codes)
+    return described, np.column_stack(codes)
+
+
+def decode_labels(described: list[dict[str, Any]], codes: NDArray[Any]) -> pd.DataFrame:
+    columns = {}
+    for description, own_codes in zip(described, np.atleast_2d(codes).T, strict=True):
+        values = pd.Index([_from_json(value) for value in description["values"]], tupleize_cols=False)
+        coded = pd.Categorical.from_codes(own_codes, values, description.get("ordered", False))
+        is_plain = "ordered" not in description and own_codes.min() >= 0
+        columns[_from_json(description["name"])] = values[own_codes] if is_plain else coded
+    return pd.DataFrame(columns)
+
+
+def _compact(values: NDArray[Any] | None) -> NDArray[Any] | None:
+    """Whole numbers in the smallest signed type that holds them."""
+    if values is None or values.dtype.kind == "f":
         return values
     return values.astype(np.min_scalar_type(-1 - int(values.max(initial=0))))
 
 
 def _encode(
     data: Tabulation,
+    *,
     tau: ArrayLike,
     alpha: ThetaPrior | ArrayLike | None,
-    cell_probability: ArrayLike | None,
-    prior: ArrayLike | None,
-    **more_settings: Any,
-) -> xr.Dataset:
-    levels = check_levels(tau)
-    rows = data.censored
-    table = (data.group_dim, "support")
-    by_level = ("tau",) * levels.ndim
-    # A model passes only numbers and coordinates on to its result, so the text travels as a coordinate.
+    cell_probability: Floats | None = None,
+    prior: Floats | None = None,
+    **settings: Any,
+) -> tuple[xr.Dataset, list[str]]:
+    """The record, and the names of all the variables that one may have. ``alpha`` is None if it is random.
+
+    ``cell_probability`` has the axes ([tau], group, support), and ``prior`` ([tau], [group], support). The
+    ``settings`` are further fields of `Record`.
+    """
+    levels, rows, group = check_levels(tau), data.censored, data.group_dim
     settings = {
-        "group_dim": data.group_dim,
+        "group_dim": group,
         "n_cells": len(data.support),
         "binned": bool(data.binned),
         "unit": data.unit,
@@ -111,115 +161,81 @@ def _encode(
         "tau": levels.tolist(),
         "tempering": getattr(alpha, "tempering", 0.0),
         "tests_shapes": getattr(alpha, "tests_shapes", False),
-        **more_settings,
-    }
-    codes = None
-    if data.grouping is not None:
-        settings["group_columns"], codes = encode_grouping(data.grouping, data.groups)
+        "is_coupled": False,
+        "has_default_prior": False,
+    } | settings
+    codes = fields = position = theta = None
+    if (columns := data.grouping) is not None:
+        # A column that only repeats the groups' labels needs no codes.
+        if columns.shape[1] == 1 and columns.iloc[:, 0].equals(pd.Series(data.groups, columns.index)):
+            settings["group_columns"] = [{"name": _to_json(columns.columns[0])}]
+        else:
+            settings["group_columns"], codes = encode_labels(columns)
     if data.support_names is not None:
         settings["support_names"] = list(data.support_names)
-    coords: dict[str, Any] = {**data.coords, "quantile_settings": [json.dumps(settings)]}
-    parts: dict[str, Any] = {
-        "format": ("quantile_settings", [FORMAT_VERSION]),
-        "counts": (table, _compact(data.counts)),
-    }
-    if data.entered is not None:
-        parts["entered"] = (table, _compact(data.entered))
-    if data.n_surveyed is not None:
-        parts["n_surveyed"] = (data.group_dim, _compact(data.n_surveyed))
-    if data.weights is not None:
-        parts["weights"] = (data.group_dim, data.weights)
-    if data.worth is not None:
-        parts["worth"] = ((data.group_dim, "quantile_level"), data.worth.total)
-    if codes is not None:
-        parts["group_codes"] = ((data.group_dim, "quantile_column"), codes)
     if len(rows):
         fields = np.column_stack([getattr(rows, name) for name in _CENSORED_FIELDS])
-        parts["censored"] = (("quantile_row", "quantile_field"), _compact(fields))
-        coords["quantile_field"] = _CENSORED_FIELDS
         # Rows find their group through this, also after `idata.sel` has dropped or reordered groups.
-        parts["position"] = (data.group_dim, _compact(np.arange(len(data.groups))))
-        if rows.likelihood is not None:
-            parts["noise"] = (("quantile_row", "support"), rows.likelihood)
+        position = np.arange(len(data.groups))
     if alpha is not None:
-        theta_prior = ThetaPrior.of(alpha, len(data.support))
-        theta_prior.check_suits(data.support, len(data.groups))
-        theta_prior = theta_prior.flattened(data.groups.shape)
-        arrays = {
-            "alpha": (table, theta_prior.alpha),
-            "shapes": (("quantile_shape", "support"), theta_prior.shapes),
-            "shape_share": ((data.group_dim, "quantile_shape"), theta_prior.share),
-        }
-        parts |= {name: (dims[-array.ndim :], array) for name, (dims, array) in arrays.items() if array.size}
-    if prior is not None:
-        dims = {1: ("support",), 1 + levels.ndim: (*by_level, "support")}
-        parts["prior"] = (dims.get(np.ndim(prior), (*by_level, *table)), np.asarray(prior, np.float64))
-    if cell_probability is not None:
-        parts["cell_probability"] = ((*by_level, *table), np.asarray(cell_probability))
-    record = xr.Dataset({f"quantile_{name}": part for name, part in parts.items()}, coords)
-    return record.assign_coords(tau=levels) if "tau" in record.dims else record
-
-
-def _settings(stored: xr.Dataset) -> dict[str, Any]:
-    return json.loads(stored["quantile_settings"].to_numpy().item())
-
-
-def write_record(
-    idata: Result,
-    data: Tabulation,
-    *,
-    tau: ArrayLike,
-    alpha: ThetaPrior | ArrayLike | None,
-    cell_probability: ArrayLike | None = None,
-    prior: ArrayLike | None = None,
-    alpha_name: str | None = None,
-    names: Mapping[str, str] | None = None,
-    is_coupled: bool = False,
-    has_default_prior: bool = False,
-) -> None:
-    """Store the record in a result, in place, replacing any that it had.
-
-    ``cell_probability`` has the axes ([tau], group, support), and ``prior`` ([tau], [group], support). With a
-    random α, pass ``alpha=None`` and name its draws with ``alpha_name``. Answers get open ends if the quantiles
-    have the default prior, which a record that is replaced may also say.
-    """
-    posterior = posterior_of(idata)
-    if alpha is None and alpha_name is not None and alpha_name not in posterior:
-        raise ValueError(f"`alpha_name` is {alpha_name!r}, but the posterior has no such variable.")
-    sample_shape = [posterior.sizes.get("chain"), posterior.sizes.get("draw")]
-    settings: dict[str, Any] = {
-        "alpha_name": alpha_name,
-        "names": dict(names or {}),
-        "sample_shape": sample_shape,
+        theta = ThetaPrior.of(alpha, len(data.support))
+        theta.check_suits(data.support, len(data.groups))
+        theta = theta.flattened(data.groups.shape)
+    by_level = ["tau"] * levels.ndim
+    by_group = [group] if np.ndim(prior) > 1 + levels.ndim else []  # type: ignore[arg-type]
+    # An array with fewer axes than are listed has the last ones.
+    parts: dict[str, Any] = {
+        "format": (["quantile_settings"], [FORMAT_VERSION]),
+        "counts": ([group, "support"], _compact(data.counts)),
+        "entered": ([group, "support"], _compact(data.entered)),
+        "n_surveyed": ([group], _compact(data.n_surveyed)),
+        "weights": ([group], data.weights),
+        "worth": ([group, "quantile_level"], data.worth and data.worth.total),
+        "group_codes": ([group, "quantile_column"], codes),
+        "censored": (["quantile_row", "quantile_field"], _compact(fields)),
+        "position": ([group], _compact(position)),
+        "noise": (["quantile_row", "support"], rows.likelihood),
+        "alpha": ([group, "support"], theta and theta.alpha),
+        "shapes": (["quantile_shape", "support"], theta and theta.shapes),
+        "shape_share": ([group, "quantile_shape"], theta and theta.share),
+        "prior": ([*by_level, *by_group, "support"], prior),
+        "cell_probability": ([*by_level, group, "support"], cell_probability),
     }
-    existing = get_group(idata, "constant_data")
-    if existing is not None and "quantile_format" in existing:
-        has_default_prior |= _settings(existing).get("has_default_prior", False)
-    settings |= {"is_coupled": is_coupled, "has_default_prior": has_default_prior}
-    record = _encode(data, tau, alpha, cell_probability, prior, **settings)
+    record = xr.Dataset(
+        {
+            f"quantile_{name}": (dims[-np.ndim(values) :], values)
+            for name, (dims, values) in parts.items()
+            if values is not None and np.size(values)
+        },
+        data.coords,
+    )
+    # A model passes only numbers and coordinates on to its result, so the text travels as a coordinate.
+    coords = {"quantile_settings": [json.dumps(settings)], "quantile_field": _CENSORED_FIELDS, "tau": levels}
+    record = record.assign_coords({dim: labels for dim, labels in coords.items() if dim in record.dims})
+    return record, [f"quantile_{name}" for name in parts]
+
+
+def write_record(idata: Result, data: Tabulation, **contents: Any) -> None:
+    """Store the record in a result, in place, replacing any that it had. `_encode` lists the contents."""
+    posterior, existing = posterior_of(idata), get_group(idata, "constant_data")
+    sample_shape = [posterior.sizes.get("chain"), posterior.sizes.get("draw")]
+    contents = {"alpha_name": None, "names": {}, "sample_shape": sample_shape} | contents
+    was_recorded = existing is not None and "quantile_format" in existing
+    if was_recorded and _settings(existing).get("has_default_prior"):
+        contents["has_default_prior"] = True
+    record, names = _encode(data, **contents)
     for name in {"quantile_counts", "quantile_entered"} & set(record):
         record[name].encoding["zlib"] = True
     if existing is not None:
-        old = [f"quantile_{name}" for name in (*_PARTS, *_TABLE_PARTS, *_PRIOR_PARTS, *_DIMENSIONS)]
-        record = xr.merge([existing.drop_vars(old, errors="ignore"), record], join="exact", compat="equals")
+        names += [f"quantile_{dim}" for dim in ("settings", "row", "field", "shape", "column", "level")]
+        record = xr.merge([existing.drop_vars(names, errors="ignore"), record], join="exact", compat="equals")
     set_group(idata, "constant_data", record)
     set_group(idata, "posterior", posterior.assign_attrs({_VERSION_ATTRIBUTE: FORMAT_VERSION}))
 
 
-def add_record_to_model(
-    data: Tabulation,
-    *,
-    tau: ArrayLike,
-    alpha: ThetaPrior | ArrayLike | None,
-    prior: ArrayLike | None = None,
-    has_default_prior: bool = False,
-    is_coupled: bool = False,
-) -> None:
+def add_record_to_model(data: Tabulation, **contents: Any) -> None:
     """Put the record in the model on the context stack, so that ``pm.sample`` copies it to its result."""
-    model = pm.modelcontext(None)
-    record = _encode(
-        data, tau, alpha, None, prior, has_default_prior=has_default_prior, is_coupled=is_coupled
-    )
+    model, (record, _) = pm.modelcontext(None), _encode(data, **contents)
     for dim in record.dims:
         if dim not in model.coords:
             model.add_coord(dim, record[dim].to_numpy())
@@ -228,52 +244,56 @@ def add_record_to_model(
         model.register_data_var(pt.constant(part.to_numpy(), name=name), dims=part.dims)
 
 
+def _settings(stored: Any) -> dict[str, Any]:
+    return json.loads(stored["quantile_settings"].to_numpy().item())
+
+
+def _part(stored: xr.Dataset, name: str, ndim: int = 1) -> Any:
+    """An array of the record, or None. Selecting one group has dropped its axis, which ``ndim`` brings back."""
+    part = stored.get(f"quantile_{name}")
+    return None if part is None else np.array(part.to_numpy(), ndmin=ndim, copy=None)
+
+
 def _censored_rows(stored: xr.Dataset) -> CensoredRows:
-    if "quantile_censored" not in stored:
+    if (fields := _part(stored, "censored")) is None:
         return CensoredRows()
-    fields = stored["quantile_censored"].to_numpy().T
-    group, first, last = fields[:3].astype(np.int64)
-    weight = fields[3].astype(np.result_type(fields, np.int64))
-    kept = np.atleast_1d(stored["quantile_position"].to_numpy())
-    position = np.full(max(group.max(), int(kept.max())) + 1, -1)
-    position[kept] = np.arange(len(kept))
-    noise = stored["quantile_noise"].to_numpy() if "quantile_noise" in stored else None
-    rows = CensoredRows(position[group], first, last, weight, np.arange(len(group)), noise)
-    return rows.take(rows.group >= 0)
+    group, first, last = fields.T[:3].astype(np.int64)
+    weight = fields.T[3].astype(np.result_type(fields, np.int64))
+    position = pd.Index(_part(stored, "position").astype(np.int64)).get_indexer(pd.Index(group))
+    rows = CensoredRows(position, first, last, weight, np.arange(len(group)), _part(stored, "noise"))
+    return rows.take(position >= 0)
 
 
 def _tabulation(stored: xr.Dataset, settings: dict[str, Any]) -> Tabulation:
     groups = np.atleast_1d(stored[settings["group_dim"]].to_numpy())
-    entered, n_surveyed, codes, worth, weights = (
-        stored[f"quantile_{name}"].to_numpy() if f"quantile_{name}" in stored else None
-        for name in _TABLE_PARTS
-    )
-    columns = settings.get("group_columns")
+    n_surveyed, worth, grouping = _part(stored, "n_surveyed"), _part(stored, "worth", 2), None
+    if "quantile_group_codes" in stored:
+        grouping = decode_labels(settings["group_columns"], _part(stored, "group_codes"))
+    elif "group_columns" in settings:
+        grouping = pd.DataFrame({_from_json(settings["group_columns"][0]["name"]): groups})
     return Tabulation(
         support=stored["support"].to_numpy(),
-        counts=stored["quantile_counts"].to_numpy().reshape(len(groups), settings["n_cells"]),
+        counts=_part(stored, "counts", 2),
         groups=groups,
         censored=_censored_rows(stored),
-        entered=None if entered is None else entered.reshape(len(groups), settings["n_cells"]),
-        n_surveyed=None if n_surveyed is None else np.atleast_1d(n_surveyed).astype(np.int64),
-        grouping=None if columns is None else decode_grouping(columns, codes, groups),
-        worth=None if worth is None else Worth.of(np.atleast_2d(worth)),
-        weights=None if weights is None else np.atleast_1d(weights),
+        entered=_part(stored, "entered", 2),
+        n_surveyed=None if n_surveyed is None else n_surveyed.astype(np.int64),
+        grouping=grouping,
+        worth=None if worth is None else Worth.of(worth),
+        weights=_part(stored, "weights"),
         support_names=tuple(settings.get("support_names", ())) or None,
-        **{name: settings[name] for name in ("group_dim", "binned", "unit", "value_name", "n_dropped")},
+        **{name: settings[name] for name in _PLAIN},
     )
 
 
 def _theta_prior(stored: xr.Dataset, settings: dict[str, Any]) -> ThetaPrior | None:
-    names = [f"quantile_{name}" for name in _PRIOR_PARTS if f"quantile_{name}" in stored]
-    if not names:
+    arrays = [own for name in ("alpha", "shapes", "shape_share") if (own := _part(stored, name)) is not None]
+    if not arrays:
         return None
-    kind = Format2Prior if stored["quantile_format"].to_numpy().item() == 2 else ThetaPrior
-    arrays: list[Any] = [stored[name].to_numpy() for name in names]
-    prior = replace(kind(*arrays), tests_shapes=settings.get("tests_shapes", False))
-    return replace(
-        prior, tempering=settings.get("tempering", _TEMPERING_OF_FORMAT_3 * round(prior.shapes[:1].sum()))
-    )
+    if "tempering" not in settings:
+        return prior_before_format_4(_part(stored, "format").item(), arrays)
+    prior = ThetaPrior(*arrays)
+    return replace(prior, tempering=settings["tempering"], tests_shapes=settings.get("tests_shapes", False))
 
 
 def check_format(version: int) -> None:
@@ -286,22 +306,17 @@ def check_format(version: int) -> None:
 
 def read_record(idata: Result) -> Record | None:
     """The record in a result, or None if it has none."""
+    check_format(getattr(get_group(idata, "posterior"), "attrs", {}).get(_VERSION_ATTRIBUTE, 0))
     stored = get_group(idata, "constant_data")
-    posterior = get_group(idata, "posterior")
-    versions = [] if posterior is None else [posterior.attrs.get(_VERSION_ATTRIBUTE, 0)]
-    if stored is not None and "quantile_format" in stored:
-        versions.append(stored["quantile_format"].to_numpy().item())
-    check_format(max(versions, default=0))
     if stored is None or "quantile_format" not in stored:
         return None
+    check_format(_part(stored, "format").item())
     settings = _settings(stored)
-    n_cells = settings["n_cells"]
-    if stored.sizes.get("support") != n_cells:
+    if stored.sizes.get("support") != settings["n_cells"]:
         raise ValueError(
-            f"This result was fitted on {n_cells} support points, and some have since been selected away. "
-            "Pass the result with its whole support."
+            f"This result was fitted on {settings['n_cells']} support points, and some have since been selected "
+            "away. Pass the result with its whole support."
         )
-    sample_shape = settings.get("sample_shape")
     return Record(
         data=_tabulation(stored, settings),
         tau=np.asarray(settings["tau"], np.float64),
@@ -310,7 +325,7 @@ def read_record(idata: Result) -> Record | None:
         cell_probability=stored.get("quantile_cell_probability"),
         prior=stored.get("quantile_prior"),
         names=DEFAULT_NAMES | settings.get("names", {}),
-        sample_shape=None if sample_shape is None else tuple(sample_shape),
+        sample_shape=tuple(settings.get("sample_shape") or ()) or None,
         is_coupled=settings.get("is_coupled", False),
         has_default_prior=settings.get("has_default_prior"),
     )

@@ -1,18 +1,24 @@
-"""A regression's table, and the way between its values and the link's scale."""
+"""A regression as its record holds it: the table, and the distribution that each level's draws give any row."""
 
-from dataclasses import dataclass, field
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Literal
+from typing import Any, Literal, NamedTuple, Self
 
 import numpy as np
 
-from pymc_quantile.core.compiled import Floats
+from pymc_quantile.core import tilted
+from pymc_quantile.core.compiled import Floats, Ints
+from pymc_quantile.core.influences import without_each_row
 from pymc_quantile.data.pattern_rows import PatternRows
 from pymc_quantile.formulas.design import Design, Matrices
+from pymc_quantile.formulas.names import variable_name
 from pymc_quantile.residuals.smoother import Factor
 from pymc_quantile.residuals.ties import Ties
 
 Link = Literal["identity", "log"]
+# The values that stand for an incomplete row lie at these levels of its distribution between its bounds.
+_FILLED_LEVELS = (np.arange(16) + 0.5) / 16
 
 
 def on_link(values: Floats, link: Link) -> Floats:
@@ -20,12 +26,6 @@ def on_link(values: Floats, link: Link) -> Floats:
         return values
     with np.errstate(divide="ignore"):
         return np.log(np.maximum(values, 0.0))
-
-
-def off_link(values: Floats, link: Link) -> Floats:
-    # A wide prior now and then gives a value beyond the largest float, which is then infinite.
-    with np.errstate(over="ignore"):
-        return values if link == "identity" else np.exp(values)
 
 
 def pilot_columns(design: Design, at: Matrices) -> tuple[Floats, list[Factor]]:
@@ -57,13 +57,16 @@ class RegressionTable:
         weights = self.rows.sizes if self.weights is None else self.weights
         return weights / weights.sum()
 
+    @property
+    def rows_in_units(self) -> PatternRows:
+        return self.rows.mapped(lambda bound: np.where(np.isinf(bound), bound, self.in_units(bound)))
+
     @cached_property
     def widened(self) -> PatternRows:
         """What each row says of its value before that was rounded to a lattice or stopped at a point mass."""
         if self.ties == Ties():
             return self.rows
-        rows = self.rows.mapped(lambda bound: np.where(np.isinf(bound), bound, self.in_units(bound)))
-        return self.ties.widen(rows).mapped(lambda bound: on_link(bound, self.link))
+        return self.ties.widen(self.rows_in_units).mapped(lambda bound: on_link(bound, self.link))
 
     @cached_property
     def least(self) -> float:
@@ -73,10 +76,12 @@ class RegressionTable:
 
     def in_units(self, values: Floats) -> Floats:
         """From the link's scale. Taking the logarithm and undoing it must not move a value off a point mass."""
-        values = off_link(values, self.link)
-        for end in (self.ties.floor, self.ties.ceiling):
-            if self.link == "log" and np.isfinite(end):
-                values = np.where(np.isclose(values, end, rtol=1e-14, atol=0), end, values)
+        if self.link == "identity":
+            return values
+        with np.errstate(over="ignore"):  # A wide prior now and then gives a value beyond the largest float.
+            values = np.exp(values)
+        for end in filter(np.isfinite, (self.ties.floor, self.ties.ceiling)):
+            values = np.where(np.isclose(values, end, rtol=1e-14, atol=0), end, values)
         return values
 
     def on_lattice(self, values: Floats) -> Floats:
@@ -94,3 +99,120 @@ class RegressionTable:
         _, edges = self.ties.cells(np.full_like(thresholds, -np.inf), thresholds)
         edges = np.where(thresholds >= self.ties.ceiling, np.inf, on_link(edges, self.link))
         return np.where(thresholds < self.least, -np.inf, edges)
+
+
+class Law(NamedTuple):
+    """The distribution of some rows' values under each draw. Arrays end in the axes (draw, row)."""
+
+    curves: tilted.Curves
+    tau: float
+    quantile: Floats
+
+    def cdf(self, values: Floats) -> Floats:
+        return np.exp(tilted.log_cdf(*self, values))
+
+    def inverse(self, ranks: Floats) -> Floats:
+        return tilted.inverse_cdf(*self, ranks)
+
+    def leave_out(self, draws: Floats, rows: PatternRows) -> Floats:
+        """For each row, the mean of its ``draws`` had one of the values that it stands for been left out."""
+        return without_each_row(draws, tilted.log_likelihood(*self, rows.lower, rows.upper, rows.entry))
+
+    def fill_in(self, rows: PatternRows) -> Floats:
+        """Evenly spread values between each row's bounds, under the mean of the draws."""
+        curves = self.curves._replace(centre=np.atleast_2d(self.curves.centre).mean(axis=0))
+        mean = Law(curves, self.tau, self.quantile.mean(axis=0))
+        first, last = mean.cdf(rows.lower), mean.cdf(rows.upper)
+        ranks = np.clip(first + _FILLED_LEVELS[:, None] * (last - first), 1e-12, 1 - 1e-12)
+        return np.clip(mean.inverse(ranks), rows.lower, rows.upper)
+
+
+def excess_below(law: Law, rows: PatternRows) -> Floats:
+    """Each row's chance of lying below its quantile given its bounds, less that chance given its entry alone."""
+    lower, upper, entry = map(law.cdf, (rows.lower, rows.upper, rows.entry))
+    below = np.clip((law.tau - lower) / np.maximum(upper - lower, 1e-12), 0, 1)
+    return (below - np.maximum(law.tau - entry, 0) / np.maximum(1 - entry, 1e-12)).mean(axis=0)
+
+
+@dataclass(frozen=True, eq=False)
+class Level:
+    """Some draws of one level's parameters. All that they give is on the link's scale, as draws by rows."""
+
+    design: Design
+    tau: float
+    residuals: Any  # the pilot's `Residuals`, or what an earlier format had in their place
+    prior: Mapping[str, Floats]  # draws of each variable from the prior, if the record has any
+    variables: Mapping[str, Floats] = field(default_factory=dict)  # all draws, by each variable's entries
+    samples: Ints = field(default_factory=lambda: np.zeros(1, np.int64))  # the draws in use
+    seed: int | None = None  # settles the effects of new groups; with None they have none
+    is_prior: bool = False  # if so, the residual distribution moves to each quantile, and is not tilted
+
+    def __len__(self) -> int:
+        return len(self.samples)
+
+    def draws(self, name: str) -> Floats:
+        if variable_name(name) not in self.variables:
+            raise ValueError(f"The result lacks the draws of {name!r}. Sample again without `var_names`.")
+        return self.variables[variable_name(name)][self.samples]
+
+    @property
+    def coefficients(self) -> Floats:
+        return np.hstack([np.empty((len(self), 0)), *map(self.draws, self.design.common_terms)])
+
+    @property
+    def mean(self) -> Self:
+        """One draw, which is the mean of all."""
+        means = {name: draws.mean(axis=0, keepdims=True) for name, draws in self.variables.items()}
+        return replace(self, variables=means, samples=np.zeros(1, np.int64), seed=None)
+
+    def scores(self, codes: Ints, stream: int) -> Floats:
+        """Standard normal draws for new groups. Each has the same ones wherever it occurs, and at every level."""
+        out = np.zeros((len(self), len(codes)))
+        if self.seed is not None:
+            for column, code in enumerate(codes):
+                out[:, column] = np.random.default_rng([self.seed, stream, code]).standard_normal(len(self))
+        return out
+
+    def scales(self, term: str) -> tuple[Floats, Floats]:
+        """The scales of a group term's two parts: the shift, and the change in the quantile alone."""
+        total = self.draws(f"{term}_sigma")
+        shift = self.draws(f"{term}_shift_sigma") if "common_shift" in self.variables else total
+        return shift, np.sqrt(np.maximum(total**2 - shift**2, 0))
+
+    def _effects(self, place: int, term: str, codes: Ints, suffix: str) -> Floats:
+        distinct, position = np.unique(codes, return_inverse=True)
+        # Draws from the prior have only the scales, so there every group is new.
+        fitted = self.variables.get(variable_name(term + suffix), np.empty((self.samples.max() + 1, 0)))
+        is_new = distinct >= fitted.shape[1]
+        out = np.empty((len(self.samples), len(distinct)))
+        out[:, ~is_new] = fitted[np.ix_(self.samples, distinct[~is_new])]
+        if is_new.any():
+            shift, tilt = self.scales(term)
+            out[:, is_new] = shift * self.scores(distinct[is_new], 3 * place)
+            if not suffix:
+                out[:, is_new] += tilt * self.scores(distinct[is_new], 3 * place + 1)
+        return out[:, position]
+
+    def _predictor(self, at: Matrices, coefficients: Floats, suffix: str) -> Floats:
+        out = coefficients @ at.common.T + at.offset
+        for name, matrix in self.design.smooths.items():
+            out += (at.bases[name] @ (matrix @ self.draws(name + suffix).T)).T
+        for place, (term, factor) in enumerate(self.design.group_terms.items()):
+            out += self._effects(place, term, at.codes[factor], suffix) * at.slopes[:, place]
+        return out
+
+    def quantiles(self, at: Matrices) -> Floats:
+        return self._predictor(at, self.coefficients, "")
+
+    def shifts(self, at: Matrices) -> Floats:
+        """How far each row's whole distribution has moved from the pilot's, its offset included."""
+        if "common_shift" not in self.variables:
+            return at.offset[None]
+        return self._predictor(at, self.draws("common_shift"), "_shift")
+
+    def law(self, at: Matrices, quantiles: Floats | None = None) -> Law:
+        """The pilot's distribution, tilted to the level's own draws of the quantiles unless others are given."""
+        quantiles = self.quantiles(at) if quantiles is None else quantiles
+        curves = self.residuals.curves(*pilot_columns(self.design, at))
+        shifts = quantiles - curves.centre if self.is_prior else self.shifts(at)
+        return Law(curves.moved(shifts), self.tau, quantiles)

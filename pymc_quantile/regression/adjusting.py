@@ -10,25 +10,23 @@ from pymc_quantile.core.compiled import Floats
 from pymc_quantile.core.influences import Layout, LevelFit, adjusted_draws, row_scores
 from pymc_quantile.formulas.names import by_term, variable_name
 from pymc_quantile.idata.regression_record import PARTS_GROUP
-from pymc_quantile.idata.regression_table import pilot_columns
+from pymc_quantile.idata.regression_table import Level, pilot_columns
 from pymc_quantile.regression.model import conditioning, group_columns
 from pymc_quantile.regression.priors import other_families, priors_for, scaled_terms
 from pymc_quantile.regression.specification import Specification
 from pymc_quantile.results.reading import JOINT_ATTRIBUTE
-from pymc_quantile.results.regression.fitted import Level, read_fitted
+from pymc_quantile.results.regression.fitted import read_fitted
 
 
 def _level_fit(spec: Specification, level: Level, root: Floats) -> LevelFit:
-    design, rows, parameters = spec.table.design, spec.widened, level.parameters
-    effects = {term: parameters.draws(term) for term in scaled_terms(design)}
+    design, rows = spec.table.design, spec.widened
+    effects = {term: level.draws(term) for term in scaled_terms(design)}
     prior = priors_for(design, spec.table.widened, level.tau, spec.priors).root @ np.linalg.inv(root)
-    scales = [
-        np.full(own.shape[1], np.median(parameters.draws(f"{term}_sigma"))) for term, own in effects.items()
-    ]
-    law: Any = level._replace(parameters=parameters.mean).law(design.matrices)
+    scales = [np.full(own.shape[1], np.median(level.draws(f"{term}_sigma"))) for term, own in effects.items()]
+    law: Any = level.mean.law(design.matrices)
     curves = law.curves._replace(centre=np.ravel(law.curves.centre)).take(rows.pattern)
     return LevelFit(
-        np.hstack([parameters.coefficients @ root.T, *effects.values()]),
+        np.hstack([level.coefficients @ root.T, *effects.values()]),
         np.concatenate([1 / np.linalg.norm(prior, axis=0), *scales]),
         *row_scores(curves, level.tau, law.quantile[0, rows.pattern], rows.lower, rows.upper, rows.entry),
     )
@@ -50,7 +48,7 @@ def adjust(idata: Result, spec: Specification, rng: np.random.Generator) -> None
     common, *others = np.split(np.stack(moves, axis=1), np.cumsum(widths)[:-1], axis=-1)
     common = common @ np.linalg.inv(root).T
     # A prior of another family may be bounded, so its coefficients keep their own draws, in the new order.
-    before = np.stack([level.parameters.coefficients for level in levels], axis=1)
+    before = np.stack([level.coefficients for level in levels], axis=1)
     for own in other_families(spec.priors, design):
         ranks = (before + common)[..., own].argsort(axis=0).argsort(axis=0)
         common[..., own] = np.take_along_axis(np.sort(before[..., own], axis=0), ranks, 0) - before[..., own]

@@ -26,7 +26,7 @@ from pymc_quantile.progress import silenced, with_progress
 from pymc_quantile.results.blocks import Columns, draw_from_rows, shuffled_cells
 from pymc_quantile.results.posterior import Posterior, fill_cells
 from pymc_quantile.results.reading import read_posterior
-from pymc_quantile.results.regression.replicates import regression_values
+from pymc_quantile.results.regression.distributions import regression_values
 from pymc_quantile.results.selection import find_levels, refuse_near_misses, refuse_unused
 from pymc_quantile.results.theta import (
     entrants,

@@ -59,7 +59,7 @@ def test_each_parameter_has_the_prior_of_the_pymc_model():
     priors = {"x": pm.Uniform.dist(1, 3), "1|centre": pm.Exponential.dist(5), "arm": stats.norm(-1, 0.3)}
     model = pmq.build_regression(FORMULA, patients(), [0.5, 0.8], priors=priors)
     prior = pymc_prior(model).sel(tau=0.8, chain=0)
-    names, kept = ["Intercept", "arm", "x", "1|centre_sigma"], kept_prior(model, 1)[1]
+    names, kept = ["Intercept", "arm", "x", "1|centre_sigma"], kept_prior(model, 1)
     ours, theirs = (np.column_stack([own[name] for name in names]) for own in (kept, prior))
     assert_alike(ours, theirs)
     # Sums depend on the correlations.
@@ -78,6 +78,15 @@ def test_tight_priors_move_the_values_of_a_saved_level(tmp_path):
     assert below.mean() == pytest.approx(0.8, abs=0.015)
 
 
+def test_a_smooth_has_prior_values_that_vary_as_its_scale_says():
+    tight = {"Intercept": pm.Normal.dist(10, 0.001), "s(x)": pm.Normal.dist(0, 0.001)}
+    spreads = []
+    for scale in (100, 1000):
+        priors = tight | {"s(x)_curve": pm.HalfNormal.dist(scale)}
+        spreads.append(prior_values(regress("y ~ s(x)", patients(), priors=priors, draws=20)).std())
+    assert spreads[1] / spreads[0] == pytest.approx(10, rel=0.05)
+
+
 def test_the_users_own_prior_draws_are_used_if_they_suit(trial):
     prior = pymc_prior(pmq.build_regression(FORMULA, patients()), 50)
     moved = prior.assign(Intercept=prior["Intercept"] + 1000)
@@ -89,7 +98,7 @@ def test_the_users_own_prior_draws_are_used_if_they_suit(trial):
 
 def test_priors_that_are_not_known_give_a_warning_and_no_values(trial):
     model = pmq.build_regression("y ~ x", patients(), priors={"x": pm.Flat.dist()})
-    assert kept_prior(model) is None
+    assert not kept_prior(model)
     saved, fixed = az.from_netcdf(Path(__file__).parent / "format_4.nc"), trial.copy()
     set_group(fixed, "posterior", get_group(trial, "posterior").drop_vars("1|centre_sigma"))
     for idata in (saved, fixed):
@@ -102,5 +111,5 @@ def test_priors_that_are_not_known_give_a_warning_and_no_values(trial):
 def test_a_normal_prior_on_one_coefficient_wins_over_its_terms_other_family():
     priors = {"g[b]": pm.Normal.dist(-9, 0.01), "g": pm.Uniform.dist(5, 5.1)}
     model = pmq.build_regression("y ~ g", patients().assign(g=list("abc") * 80), priors=priors)
-    for draws in (pymc_prior(model, 20)["g"][0], kept_prior(model)[1]["g"]):
+    for draws in (pymc_prior(model, 20)["g"][0], kept_prior(model)["g"]):
         assert np.abs(draws - np.array([-9, 5.05])).max() < 0.06

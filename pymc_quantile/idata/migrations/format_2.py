@@ -1,4 +1,7 @@
-"""How results saved in format 2 weighed their shapes. Their predictions and likelihoods must do the same."""
+"""How results saved in formats 2 and 3 weighed their shapes. Their predictions and likelihoods must do the same."""
+
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -22,3 +25,9 @@ class Format2Prior(ThetaPrior):
         powers = np.where(n_rows > 0, np.bincount(cells.row, worth, len(n_rows)) / np.maximum(n_rows, 1), 1.0)
         tilts = tempered_tilts(self.shapes, self.share, counts, evidences, powers)
         return tilts * counts.right[:, 1:].any(axis=1, keepdims=True)
+
+
+def prior_before_format_4(version: int, arrays: list[Any]) -> ThetaPrior:
+    """These formats did not save the tempering, which was twice the shapes' mass."""
+    prior = Format2Prior(*arrays) if version == 2 else ThetaPrior(*arrays)
+    return replace(prior, tempering=2 * round(prior.shapes[:1].sum()))

@@ -1,20 +1,25 @@
 """What a regression says of its rows' values: draws of them, the share above a threshold, and a value's level."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 from numpy.random import Generator
 from scipy.special import expit, logit, ndtr, ndtri
 
+from pymc_quantile.compat import Result, get_group
 from pymc_quantile.core.compiled import Floats, Ints
 from pymc_quantile.data.pattern_rows import PatternRows
-from pymc_quantile.idata.regression_table import RegressionTable, on_link
+from pymc_quantile.formulas.design import Matrices
+from pymc_quantile.formulas.names import named_variables, variable_name
+from pymc_quantile.idata.regression_table import Level, RegressionTable, on_link
 from pymc_quantile.results.blocks import ROUNDING, Columns, blocks_of
 from pymc_quantile.results.estimates import describe
 from pymc_quantile.results.regression.checks import LARGE_PATTERN
-from pymc_quantile.results.regression.fitted import Level
-from pymc_quantile.results.regression.rows import ENTRIES_PER_DRAW, Population, Rows
+from pymc_quantile.results.regression.fitted import read_fitted, variables_at
+from pymc_quantile.results.regression.rows import CUTS, Population, Rows
+from pymc_quantile.warning import warn_user
 
 # The residual distribution is worth this many of a large pattern's own rows, and at least as many anywhere.
 _PILOT_ROWS = 20
@@ -25,41 +30,90 @@ def _large_patterns(rows: Rows) -> Iterator[tuple[int, PatternRows]]:
     patterns, own = rows.fitted.design.patterns, rows.fitted.table.rows
     is_large = own.sizes >= LARGE_PATTERN
     is_large[own.pattern[np.isfinite(own.entry)]] = False
-    large = np.flatnonzero(is_large)
-    found = np.zeros(len(rows.columns) if len(large) else 0, np.int64)
-    if patterns.shape[1] and len(large):
-        found = pd.MultiIndex.from_frame(patterns.iloc[large]).get_indexer(
-            pd.MultiIndex.from_frame(rows.columns)
-        )
+    if not len(large := np.flatnonzero(is_large)):
+        return
+    found = np.zeros(len(rows.columns), np.int64)
+    if patterns.shape[1]:
+        known, wanted = map(pd.MultiIndex.from_frame, (patterns.iloc[large], rows.columns))
+        found = known.get_indexer(wanted)
     starts = np.searchsorted(own.pattern, [large, large + 1])
     for position in np.flatnonzero(found >= 0).tolist():
         yield position, own.take(slice(*starts[:, found[position]]))
 
 
-def draw_values(rows: Rows, levels: list[Level], size: int, rng: Generator) -> Floats:
-    """(draw, level, row, value). A large pattern of exact values mostly draws from its own."""
-    table, draws = rows.fitted.table, len(levels[0].parameters.samples)
-    out = np.empty((draws, len(levels), len(rows.columns), size))
+def _drawn(table: RegressionTable, levels: list[Level], at: Matrices, size: int, rng: Generator) -> Floats:
+    """(draw, level, row, value)."""
+    out = np.empty((len(levels[0]), len(levels), len(at.common), size))
     for place, level in enumerate(levels):
-        for block in blocks_of(len(rows.columns), draws * size):
-            at = rows.at.take(block)
-            values = level.law(at).inverse(rng.random((size, draws, len(at.common))))
+        for block in blocks_of(len(at.common), len(level) * size):
+            values = level.law(at.take(block)).inverse(rng.random((size, len(level), len(at.common[block]))))
             out[:, place, block] = np.moveaxis(table.recorded(values), 0, -1)
-    for position, own in _large_patterns(rows):
-        if (own.lower == own.upper).all():
-            total, shape = own.weight.sum(), out[:, :, position].shape
-            seen = table.recorded(rng.choice(own.lower, shape, p=own.weight / total))
-            out[:, :, position] = np.where(
-                rng.random(shape) < total / (total + _PILOT_ROWS), seen, out[:, :, position]
-            )
     return out
 
 
-def _rows_behind(level: Level, rows: Rows) -> Floats:
-    """How many rows would place each quantile within its distribution as closely as the posterior does."""
-    quantiles, shifts = level.quantiles(rows.at), level.parameters.shifts(rows.at)
-    ranks = level.law(rows.at, quantiles).cdf(shifts + (quantiles - shifts).mean(axis=0))
-    return np.maximum(level.tau * (1 - level.tau) / np.maximum(ranks.var(axis=0), ROUNDING), _PILOT_ROWS)
+def draw_values(rows: Rows, levels: list[Level], size: int, rng: Generator) -> Floats:
+    """The same, but a large pattern of exact values mostly draws from its own."""
+    table = rows.fitted.table
+    out = _drawn(table, levels, rows.at, size, rng)
+    for position, own in _large_patterns(rows):
+        if (own.lower == own.upper).all():
+            total, drawn = own.weight.sum(), out[:, :, position]
+            seen = table.recorded(rng.choice(own.lower, drawn.shape, p=own.weight / total))
+            np.copyto(drawn, seen, where=rng.random(drawn.shape) < total / (total + _PILOT_ROWS))
+    return out
+
+
+def _under_prior(idata: Result, level: Level, rng: Generator) -> Level | None:
+    """As many draws of this level from the prior: the user's own if they are whole, or else the stored ones."""
+    named, fitted = named_variables(level.design)[0].keys(), level.variables
+    # A term that has no draws may have been fixed by `pm.do`, of which the stored draws know nothing.
+    variables = level.prior if named <= fitted.keys() else {}
+    if (sampled := get_group(idata, "prior")) is not None:
+        own, needed = variables_at(level.tau, sampled), {*named, *variables} & fitted.keys()
+        if all(name in own and own[name].shape[1] == fitted[name].shape[1] for name in needed):
+            variables = own
+        else:
+            warn_user("`idata.prior` is not used: it lacks parameters or is another model's. Draw it again.")
+    if not variables:
+        return None
+    samples = np.resize(rng.permutation(len(next(iter(variables.values())))), len(level))
+    # The stored draws have only a smooth's scale. Given that, its coefficients are independent and normal.
+    for name, matrix in level.design.smooths.items():
+        if (key := variable_name(name)) not in variables:
+            scale = variables[variable_name(f"{name}_sigma")]
+            variables = {**variables, key: scale * rng.standard_normal((len(scale), matrix.shape[1]))}
+    return replace(level, variables=variables, samples=samples, is_prior=bool(level.prior))
+
+
+def regression_values(
+    idata: Result, tau: float | None, draws: int, most_rows: int, rng: Generator
+) -> dict[str, Floats]:
+    """For each of ArviZ's groups, the table's values or draws of new ones. Only exact values can be compared so."""
+    fitted = read_fitted(idata)
+    table, rows = fitted.table, fitted.table.rows
+    at_an_end = np.isin(rows.rough, on_link(np.array([table.ties.floor, table.ties.ceiling]), table.link))
+    if ((rows.lower < rows.upper) & ~at_an_end | np.isfinite(rows.entry) | (rows.weight % 1 > 0)).any():
+        raise ValueError(
+            "Predictive checks of a regression need exact values with no `entry` or `survey_weight`. "
+            "`check_regression` allows for all of those."
+        )
+    through = np.cumsum(rows.weight)
+    n_kept = min(most_rows, int(through[-1]))
+    rows = rows.take(np.searchsorted(through, (np.arange(n_kept) + 0.5) * through[-1] / n_kept))
+    at = fitted.design.matrices.take(rows.pattern)
+    central = fitted.levels[np.abs(fitted.levels - 0.5).argmin()]
+    level, *others = fitted.select(central if tau is None else tau, draws, rng)
+    if others:
+        raise ValueError(f"This checks one level at a time. Choose one, such as `tau={level.tau:g}`.")
+    found = {"observed_data": table.recorded(rows.rough)}
+    found["posterior_predictive"] = _drawn(table, [level], at, 1, rng)[:, 0, :, 0]
+    if (before := _under_prior(idata, level, rng)) is not None:
+        return found | {"prior_predictive": _drawn(table, [before], at, 1, rng)[:, 0, :, 0]}
+    warn_user(
+        "No prior predictive values were added, as this result's priors are not known. Fit it again "
+        "with none that is flat, or if you changed the model, add its draws as `idata.prior`."
+    )
+    return found
 
 
 def _with_pilot_error(ranks: Floats, levels: list[Level], rows: Rows, rng: Generator) -> Floats:
@@ -67,18 +121,21 @@ def _with_pilot_error(ranks: Floats, levels: list[Level], rows: Rows, rng: Gener
 
     Between them, a rank's place gets the binomial error of the rows that lie there, on the logit scale.
     """
-    if not rows.fitted.record.is_current or rows.population:
+    if not rows.fitted.is_current or rows.population:
         return ranks
     bounds = np.array([0, *(level.tau for level in levels), 1])
     at = (np.searchsorted(bounds, ranks) - 1).clip(0, len(levels))
     start, width = bounds[at], np.diff(bounds)[at]
-    n_rows = width * _rows_behind(levels[len(levels) // 2], rows)
+    # The rows that would place each quantile within its distribution as closely as the posterior does.
+    level = levels[len(levels) // 2]
+    quantiles, shifts = level.quantiles(rows.at), level.shifts(rows.at)
+    variance = level.law(rows.at, quantiles).cdf(shifts + (quantiles - shifts).mean(axis=0)).var(axis=0)
+    n_rows = width * np.maximum(level.tau * (1 - level.tau) / np.maximum(variance, ROUNDING), _PILOT_ROWS)
     place = ((ranks - start) / width).clip(0, 1)
     # With no row expected on one side, the error is that of one.
     share = place.clip(1 / (n_rows + 2), 1 - 1 / (n_rows + 2))
-    return start + width * expit(
-        logit(place) + rng.standard_normal(ranks.shape) / np.sqrt((n_rows + 2) * share * (1 - share))
-    )
+    error = rng.standard_normal(ranks.shape) / np.sqrt((n_rows + 2) * share * (1 - share))
+    return start + width * expit(logit(place) + error)
 
 
 def _past_the_rows(rows: Rows, level: Level, bounds: Floats, tail: float) -> tuple[Floats, Columns]:
@@ -91,7 +148,7 @@ def _past_the_rows(rows: Rows, level: Level, bounds: Floats, tail: float) -> tup
         "unbounded_below": (is_above & is_cut[1]) | (is_below & (not is_cut[-1])),
         "unbounded_above": (is_below & is_cut[-1]) | (is_above & (not is_cut[1])),
     }
-    if not rows.fitted.record.is_current:
+    if not rows.fitted.is_current:
         return bounds, columns | {"lower": np.ones(1), "upper": np.zeros(1)}
     for side, is_past in ((1, is_above), (-1, is_below)):
         bounds = np.where(is_past, ends[side], bounds) if is_cut[side] else bounds
@@ -152,9 +209,9 @@ def draw_centiles(rows: Rows, levels: list[Level], values: Floats, tail: float, 
     nearest = ((quantiles < bounds).sum(axis=0) - 1).clip(min=0)
     scores = np.empty(nearest.shape)
     for place, level in enumerate(levels):
-        for block in blocks_of(len(values), ENTRIES_PER_DRAW * len(scores) if rows.population else 1):
+        for block in blocks_of(len(values), len(CUTS) * len(scores) if rows.population else 1):
             at, bound, own = rows.at.take(block), bounds[block], quantiles[:, :, block]
-            law = Population.of(level, at) if rows.population else level.law(at, own[place])
+            law = Population(level, at) if rows.population else level.law(at, own[place])
             score, start = ndtri(law.cdf(bound).clip(ROUNDING, 1 - ROUNDING)), ndtri(level.tau)
             if place + 1 < len(levels):
                 end = ndtri(law.cdf(own[place + 1]).clip(ROUNDING, 1 - ROUNDING))

@@ -15,12 +15,10 @@ from scipy import linalg, optimize
 from pymc_quantile.core.compiled import Floats, Ints, Mask
 from pymc_quantile.data.reading.faults import show
 from pymc_quantile.formulas.columns import pattern_codes
-from pymc_quantile.formulas.design import Matrices
-from pymc_quantile.idata.regression_draws import Parameters
-from pymc_quantile.idata.regression_table import RegressionTable
+from pymc_quantile.idata.regression_table import Level, RegressionTable
 from pymc_quantile.results.blocks import ENOUGH_DRAWS, blocks_of, spread_out
 from pymc_quantile.results.empirical import FEW
-from pymc_quantile.results.open_ends import USUAL_TAIL, Reach, rows_needed
+from pymc_quantile.results.open_ends import USUAL_TAIL, rows_needed
 
 # On columns that are scaled to 1, less than this is rounding error.
 _NEGLIGIBLE = 1e-6
@@ -37,10 +35,10 @@ class Part(NamedTuple):
     direction: Floats | None  # the coefficients' step that moves these rows alone by 1; None for a group
 
     def among(self, columns: pd.DataFrame) -> Mask:
-        matches = [
-            np.asarray(columns[name] == value) for name, value in self.values.items() if name in columns
-        ]
-        return np.logical_and.reduce([np.full(len(columns), len(matches) == len(self.values)), *matches])
+        matches = np.ones(len(columns), bool)
+        for name, value in self.values.items():
+            matches &= name in columns and np.asarray(columns[name] == value)
+        return matches
 
     def __str__(self) -> str:
         where = " and ".join(f"{name} = {show(value)}" for name, value in self.values.items())
@@ -56,40 +54,36 @@ def _largest(values: Floats, codes: Ints) -> Floats:
 class Hiding:
     """For one level, from all of its draws. Values are on the link's scale."""
 
-    def __init__(self, table: RegressionTable, parameters: Parameters, given_priors: Sequence[int]) -> None:
-        self.table, self.design, self.parameters = table, table.design, parameters
+    def __init__(self, table: RegressionTable, level: Level, given_priors: Sequence[int]) -> None:
+        self.table, self.design, self.level = table, table.design, level
         self._given_priors = list(given_priors)
-        self._mean = parameters.mean
-        rows, tau = table.rows, parameters.tau
+        rows, tau = table.rows, level.tau
         self.parts: list[Part] = []
         # For each side whose furthest row is censored, or has too few rows beyond the quantile: that row's value.
         self.ends: dict[int, float] = {}
         self.too_few: list[int] = []
-        for side, near, far, level in (
-            (1, rows.lower, rows.upper, tau),
-            (-1, rows.upper, rows.lower, 1 - tau),
-        ):
+        sides = (1, rows.lower, rows.upper, tau), (-1, rows.upper, rows.lower, 1 - tau)
+        for side, near, far, share in sides:
             limit = self._limit(side)
             is_open = np.isinf(far) | (table.in_units(near) == limit) & (not table.ties.coarse)
             reached = side * np.where(np.isinf(far), near, far)
-            if rows.weight.sum() * (1 - level) < rows_needed(level) and np.isinf(limit):
+            if rows.weight.sum() * (1 - share) < rows_needed(share) and np.isinf(limit):
                 self.too_few.append(side)
             if np.isinf(limit) and (side in self.too_few or is_open[reached == reached.max()].any()):
                 self.ends[side] = side * reached.max()
             if side in self.too_few or is_open.any():
                 self.parts += self._hidden_parts(side, reached, is_open)
+        self.open_parts = [part for part in self.parts if np.isinf(self._limit(part.side))]
+        self.open_terms = [part for part in self.open_parts if part.direction is not None]
 
     def _limit(self, side: int) -> float:
         """A point mass at an end hides the formula's line as censoring does, but there the quantile truly stops."""
         return self.table.ties.ceiling if side > 0 else self.table.ties.floor
 
-    @property
-    def open_parts(self) -> list[Part]:
-        return [part for part in self.parts if np.isinf(self._limit(part.side))]
-
-    def middle(self, at: Matrices) -> Floats:
-        """The rows' posterior mean quantiles."""
-        return self._mean.quantiles(at)[0]
+    @cached_property
+    def _middle(self) -> Floats:
+        """The patterns' posterior mean quantiles."""
+        return self.level.mean.quantiles(self.design.matrices)[0]
 
     @cached_property
     def _scaled(self) -> tuple[Floats, Floats]:
@@ -111,7 +105,7 @@ class Hiding:
 
     def _hidden_parts(self, side: int, reached: Floats, is_open: Mask) -> Iterator[Part]:
         rows, patterns, at = self.table.rows, self.design.patterns, self.design.matrices
-        residuals = reached - side * self.middle(at)[rows.pattern]
+        residuals = reached - side * self._middle[rows.pattern]
         common = self.design.discrete_terms
         for names in [*common, *(own for own in self.design.formula.factors.values() if own not in common)]:
             by_pattern = pattern_codes(patterns[names])
@@ -123,9 +117,9 @@ class Hiding:
             is_cut |= not names and side in self.too_few
             furthest = np.flatnonzero(is_cut[codes] & (residuals == _largest(residuals, codes)[codes]))
             furthest = furthest[np.unique(codes[furthest], return_index=True)[1]]
-            for block in blocks_of(len(furthest), len(self.parameters.samples)):
+            for block in blocks_of(len(furthest), len(self.level)):
                 some = furthest[block]
-                excesses = side * self.parameters.quantiles(at.take(rows.pattern[some])) - reached[some]
+                excesses = side * self.level.quantiles(at.take(rows.pattern[some])) - reached[some]
                 for row, excess in zip(some, excesses.T, strict=True):
                     if (excess > 0).mean() <= USUAL_TAIL and (names or side not in self.too_few):
                         continue
@@ -149,7 +143,7 @@ class Hiding:
 
     def _partly_hidden(self, side: int) -> Iterator[Floats]:
         """The directions of the categories in which most rows' quantiles lie past the table's last value."""
-        is_past = side * self.middle(self.design.matrices) > side * self.ends[side]
+        is_past = side * self._middle > side * self.ends[side]
         for names in self.design.discrete_terms[1:]:
             codes = pattern_codes(self.design.patterns[names])
             past, whole = (np.bincount(codes, self.table.shares * own) for own in (is_past, 1))
@@ -174,39 +168,26 @@ class Hiding:
 
     def _pulled(self, drawn: Floats, parts: list[Part]) -> Floats:
         """The coefficients, with each of these parts no further out than its rows. The smallest parts go first."""
-        stored = self.parameters.coefficients
+        stored = self.level.coefficients
         for part in parts[::-1]:
-            assert part.direction is not None
             moved = (drawn - stored) @ self.design.matrices.common[part.pattern]
-            drawn = drawn - part.side * np.outer(
-                np.maximum(part.excess + part.side * moved, 0), part.direction
-            )
+            excess = np.maximum(part.excess + part.side * moved, 0)
+            drawn = drawn - part.side * excess[:, None] * part.direction
         return drawn
 
-    def coefficient_bounds(self) -> tuple[Floats, Floats, Floats]:
-        """Coefficients by draws: what each draw counts as, and the least and the most that it may stand for."""
-        drawn = self.parameters.coefficients
+    def coefficients(self) -> Floats:
+        """(4, coefficient, draw): each draw, what it counts as, and the least and the most that it may stand for."""
+        stored = self.level.coefficients
         parts = [part for part in self.parts if part.direction is not None]
         if not parts and not self.ends:
-            return drawn.T, drawn.T, drawn.T
-        hidden = [part for part in self.open_parts if part.direction is not None]
-        down, up = self._unbounded(hidden)
+            return np.array([stored.T] * 4)
+        down, up = self._unbounded(self.open_terms)
         for side in self.ends:
             for direction in self._partly_hidden(side):
                 down, up = down | (side * direction < 0), up | (side * direction > 0)
-        drawn = self._pulled(drawn, [part for part in parts if np.isfinite(self._limit(part.side))])
-        pulled = self._pulled(drawn, hidden)
-        is_down, is_up = self._unbounded([part for part in hidden if np.median(part.excess) > 0])
+        drawn = self._pulled(stored, [part for part in parts if np.isfinite(self._limit(part.side))])
+        pulled = self._pulled(drawn, self.open_terms)
+        is_down, is_up = self._unbounded([part for part in self.open_terms if np.median(part.excess) > 0])
         counted = np.select([is_down & is_up, is_down, is_up], [np.nan, -np.inf, np.inf], drawn)
         least, most = np.minimum(drawn, pulled), np.maximum(drawn, pulled)
-        return counted.T, np.where(down, -np.inf, least).T, np.where(up, np.inf, most).T
-
-
-def reach_from(table: RegressionTable, middle: Floats, margins: Floats) -> Reach:
-    """In the values' units. ``margins`` is as `Hiding.margins` gives it, perhaps with an axis of levels."""
-    (below, open_below), (above, open_above) = margins
-    floor, ceiling = (np.full(middle.shape, limit) for limit in (table.least, table.ties.ceiling))
-    lowest = np.where(np.isinf(below), -np.inf, table.in_units(middle - below))
-    highest = table.in_units(middle + above)
-    lower_cap, upper_cap = np.where(open_below, floor, highest), np.where(open_above, ceiling, lowest)
-    return Reach(lowest, highest, lower_cap, upper_cap, floor, ceiling)
+        return np.array([stored, counted, np.where(down, -np.inf, least), np.where(up, np.inf, most)]).mT

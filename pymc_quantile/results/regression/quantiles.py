@@ -11,19 +11,25 @@ from numpy.random import Generator
 from numpy.typing import ArrayLike, NDArray
 
 from pymc_quantile.aliases import Labels, Table
-from pymc_quantile.core.compiled import Floats, Ints
+from pymc_quantile.core.compiled import Floats, Ints, Mask
 from pymc_quantile.data.memory import MemoryLimit, check_memory
+from pymc_quantile.data.reading.faults import show
 from pymc_quantile.formulas.columns import read_new_rows
 from pymc_quantile.results.blocks import ENOUGH_DRAWS, FEWER_DRAWS, Columns, blocks_of, draws_for, join_blocks
+from pymc_quantile.results.coupling import couple_values
 from pymc_quantile.results.estimates import describe, tail_probability
-from pymc_quantile.results.open_ends import Reach, warn_of_open_thresholds, with_open_ends
-from pymc_quantile.results.quantiles import Comparison, Labelled, Quantiles, Question
-from pymc_quantile.results.regression.averaging import compare_settings
+from pymc_quantile.results.open_ends import USUAL_TAIL, Reach, warn_of_open_thresholds, with_open_ends
+from pymc_quantile.results.quantiles import Comparison, Labelled, Quantiles, Question, Side
 from pymc_quantile.results.regression.checks import pattern_checks
 from pymc_quantile.results.regression.distributions import draw_centiles, draw_shares, draw_values, own_shares
 from pymc_quantile.results.regression.fitted import Fitted
-from pymc_quantile.results.regression.rows import Rows
+from pymc_quantile.results.regression.rows import Rows, other_columns
 from pymc_quantile.results.selection import find_levels, match_columns, read_new_values
+
+# A contrast is averaged over at most this many of the table's rows. A population's costs more, so it has fewer.
+_MOST_AVERAGED, _POPULATION_ROWS = 4000, 100
+# Some rows, and their (level, row, draw) quantiles in the values' units, with the reach and the flags of those.
+_Block = tuple[slice, Floats, Reach, Columns]
 
 
 def _pattern_index(patterns: pd.DataFrame) -> pd.Index:
@@ -42,8 +48,7 @@ class RowQuantiles(Quantiles):
     @classmethod
     def of(cls, fitted: Fitted, new_data: Table, population: bool) -> "RowQuantiles":
         design, table = fitted.design, fitted.table
-        population = population and bool(design.group_terms)
-        patterns = None
+        population, patterns = population and bool(design.group_terms), None
         if new_data is not None:
             columns, index = read_new_rows(new_data, design, with_groups=not population)
             rows = Rows.new(fitted, columns, population)
@@ -52,20 +57,10 @@ class RowQuantiles(Quantiles):
             columns = columns.drop_duplicates(ignore_index=True) if columns.shape[1] else columns[:1]
             rows, index = Rows.new(fitted, columns, population), _pattern_index(columns)
         else:
-            rows, index = (
-                Rows(fitted, design.patterns, design.matrices, False),
-                _pattern_index(design.patterns),
-            )
-            patterns = np.arange(len(index))
-        return cls(
-            index,
-            fitted.levels,
-            fitted.by_level,
-            rows,
-            patterns,
-            value_name=table.value_name,
-            unit=table.unit,
-        )
+            rows = Rows(fitted, design.patterns, design.matrices, False)
+            index, patterns = _pattern_index(design.patterns), np.arange(len(design.patterns))
+        scale: dict[str, Any] = {"value_name": table.value_name, "unit": table.unit}
+        return cls(index, fitted.levels, fitted.by_level, rows, patterns, **scale)
 
     @property
     def fitted(self) -> Fitted:
@@ -96,29 +91,21 @@ class RowQuantiles(Quantiles):
         if groups is None:
             return chosen
         columns = self.group_columns
-        if not isinstance(groups, Mapping) and columns.shape[1] > 1:
-            raise TypeError(
-                f"In this regression `groups` is a dict of values for some of the columns {list(columns)}."
-            )
-        return chosen.take(
-            match_columns(columns, groups if isinstance(groups, Mapping) else {columns.columns[0]: groups})
-        )
+        if isinstance(groups, Mapping):
+            return chosen.take(match_columns(columns, groups))
+        if columns.shape[1] > 1:
+            raise TypeError(f"Here `groups` is a dict of values for some of the columns {list(columns)}.")
+        return chosen.take(match_columns(columns, {columns.columns[0]: groups}))
 
-    def _blocks(
-        self, draws: int | None = None, seed: int = 0
-    ) -> Iterator[tuple[slice, Floats, Reach, Columns]]:
-        """For a block of rows at a time: (level, row, draw) quantiles in the values' units, their reach and flags."""
+    def _blocks(self, draws: int | None = None, seed: int = 0) -> Iterator[_Block]:
         levels = self.fitted.select(None, draws, seed)
-        for block in blocks_of(len(self.groups), len(levels) * len(levels[0].parameters.samples)):
+        for block in blocks_of(len(self.groups), len(levels) * len(levels[0])):
             rows = self.rows.take(block)
             on_link = rows.quantiles(levels, self.levels)
-            reach, flags = rows.reach(self.levels, on_link.mean(axis=-1))
-            yield (
-                block,
-                rows.in_units(on_link),
-                reach if self.fitted.record.is_current else Reach.closed(reach.floor.shape),
-                flags,
-            )
+            middle = on_link.mean(axis=-1)
+            reach, flags = rows.reach(middle, rows.margins(self.levels, middle))
+            reach = reach if self.fitted.is_current else Reach.closed(middle.shape)
+            yield block, rows.in_units(on_link), reach, flags
 
     def estimates(
         self, ci_prob: float, monotone: bool = False, detail: Literal["bare", "flags", "all"] = "flags"
@@ -131,16 +118,13 @@ class RowQuantiles(Quantiles):
             for _, values, reach, flags in self._blocks()
         )
         if detail == "all" and self.patterns is not None:
-            columns |= {
-                name: part[..., self.patterns]
-                for name, part in pattern_checks(self.fitted, self.levels).items()
-            }
+            checks = pattern_checks(self.fitted, self.levels)
+            columns |= {name: part[..., self.patterns] for name, part in checks.items()}
         return columns
 
     def warn_of_thresholds(self, columns: Columns, thresholds: Floats) -> None:
-        warn_of_open_thresholds(
-            columns, Reach(*(columns[f"reach_{name}"] for name in Reach._fields)), thresholds
-        )
+        reach = Reach(*(columns[f"reach_{name}"] for name in Reach._fields))
+        warn_of_open_thresholds(columns, reach, thresholds)
 
     def chance_above(self, thresholds: Floats) -> Floats:
         parts = [
@@ -151,37 +135,67 @@ class RowQuantiles(Quantiles):
 
     def places(self, level: int, rng: Generator) -> list[NDArray[Any]]:
         draws = min(draws_for(3 * len(self.groups)), self.fitted.n_samples)
-        blocks = [
-            (values[0], reach.take(0).by_draw)
-            for _, values, reach, _ in self.select(tau=self.levels[level])._blocks(draws)
-        ]
-        moves = (
-            [Reach.counted]
-            if all(reach.is_closed for _, reach in blocks)
-            else [Reach.counted, Reach.least, Reach.most]
-        )
+        own = self.select(tau=self.levels[level])
+        blocks = [(values[0], reach.take(0).by_draw) for _, values, reach, _ in own._blocks(draws)]
+        is_closed = all(reach.is_closed for _, reach in blocks)
+        moves = [Reach.counted] if is_closed else [Reach.counted, Reach.least, Reach.most]
         stacked = np.vstack([move(reach, values) for move in moves for values, reach in blocks])
         return np.split(pd.DataFrame(stacked).rank(method="dense").to_numpy(np.int64), len(moves))
 
+    def _side(self, setting: Mapping[str, Any], within: Mask | bool, couples: bool) -> Side:
+        """The quantile with some columns set, averaged over the table's rows that lie ``within``."""
+        fitted, population = self.fitted, self.rows.population
+        most = _POPULATION_ROWS if population else _MOST_AVERAGED
+        others, weight = other_columns(fitted, setting, population, most, within)
+        rows = Rows.set_to(fitted, others, setting, population)
+        for factor, (name, *rest) in fitted.design.formula.factors.items():
+            if not population and not rest and rows.at.codes[factor][0] >= len(fitted.design.groups[factor]):
+                value = show(setting[name])
+                raise ValueError(f"No row has {factor} = {value}. For a new group use `predict_quantile`.")
+        drawn = fitted.select(None, min(ENOUGH_DRAWS, fitted.n_samples) if population else None)
+        draws, reach, flags = rows.averaged(weight, drawn, self.levels)
+        draws = couple_values(draws, self.levels) if couples else draws
+        side = Side.of(draws, draws, reach, {"prior_driven": np.zeros((len(self.levels), 1), bool)})
+        # The average may be bounded although it takes in a hidden part.
+        for (name, flag), bound in zip(flags.items(), (side.least, side.most), strict=True):
+            side.flags[name] = flag & ((bound != draws).mean(axis=-1) > USUAL_TAIL)
+        return side
+
     def compare(self, question: Question) -> Comparison:
-        return compare_settings(self.fitted, self.levels, question, self.rows.population)
+        (a, b, by, first, second, _), fitted, population = question, self.fitted, self.rows.population
+        if not isinstance(a, Mapping) or not isinstance(b, Mapping):
+            raise TypeError('For a regression, `a` and `b` are dicts of column values, as {"arm": "new"}.')
+        for name, value in (*a.items(), *b.items()):
+            fitted.check_column(name, "contrast", population)
+            if not pd.api.types.is_scalar(value) or pd.isna(value):
+                raise TypeError(f"Give one value for {name!r}, got {value!r:.60}.")
+        index, parts = None, [True]
+        if by is not None:
+            fitted.check_column(by, "by", population, without=[*a, *b])
+            codes, values = pd.factorize(fitted.design.patterns[by], sort=True)
+            if by in fitted.design.numeric and len(values) > _POPULATION_ROWS:
+                raise ValueError(f"`by` has {len(values):,} values. Give each side one value of {by!r}.")
+            index, parts = pd.Index(values, name=by), [codes == code for code in range(len(values))]
+
+        def sides(within: Mask | bool) -> tuple[Side, Side]:
+            # Levels that were fitted apart are coupled for one setting. For two they stay apart, which errs wide.
+            one = self._side(a, within, couples=a == b and not fitted.is_joint)
+            return one.take(first), (one if a == b else self._side(b, within, couples=False)).take(second)
+
+        return Comparison(index, map(sides, parts))
 
     def spread(self, ci_prob: float) -> tuple[pd.Index, Columns]:
-        terms = list(self.fitted.design.group_terms)
-        if not terms:
-            raise ValueError(
-                "The formula has no group term, such as `(1|centre)`. For its effects, see `coefficients`."
-            )
+        if not (terms := list(self.fitted.design.group_terms)):
+            raise ValueError("The formula has no group term, such as `(1|centre)`. See `coefficients`.")
         levels = self.fitted.select(self.levels)
-        scales = [[level.parameters.draws(f"{term}_sigma")[:, 0] for term in terms] for level in levels]
+        scales = [[level.draws(f"{term}_sigma")[:, 0] for term in terms] for level in levels]
         return pd.Index(terms, name="between"), describe(np.array(scales), tail_probability(ci_prob))
 
     def shares(self, thresholds: Floats, tail: float, rng: Generator) -> tuple[Labelled, Columns]:
         levels = self.fitted.select(self.levels, ENOUGH_DRAWS, rng)
         blocks = blocks_of(len(self.groups), len(thresholds) * len(levels) * ENOUGH_DRAWS)
-        columns = join_blocks(
-            draw_shares(self.rows.take(block), levels, thresholds[:, block], tail, rng) for block in blocks
-        )
+        parts = (draw_shares(self.rows.take(own), levels, thresholds[:, own], tail, rng) for own in blocks)
+        columns = join_blocks(parts)
         if self.patterns is not None:
             columns |= own_shares(self.fitted.table, self.patterns, thresholds)
         return self, columns
@@ -191,27 +205,21 @@ class RowQuantiles(Quantiles):
         rows = self.of(self.fitted, new_data, self.rows.population).rows
         levels = self.fitted.select(np.sort(self.fitted.levels), FEWER_DRAWS, rng)
         blocks = blocks_of(len(values), len(levels) * FEWER_DRAWS)
-        return index, join_blocks(
-            draw_centiles(rows.take(block), levels, values[block], tail, rng) for block in blocks
-        )
+        parts = (draw_centiles(rows.take(block), levels, values[block], tail, rng) for block in blocks)
+        return index, join_blocks(parts)
 
     def _check_memory(self, draws: int, limit: MemoryLimit) -> None:
-        what = f"{draws:,} draws for each of {len(self.groups):,} rows"
-        check_memory(
-            16 * draws * len(self.levels) * len(self.groups), limit, what, "Ask for fewer `draws` or rows."
-        )
+        size, rows = 16 * draws * len(self.levels) * len(self.groups), f"{len(self.groups):,} rows"
+        check_memory(size, limit, f"{draws:,} draws for each of {rows}", "Ask for fewer `draws` or rows.")
 
     def _labelled(self, values: Floats, name: str, marks: Columns) -> xr.DataArray:
         """``values`` has the axes draw, level, row and perhaps one more, and ``marks`` the last of those or two."""
         dims = ("draw", "tau", "row", "value")[: values.ndim]
         coords: dict[Any, Any] = {name: (dims[3 - mark.ndim : 3], mark) for name, mark in marks.items()}
-        coords |= {
-            name: ("row", np.asarray(own)) for name, own in self.rows.columns.items() if name not in dims
-        }
+        coords |= {key: ("row", np.asarray(own)) for key, own in self.rows.columns.items() if key not in dims}
         coords["row"] = np.arange(len(self.groups)) if self.groups.nlevels > 1 else np.asarray(self.groups)
-        array = xr.DataArray(
-            values, coords | {"tau": self.levels}, dims, name, {"units": self.unit} if self.unit else {}
-        )
+        attrs = {"units": self.unit} if self.unit else {}
+        array = xr.DataArray(values, coords | {"tau": self.levels}, dims, name, attrs)
         return array if self.by_level else array.squeeze("tau")
 
     def draw_values(self, draws: int, size: int | None, rng: Generator, limit: MemoryLimit) -> xr.DataArray:
