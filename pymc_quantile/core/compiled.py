@@ -43,7 +43,7 @@ class _WhileCompiling(event.Listener):
 
     def on_start(self, compilation: event.Event) -> None:
         dispatcher = compilation.data["dispatcher"]
-        if dispatcher.py_func.__module__.startswith("pymc_quantile."):
+        if (dispatcher.py_func.__module__ or "").startswith("pymc_quantile."):
             note_compiling()
             if gc.isenabled():
                 gc.disable()

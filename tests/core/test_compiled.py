@@ -6,6 +6,7 @@ import shutil
 import subprocess
 import sys
 
+import numba
 import numpy as np
 import pytest
 from scipy.special import betainc
@@ -60,3 +61,11 @@ def test_a_kernel_serves_python_and_other_kernels_alike():
     assert cells.log_tail(2.0, 3.0, 0.25, 0.75, True) == special.log_incomplete_beta(2.0, 3.0, 0.25, 0.75)
     assert gc.isenabled()
     assert pickle.loads(pickle.dumps(cells.log_tail)) is cells.log_tail
+
+
+def test_other_code_compiles_unannounced_even_if_it_has_no_module(caplog, monkeypatch):
+    """PyTensor makes its functions in this way."""
+    monkeypatch.setattr(progress, "_last_note", 0.0)
+    with caplog.at_level("INFO", "pymc"):
+        assert numba.njit(eval("lambda: 1", {}))() == 1
+    assert not caplog.text
