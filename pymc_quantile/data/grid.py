@@ -10,22 +10,44 @@ from scipy.special import ndtri
 from pymc_quantile.core.compiled import Floats
 from pymc_quantile.core.edges import midpoints
 from pymc_quantile.core.tails import LEAST_GROWTH, tail_growth
-from pymc_quantile.data.refining import Points, common_bounds, heaps_among, with_edges_on, with_points_on
-from pymc_quantile.data.rounding import without_rounding_error
 
+# A number within this share of the spacing from a point is on it: 0.1 * 3 is not the float 0.3.
+ROUNDING = 1e-6
+# Subtraction leaves an error of about 1e-16 of its operands, which may be far larger than the result.
+_RELATIVE_ERROR, _ABSOLUTE_ERROR = 1e-12, 1e-9
+# A grid has about this many points, and a few large groups get up to the largest size. docs/defaults.md has the rule.
 _USUAL_SIZE = 200
 _LARGEST_SIZE = 1000
-# Groups that are narrow beside the distances between them may get this many points.
-_FINEST_SIZE = 3000
-# Coarse data keep their own points up to this many, unless groups × points would pass the budget.
-_MOST_OWN_POINTS = 600
-_CELL_BUDGET = 25_000_000
-_TAIL_SHARE = 0.08
-_LARGEST_VALUE = np.finfo(np.float64).max / 8
-# The exact values and rows that show a lattice to be their own, and not that of the visits or buckets.
-_VALUES_TO_SHOW_A_STEP = 3
-_ROWS_TO_SHOW_A_STEP = 10
-_POINTS_UNDER_A_LIMIT = 8
+# Coarse data that keep their own points, and narrow groups that lie far apart, may get this many times as many.
+_EXTRA_FACTOR = 3
+_CELL_BUDGET = 25_000_000  # groups × points, which take 200 MB
+_TAIL_SHARE = 0.08  # of the points, beyond each end of the data
+_LARGEST_VALUE = np.finfo(np.float64).max / 8  # so that the tails and their differences stay finite
+# Fewer rows or values than this may agree by chance, or be wild.
+_FEW = 10
+_POINTS_UNDER_A_LIMIT = 8  # so that a non-detect is not taken for an exact zero
+# A point mass has this many rows, and either this share of all or this many times the rows of a typical value.
+_MASS_ROWS = 5
+_MASS_SHARE = 0.01
+_MASS_EXCESS = 10
+
+# The points; whether each stands for the values around it; and, on a continuous scale, the point masses. There a
+# bound divides cells, and whether it is included matters only on those.
+Grid = tuple[Floats, bool, Floats | None]
+
+
+class Points(NamedTuple):
+    """Distinct numbers, increasing, and how many rows each stands for."""
+
+    values: Floats
+    rows: Floats
+
+    @classmethod
+    def of(cls, values: Floats, rows: Floats) -> "Points":
+        distinct, which = np.unique(values, return_inverse=True)
+        return cls(distinct, np.bincount(which, rows, len(distinct)).astype(np.float64))
+
+
 _NO_POINTS = Points(np.empty(0), np.empty(0))
 
 
@@ -35,11 +57,11 @@ class Amounts(NamedTuple):
     exact: Points
     ties: Points  # the heavy exact values and some typical ones, each with just its own rows
     bounds: Points = _NO_POINTS  # the finite ones of the rows that are not exact
-    entries: Points = _NO_POINTS
     has_intervals: bool = False  # with two finite bounds
     censored_above: float | None = None  # the largest bound of a row open above
     censored_below: float | None = None  # the smallest bound of a row open below
     strictly_below: float | None = None  # the same, of those that exclude their bound
+    entries: Points = _NO_POINTS
 
     @property
     def encloses(self) -> bool:
@@ -58,26 +80,16 @@ class Amounts(NamedTuple):
         return self._replace(**changes)
 
 
-class Grid(NamedTuple):
-    """A chosen support."""
-
-    points: Floats
-    binned: bool  # whether a point stands for the values around it; if not, all values and bounds are points
-    # On a continuous scale a bound divides cells, and whether it is included matters only on these points.
-    heaps: Floats | None = None
-
-
 def choose_support(amounts: Amounts, *, size: int | None = None, n_groups: int | None = None) -> Grid:
     """Choose a support that is fine where the data are dense and reaches past them on both sides.
 
     It follows a change of unit or origin, except that it stops at zero when no value is negative. ``size`` is about
     how many points are wanted. Given ``n_groups``, a few large groups get more, and very many groups fewer.
     """
-    values, rows = amounts.exact.joined(amounts.bounds)
+    values, rows = Points.of(*map(np.append, amounts.exact, amounts.bounds))
     if not len(values) or np.abs(values).max() > _LARGEST_VALUE:
         raise ValueError(
-            f"A support is chosen from one or more values, each smaller than {_LARGEST_VALUE:.0e} in size. "
-            "Rescale the values, or pass `support`."
+            f"A support needs values below {_LARGEST_VALUE:.0e}. Rescale them, or pass `support`."
         )
     # However many rows an interval holds, they say nothing of where inside it a quantile lies.
     n_rows = amounts.exact.rows.sum() if amounts.has_intervals else rows.sum()
@@ -88,45 +100,44 @@ def choose_support(amounts: Amounts, *, size: int | None = None, n_groups: int |
     n_tail = max(1, round(_TAIL_SHARE * size))
     body = _spread_over(values, rows, max(size - 2 * n_tail, 2))
     lower_tail = -_tail(-values[::-1], rows[::-1], n_tail, None if below is None else -below)
-    grid = _graded(
-        np.unique(np.concatenate([lower_tail, body, _tail(values, rows, n_tail, above)])), size // 2
-    )
+    upper_tail = _tail(values, rows, n_tail, above)
+    grid = _graded(np.unique(np.concatenate([lower_tail, body, upper_tail])), size // 2)
     stops_at_zero = values[0] >= 0 and (below is None or below > 0)
 
     tied = rows.sum() >= 4 * len(values) or len(values) == 1
     keeps_points = len(values) <= most_own and (step is not None or tied)
-    heaps = heaps_among(amounts.ties, amounts.exact.rows.sum(), size)
+    masses = point_masses_among(amounts, size)
     if amounts.encloses and not (keeps_points and _shows_step(amounts.exact, step)):
-        return _on_continuous_scale(grid, amounts, values, heaps, size, stops_at_zero)
+        return _on_continuous_scale(grid, amounts, values, masses, size, stops_at_zero)
     if step is not None:
         if values[-1] - values[0] < step * (most_own - 2 * n_tail):
             grid = np.concatenate([grid, np.arange(values[0] - step, values[-1] + 1.5 * step, step)])
-        # Where steps are left out, the bounds of intervals and the heaps keep both their neighbours.
-        flanked = np.empty(0) if keeps_points else heaps
+        # Where steps are left out, the bounds of intervals and the point masses keep both their neighbours.
+        flanked = np.empty(0) if keeps_points else masses
         if amounts.encloses:
-            flanked = common_bounds(amounts.bounds, size)
+            flanked = _common_bounds(amounts.bounds, size)
         grid = np.concatenate([grid, flanked - step, flanked, flanked + step])
-        grid = _onto_lattice(grid, np.union1d(values, heaps), step)
+        grid = _onto_lattice(grid, np.union1d(values, masses), step)
     elif keeps_points:
-        grid = np.delete(grid, _nearest(grid, values))
+        grid = np.delete(grid, np.searchsorted(midpoints(grid), values))
     else:
-        grid = with_points_on(np.unique(_onto_data(grid, values, rows)), heaps, np.union1d(values, heaps))
+        grid = _with_points_on(np.unique(_onto_data(grid, values, rows)), masses, np.union1d(values, masses))
     if keeps_points:
         grid = np.concatenate([grid, values])
     grid = np.unique(_stop_at_zero(grid, values[0], step) if stops_at_zero else grid)
     if stops_at_zero and amounts.strictly_below == values[0] and np.searchsorted(grid, values[0]) < 2:
         # "Below 1" among whole numbers is no exact zero.
         grid = _with_room_below(grid, values[0])
-    return Grid(grid + 0.0, not keeps_points)
+    return grid + 0.0, not keeps_points, None
 
 
 def _shows_step(exact: Points, step: float | None) -> bool:
     """Whether the exact values by themselves have this step. A few suffice if it is just their last digit."""
-    if step is None or len(exact.values) < _VALUES_TO_SHOW_A_STEP:
+    if step is None or len(exact.values) <= 2:  # Any two values lie on a lattice.
         return False
     own = _lattice_step(*exact)
     is_last_digit = step < 1.5 and math.isclose(step, 10 ** round(math.log10(step)), rel_tol=1e-3)
-    has_rows = is_last_digit or bool(exact.rows.sum() >= _ROWS_TO_SHOW_A_STEP)
+    has_rows = is_last_digit or bool(exact.rows.sum() >= _FEW)
     return own is not None and math.isclose(own, step, rel_tol=1e-3) and has_rows
 
 
@@ -135,32 +146,31 @@ def _with_room_below(grid: Floats, least: float) -> Floats:
 
 
 def _on_continuous_scale(
-    grid: Floats, amounts: Amounts, values: Floats, heaps: Floats, size: int, stops_at_zero: bool
+    grid: Floats, amounts: Amounts, values: Floats, masses: Floats, size: int, stops_at_zero: bool
 ) -> Grid:
     """Points inside the intervals, and cell edges on their bounds."""
     exact = amounts.exact
     if stops_at_zero:
         grid = np.unique(_stop_at_zero(grid, values[0], None))
-        if (
-            grid[0] == 0
-            and amounts.censored_below == values[0]
-            and np.searchsorted(grid, values[0]) < _POINTS_UNDER_A_LIMIT
-        ):
+        has_room = np.searchsorted(grid, values[0]) >= _POINTS_UNDER_A_LIMIT
+        if grid[0] == 0 and amounts.censored_below == values[0] and not has_room:
             grid = _with_room_below(grid, values[0])
-    heaps = np.union1d(heaps, exact.values[exact.values == grid[0]])
-    bounds = common_bounds(amounts.bounds, size)
-    bounds = np.union1d(bounds, common_bounds(amounts.entries, max(size - 2 * len(bounds), 2)))
-    points = with_edges_on(with_points_on(grid, heaps, np.unique([*values, *bounds, *heaps])), bounds, heaps)
-    return Grid(points[points >= grid[0]] + 0.0, True, heaps)
+    masses = np.union1d(masses, exact.values[exact.values == grid[0]])
+    bounds = _common_bounds(amounts.bounds, size)
+    bounds = np.union1d(bounds, _common_bounds(amounts.entries, max(size - 2 * len(bounds), 2)))
+    points = _with_edges_on(
+        _with_points_on(grid, masses, np.unique([*values, *bounds, *masses])), bounds, masses
+    )
+    return points[points >= grid[0]] + 0.0, True, masses
 
 
 def _default_sizes(n_rows: float, n_groups: int | None) -> tuple[int, int]:
     """The size of a grid, and the most points that coarse data may keep."""
     if not n_groups:
-        return _USUAL_SIZE, _MOST_OWN_POINTS
+        return _USUAL_SIZE, _EXTRA_FACTOR * _USUAL_SIZE
     affordable = max(_USUAL_SIZE, _CELL_BUDGET // n_groups)
     size = min(max(_USUAL_SIZE, round(20 * math.sqrt(n_rows / n_groups))), _LARGEST_SIZE, affordable)
-    return size, min(max(size, _MOST_OWN_POINTS), affordable)
+    return size, min(max(size, _EXTRA_FACTOR * _USUAL_SIZE), affordable)
 
 
 def finer_size(counts: NDArray[Any], points: Floats, ties: ArrayLike) -> int | None:
@@ -177,8 +187,9 @@ def finer_size(counts: NDArray[Any], points: Floats, ties: ArrayLike) -> int | N
     sharing_a_cell = (some * (some - 1)).sum(axis=1) / (n_rows * (n_rows - 1))
     factor = np.median(2 * np.sqrt(np.minimum(n_rows, _USUAL_SIZE)) * sharing_a_cell)
     # Groups that lie within single cells may be any amount narrower than those.
-    wanted = _FINEST_SIZE if np.median(sharing_a_cell) > 0.5 else round(2 * factor * n_cells)
-    size = min(wanted, _FINEST_SIZE, _CELL_BUDGET // n_groups)
+    finest = _EXTRA_FACTOR * _LARGEST_SIZE
+    wanted = finest if np.median(sharing_a_cell) > 0.5 else round(2 * factor * n_cells)
+    size = min(wanted, finest, _CELL_BUDGET // n_groups)
     return size if factor > 1 and size > 1.5 * n_cells else None
 
 
@@ -227,13 +238,10 @@ def _graded(grid: Floats, budget: int) -> Floats:
     widths = np.diff(grid)
     for growth in (4.0, 16.0, 256.0):
         added = [grid]
-        for starts, near, far, sign in (
-            (grid[1:-1], widths[:-1], widths[1:], 1),
-            (grid[1:-1], widths[1:], widths[:-1], -1),
-        ):
+        for near, far, sign in ((widths[:-1], widths[1:], 1), (widths[1:], widths[:-1], -1)):
             for gap in np.flatnonzero(far / (3 * growth) > near):
                 count = int((math.log(far[gap] / 3) - math.log(near[gap])) / math.log(growth))
-                added.append(starts[gap] + sign * near[gap] * growth ** np.arange(min(count + 1, 12)))
+                added.append(grid[gap + 1] + sign * near[gap] * growth ** np.arange(min(count + 1, 12)))
         if sum(map(len, added[1:])) <= budget:
             return np.unique(np.concatenate(added))
     return grid
@@ -258,16 +266,12 @@ def _tail(values: Floats, rows: Floats, size: int, bound: float | None) -> Float
     return values[-1] + np.minimum(offsets, _LARGEST_VALUE)
 
 
-def _nearest(points: Floats, targets: Floats) -> NDArray[np.intp]:
-    return np.searchsorted(midpoints(points), targets)
-
-
 def _onto_lattice(grid: Floats, values: Floats, step: float) -> Floats:
     """Round to the lattice, counting from the nearest value so that errors in the step do not add up."""
     moved = grid
     # The second round gives a point midway between two values one anchor, and so one rounding error.
     for lean in (0.0, step / 4):
-        anchors = values[_nearest(values, moved + lean)]
+        anchors = values[np.searchsorted(midpoints(values), moved + lean)]
         # The nudge settles halves the same way in every unit.
         moves = np.round((moved - anchors) / step + 1e-6)
         moved = anchors + moves * step
@@ -279,7 +283,7 @@ def _onto_lattice(grid: Floats, values: Floats, step: float) -> Floats:
 
 def _onto_data(grid: Floats, values: Floats, rows: Floats) -> Floats:
     """Move a point onto a value that has most of its cell's rows, so that ties and lone values stay exact."""
-    cells = _nearest(grid, values)
+    cells = np.searchsorted(midpoints(grid), values)
     leading = rows > 0.5 * np.bincount(cells, rows)[cells]
     grid[cells[leading]] = values[leading]
     return grid
@@ -291,3 +295,83 @@ def _stop_at_zero(grid: Floats, least: float, step: float | None) -> Floats:
     on_lattice = step is None or abs(least / step - round(least / step)) < 1e-3
     kept = grid[(grid >= least) | (grid > 1e-3 * least)]
     return np.append(kept, 0.0) if on_lattice else kept
+
+
+def point_masses_among(amounts: Amounts, size: int) -> Floats:
+    """The heavily tied values, as many as a grid of this size has room for."""
+    values, rows = amounts.ties
+    if not len(values):
+        return values
+    least = min(_MASS_SHARE * amounts.exact.rows.sum(), _MASS_EXCESS * float(np.median(rows)))
+    n_masses = min(np.count_nonzero(rows >= max(_MASS_ROWS, least)), max(size // 5, 1))
+    return values[np.sort(np.argsort(-rows, kind="stable")[:n_masses])]
+
+
+def _common_bounds(bounds: Points, size: int) -> Floats:
+    """All the bounds if a grid of this size has room for them, or else those that many rows share."""
+    (values, rows), most = bounds, max(size // 2, 1)
+    return values if len(values) <= most else values[rows >= rows.sum() / most]
+
+
+def _distance_to_others(places: Floats, others: Floats) -> Floats:
+    """To the nearest of ``others``, which increase, that is not the place itself."""
+    padded = np.concatenate([[-np.inf], others, [np.inf]])
+    below = padded[np.searchsorted(padded, places, "left") - 1]
+    above = padded[np.searchsorted(padded, places, "right")]
+    return np.minimum(places - below, above - places)
+
+
+def _spacing(grid: Floats, places: Floats) -> Floats:
+    """The middle one of three gaps around each place, as a single gap may be narrow by chance."""
+    near = np.searchsorted(grid, places)[:, None] + np.arange(-2, 1)
+    return np.median(np.diff(grid)[near.clip(0, len(grid) - 2)], axis=1)
+
+
+def _flanked(grid: Floats, places: Floats, distance: Floats) -> Floats:
+    """The grid with a point at that distance on each side of each place, and no others as near or little further."""
+    # Rounded like this, the two lie equally far from it to the last bit.
+    distance = (np.abs(places) + distance) - np.abs(places)
+    starts = np.searchsorted(grid, places - 1.9 * distance)
+    stops = np.searchsorted(grid, places + 1.9 * distance)
+    opened, closed = (np.bincount(ends, minlength=len(grid) + 1).cumsum()[:-1] for ends in (starts, stops))
+    return np.unique(np.concatenate([grid[opened == closed], places - distance, places + distance]))
+
+
+def _with_points_on(grid: Floats, masses: Floats, values: Floats) -> Floats:
+    """Give each point mass a narrow cell of its own, so that the ``values`` beside it are not taken for it."""
+    distance = np.minimum(_distance_to_others(masses, values) / 3, _spacing(grid, masses) / 4)
+    return np.unique(np.concatenate([_flanked(grid, masses, distance), masses, grid[[0, -1]]]))
+
+
+def _with_edges_on(grid: Floats, bounds: Floats, masses: Floats) -> Floats:
+    """Put each bound midway between two points, with at least three points from one bound to the next."""
+    bounds = np.setdiff1d(bounds[(bounds > grid[0]) & (bounds < grid[-1])], masses)
+    fixed = np.unique(np.concatenate([bounds, masses, grid[[0, -1]]]))
+    distance = np.minimum(_distance_to_others(bounds, fixed) / 6, _spacing(grid, bounds) / 2)
+    grid = _flanked(grid, bounds, distance)
+    is_thin = np.diff(np.searchsorted(grid, bounds)) < 3
+    return np.union1d(grid, (bounds[:-1] + np.diff(bounds) / 2)[is_thin])
+
+
+def without_rounding_error(values: Floats) -> Floats:
+    """Each of some distinct, increasing values, or the short decimal that stands for it and those it agrees with."""
+    # An error about zero may have only one sign.
+    known = np.union1d(values, 0.0)
+    gaps, sizes = np.diff(known), np.abs(known[1:])
+    is_whole = known == known.round()
+    is_error = gaps <= np.maximum(_RELATIVE_ERROR * sizes, _ABSOLUTE_ERROR)
+    is_error &= ~(is_whole[1:] & is_whole[:-1])
+    firsts = np.flatnonzero(np.append(True, ~is_error))
+    lasts = np.append(firsts[1:], len(known)) - 1
+    around = np.concatenate([[np.inf], gaps, [np.inf]])
+    apart = np.minimum(around[firsts], around[lasts + 1])
+    lengths = lasts + 1 - firsts
+    # Real values are never this much closer to one another than to their neighbours, unless those are a few wild ones.
+    is_one = (lengths > 1) & (known[lasts] - known[firsts] < ROUNDING * apart) & (apart < np.inf)
+    is_one &= lengths < _FEW * (len(firsts) - 1)
+    tidy = known.copy()
+    for first, last, gap in zip(firsts[is_one], lasts[is_one], apart[is_one], strict=True):
+        low, high = known[[first, last]].tolist()
+        short = round(low, -math.ceil(math.log10(gap * ROUNDING))) + 0.0
+        tidy[first : last + 1] = short if abs(short - low) <= _FEW * (high - low) else low
+    return np.asarray(tidy[np.searchsorted(known, values)])

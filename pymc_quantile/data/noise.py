@@ -3,15 +3,16 @@
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from pymc_quantile.aliases import Distribution
-from pymc_quantile.core.compiled import Floats
+from pymc_quantile.core.compiled import Floats, Ints
 from pymc_quantile.core.edges import cell_edges
 from pymc_quantile.data.reading.faults import Faults
 from pymc_quantile.data.reading.rows import Rows
-from pymc_quantile.data.support import Support
+from pymc_quantile.data.support import GivenPoints, Support
+from pymc_quantile.data.tabulation import CensoredRows
 
+# The midpoint rule with this many nodes averages a function over a cell.
 _NODES_PER_CELL = 16
 
 
@@ -26,21 +27,33 @@ def is_continuous(noise: Distribution) -> bool:
     return _is_distribution(noise) and not (hasattr(noise, "pmf") and np.any(noise.pmf(noise.median()) > 0))
 
 
-def check_noise(noise: Distribution) -> None:
-    if not _is_distribution(noise) and (not callable(noise) or hasattr(noise, "cdf")):
+def check_noise(noise: Distribution, given: set[str], is_lazy: bool) -> None:
+    """``given`` has the other arguments that were given. ``noise`` is None if `likelihood` stands in for it."""
+    if noise is not None and not _is_distribution(noise) and (not callable(noise) or hasattr(noise, "cdf")):
         raise TypeError(
             "`noise` must be a function `f(reading, true_value)` or a frozen SciPy distribution of the "
             f"error, such as `scipy.stats.norm(0, 2)`; got {noise!r:.60}."
         )
+    if extra := sorted(given & {"entry", "survey_weight", "strata", "cluster", "cumulative"}):
+        raise TypeError(f"`{extra[0]}` cannot be combined with noisy readings.")
+    if is_lazy:
+        raise TypeError(
+            "Noisy readings are kept row by row, so a lazy table of them must be collected first."
+        )
 
 
-def read_matrix(likelihood: Any, n_cells: int) -> Floats:
-    """Check the shape of the ``likelihood`` argument."""
+def read_matrix(likelihood: Any, given: set[str], support: GivenPoints | int | None) -> Floats:
+    """Check the ``likelihood`` argument."""
+    if extra := sorted(given - {"group", "count"}):
+        raise TypeError(f"`likelihood` says all that is known of each row, so leave out `{extra[0]}`.")
+    if not isinstance(support, GivenPoints):
+        raise TypeError("`likelihood` needs `support=`: the points that its columns stand for.")
     try:
         matrix = np.ma.filled(np.ma.array(likelihood, dtype=np.float64, copy=True), np.nan)
     except (TypeError, ValueError):
         raise TypeError("`likelihood` must be a matrix of numbers, rows by support points.") from None
-    if matrix.ndim != 2 or matrix.shape[1] != n_cells:
+    n_cells = len(support.points)
+    if matrix.shape[1:] != (n_cells,):
         raise ValueError(
             f"`likelihood` must have a row for each reading and a column for each of the {n_cells} support "
             f"points, but has shape {matrix.shape}."
@@ -56,6 +69,11 @@ def _chance_between(error: Distribution, low: Floats, high: Floats) -> Floats:
 
 
 def _additive(error: Distribution, rows: Rows, support: Support) -> Floats:
+    if np.shape(error.median()) not in ((), (1,), rows.lower.shape):
+        raise ValueError(
+            f"The parameters of `noise` have shape {np.shape(error.median())}. Give one value, or one for "
+            f"each of the {len(rows.lower):,} rows."
+        )
     # Rows run along the last axis here, so that a distribution may have a parameter for each row.
     true = support.points.astype(np.float64)[:, None]
     edges = cell_edges(support.points)
@@ -104,28 +122,24 @@ def _from_function(density: Any, rows: Rows, support: Support, faults: Faults) -
     return total / len(nodes)
 
 
-def noise_matrix(noise: Distribution, rows: Rows, support: Support, faults: Faults) -> Floats:
-    """Rows by support: the density of each reading."""
-    if not _is_distribution(noise):
-        return _from_function(noise, rows, support, faults)
-    if np.shape(noise.median()) not in ((), (1,), rows.lower.shape):
-        raise ValueError(
-            f"The parameters of `noise` have shape {np.shape(noise.median())}. Give one value, or one for "
-            f"each of the {len(rows.lower):,} rows."
-        )
-    return _additive(noise, rows, support)
-
-
-def check_matrix(matrix: Floats, counted: NDArray[np.bool_], argument: str, faults: Faults) -> None:
-    """Each row that counts is finite, never negative, and somewhere positive."""
+def noisy_rows(
+    noise: Distribution, matrix: Floats | None, rows: Rows, group: Ints, support: Support, faults: Faults
+) -> CensoredRows:
+    """Each row that counts, named by its position, with its likelihood at each support point."""
+    argument, counted = "noise" if matrix is None else "likelihood", rows.weight > 0
+    if matrix is None and _is_distribution(noise):
+        matrix = _additive(noise, rows, support)
+    elif matrix is None:
+        matrix = _from_function(noise, rows, support, faults)
     valid = ((matrix >= 0) & (matrix < np.inf)).all(axis=1)
+    problem = f"`{argument}` gives a negative, infinite or missing likelihood"
+    faults.add(counted & ~valid, problem, "Give densities or probabilities, not their logarithms.")
+    problem = f"`{argument}` gives zero likelihood to every support point"
     faults.add(
-        counted & ~valid,
-        f"`{argument}` gives a negative, infinite or missing likelihood",
-        "Give densities or probabilities, not their logarithms.",
+        counted & valid & ~matrix.any(axis=1), problem, "Widen or refine `support`, or check the noise."
     )
-    faults.add(
-        counted & valid & ~matrix.any(axis=1),
-        f"`{argument}` gives zero likelihood to every support point",
-        "Widen or refine `support`, or check the scale of the noise.",
-    )
+    kept = np.flatnonzero(counted)
+    matrix = np.ascontiguousarray(matrix[kept])
+    first = np.argmax(matrix > 0, axis=1)
+    last = len(support.points) - 1 - np.argmax(matrix[:, ::-1] > 0, axis=1)
+    return CensoredRows(group[kept], first, last, rows.weight[kept], kept, matrix)

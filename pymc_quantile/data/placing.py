@@ -1,51 +1,39 @@
-"""Putting values and bounds on the support."""
+"""Putting values and bounds on the support, and counting the rows by group and cell."""
 
-from typing import NamedTuple
+from collections.abc import Iterable, Iterator
+from functools import reduce
+from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
+import pandas as pd
+from scipy import sparse
 
+from pymc_quantile.core.compiled import Floats, Ints
 from pymc_quantile.core.edges import midpoints
+from pymc_quantile.data.grid import ROUNDING
+from pymc_quantile.data.grouping import Groups
 from pymc_quantile.data.reading.faults import Faults, show
 from pymc_quantile.data.reading.rows import Rows
 from pymc_quantile.data.support import Support
+from pymc_quantile.data.tables import CHANGED, OpenTable
 
-# A number within this share of the spacing from a point is on it: 0.1 * 3 is not the float 0.3.
-_ROUNDING = 1e-6
-COLLAPSED = "the bounds hold just one point of the `support` given, which is too coarse,"
-BETWEEN_POINTS = "a bound lies between the points of the `support` given"
-
-
-class Placed(NamedTuple):
-    """Each row's first and last cell, and whether any value had to move to reach a point."""
-
-    first: NDArray[np.intp]
-    last: NDArray[np.intp]
-    entry: NDArray[np.intp] | None  # the first cell above each row's entry
-    moved: bool
-    faults: Faults
+_SLICE_ROWS = 2**17  # An array of this many floats takes 1 MB, and stays in the processor's cache.
+_CELLS = ["group", "first", "last"]
 
 
-def _slack(points: NDArray[np.float64], is_single: bool) -> NDArray[np.float64]:
+def _slack(points: Floats, is_single: bool) -> Floats:
     """How far rounding error may put a number from each point."""
     gaps = np.diff(points) if len(points) > 1 else np.abs(points)
     spacing = np.minimum(np.append(gaps[:1], gaps), np.append(gaps, gaps[-1:]))[: len(points)]
     precision = np.finfo(np.float32).eps if is_single else 4 * np.finfo(np.float64).eps
-    return np.minimum(_ROUNDING * spacing + precision * np.abs(points), spacing / 8)
+    return np.minimum(ROUNDING * spacing + precision * np.abs(points), spacing / 8)
 
 
-def _as_bounds_see(
-    points: NDArray[np.float64], slack: NDArray[np.float64], support: Support
-) -> NDArray[np.float64]:
-    """On a continuous scale, a point that falls on a bound belongs to one side only: the lower, if it has one."""
-    if support.heaps is None:
-        return points
-    nudge = np.append(2 * slack[:1], -2 * slack[1:])
-    return np.where(np.isin(points, support.heaps), points, points + nudge)
+def _place(rows: Rows, support: Support, faults: Faults) -> tuple[Ints, Ints, Ints | None, bool]:
+    """Each row's first and last cell, the first cell above its entry, and whether any value was rounded.
 
-
-def place(rows: Rows, support: Support) -> Placed:
-    """An exact value goes to the nearest point, and a censored one may be at any point within its bounds."""
+    An exact value goes to the nearest point, and a censored one may be at any point within its bounds.
+    """
     points = support.points.astype(np.float64)
     slack = _slack(points, rows.is_single)
     floor, ceiling = points - slack, points + slack
@@ -53,66 +41,141 @@ def place(rows: Rows, support: Support) -> Placed:
     # Between neighbouring floats the middle may round up to the next point.
     halfway = np.minimum(halfway, np.nextafter(points[1:], -np.inf))
     counted = rows.weight > 0
-    exact = rows.lower == rows.upper
-    faults = Faults(len(exact))
+    exact = counted & (rows.lower == rows.upper)
     extent = f"the support ({show(points[0])} to {show(points[-1])})"
+    remedy = "Widen or refine `support`, or leave it out to have it chosen."
 
     first = last = np.searchsorted(halfway, rows.lower)
-    moved = bool((counted & exact & ((rows.lower < floor[first]) | (rows.lower > ceiling[first]))).any())
-    faults.add(
-        counted & exact & ((rows.lower < floor[0]) | (rows.lower > ceiling[-1])),
-        f"the value lies outside {extent}",
-        "Widen `support`, or leave it out to have it chosen.",
-        rows.describe,
-    )
-    seen = _as_bounds_see(points, slack, support)
-    floor, ceiling = seen - slack, seen + slack
-    censored = counted & ~exact
-    if censored.any():
+    moved = bool((exact & ((rows.lower < floor[first]) | (rows.lower > ceiling[first]))).any())
+    is_outside = exact & ((rows.lower < floor[0]) | (rows.lower > ceiling[-1]))
+    faults.add(is_outside, f"the value lies outside {extent}", remedy, rows.describe)
+    if support.point_masses is not None:
+        # A point that falls on a bound belongs to one side only: the lower, if it has one.
+        nudge = np.append(2 * slack[:1], -2 * slack[1:]) * ~np.isin(points, support.point_masses)
+        floor, ceiling = points + nudge - slack, points + nudge + slack
+    if (censored := counted & ~exact).any():
         last = first.copy()
-        first[censored], last[censored] = _cells_within(rows, censored, floor, ceiling)
+        lower, upper = rows.lower[censored], rows.upper[censored]
+        strict_lower, strict_upper = rows.strict_lower[censored], rows.strict_upper[censored]
+        first[censored] = np.where(
+            strict_lower, floor.searchsorted(lower, "right"), ceiling.searchsorted(lower)
+        )
+        last[censored] = (
+            np.where(strict_upper, ceiling.searchsorted(upper), floor.searchsorted(upper, "right")) - 1
+        )
         empty = first > last
         if support.is_given:
-            faults.add(
-                empty,
-                f"the censoring interval holds no point of {extent}",
-                "Widen or refine `support` so that it has a point within the bounds, or leave it out to have "
-                "it chosen.",
-                rows.describe,
-            )
+            faults.add(empty, f"the censoring interval holds no point of {extent}", remedy, rows.describe)
             is_closed = censored & ~empty & np.isfinite(rows.lower) & np.isfinite(rows.upper)
-            faults.add_doubt(
-                is_closed & (first == last),
-                COLLAPSED,
-                "Leave `support` out, or give it more points within those bounds. If values can only lie on "
-                "those points, give them as `value`.",
-                rows.describe,
-            )
+            problem = "the bounds hold just one point of the `support` given, which is too coarse,"
+            remedy += " If values can only lie on those points, give them as `value`."
+            faults.add(is_closed & (first == last), problem, remedy, rows.describe, kind="one point")
             bounds = np.clip([rows.lower, rows.upper], points[0], points[-1])
             nearest = np.searchsorted(halfway, bounds)
             is_between = ((bounds < floor[nearest]) | (bounds > ceiling[nearest])).any(axis=0)
-            faults.add_doubt(is_closed & is_between, BETWEEN_POINTS, "")
+            faults.add(is_closed & is_between, "a bound lies between points", "", kind="between points")
         first[empty] = last[empty] = np.searchsorted(halfway, rows.lower[empty] / 2 + rows.upper[empty] / 2)
         moved = moved or bool(empty.any())
     if rows.entry is None:
-        return Placed(first, last, None, moved, faults)
-
+        return first, last, None, moved
     entry = np.searchsorted(floor, rows.entry, "right").clip(max=len(points) - 1)
     if support.starts_empty:
         entry[rows.entry <= points[0]] = 0
     # A value that rounds to its entry or below moves up. Letting its row enter early instead could make those that
     # end in a cell the only ones at risk there.
-    return Placed(np.maximum(first, entry), np.maximum(last, entry), entry, moved, faults)
+    return np.maximum(first, entry), np.maximum(last, entry), entry, moved
 
 
-def _cells_within(
-    rows: Rows, censored: NDArray[np.bool_], floor: NDArray[np.float64], ceiling: NDArray[np.float64]
-) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
-    lower, upper = rows.lower[censored], rows.upper[censored]
-    start = np.where(
-        rows.strict_lower[censored], np.searchsorted(floor, lower, "right"), np.searchsorted(ceiling, lower)
-    )
-    stop = np.where(
-        rows.strict_upper[censored], np.searchsorted(ceiling, upper), np.searchsorted(floor, upper, "right")
-    )
-    return start, stop - 1
+def _added(total: Any, more: Any) -> Any:
+    """The sum of two tables of counts. The second is sparse; the first is added to in place if it is dense."""
+    if sparse.issparse(total):
+        return total + more
+    more = more.tocoo()
+    np.add.at(total.reshape(-1), more.row * np.int64(total.shape[1]) + more.col, more.data)
+    return total
+
+
+def sum_by_unit(parts: list[pd.DataFrame]) -> pd.DataFrame:
+    """For the rows that share a group, a unit and their cells: their number, weights and squared weights."""
+    return pd.concat(parts).groupby(["group", "unit", "first", "last", "entry"], as_index=False).sum()
+
+
+class Tally(NamedTuple):
+    """Consecutive rows on a support. Survey weights are summed, and not yet scaled."""
+
+    tables: list[Any]  # groups by cells: the exact values, and any entries
+    censored: list[dict[str, Any]]  # the columns of `CensoredRows`
+    by_unit: list[pd.DataFrame]  # as from `sum_by_unit`
+    weight_sums: Any  # for a survey, three rows by groups: the respondents, their weights and squared weights
+    moved: bool
+    faults: Faults
+
+    def merge(self, later: "Tally") -> "Tally":
+        shifted = [part | {"label": part["label"] + self.faults.n_rows} for part in later.censored]
+        return Tally(
+            list(map(_added, self.tables, later.tables)),
+            self.censored + shifted,
+            self.by_unit + later.by_unit,
+            self.weight_sums + later.weight_sums,
+            self.moved or later.moved,
+            self.faults.merge(later.faults),
+        )
+
+    def censored_columns(self) -> dict[str, Any]:
+        return {name: np.concatenate([part[name] for part in self.censored]) for name in self.censored[0]}
+
+    def compact(self) -> "Tally":
+        """Censored rows that share a group and cells become one, named after the first."""
+        alike = pd.DataFrame(self.censored_columns()).groupby(_CELLS, sort=False, as_index=False)
+        return self._replace(
+            tables=[table.tocsr() for table in self.tables],
+            censored=[dict(alike.agg({"weight": "sum", "label": "min"}))],
+            by_unit=self.by_unit and [sum_by_unit(self.by_unit)],
+        )
+
+
+def _tally(rows: Rows, support: Support, positions: Ints, units: Ints | None, n_groups: int) -> Tally:
+    """``positions`` and ``units`` take the rows' codes to those of the whole table."""
+    faults = Faults(len(rows.weight))
+    first, last, entry, moved = _place(rows, support, faults)
+    group, mass, shape = positions[rows.group], rows.mass, (n_groups, len(support.points))
+    wanted = [(first, first == last)] + ([] if entry is None else [(entry, entry > 0)])
+    tables = [sparse.coo_array((mass[own], (group[own], cell[own])), shape) for cell, own in wanted]
+    rest = np.flatnonzero((rows.weight > 0) & (first < last))
+    cells = dict(zip(_CELLS, (group, first, last), strict=True))
+    censored = {name: part[rest] for name, part in cells.items()} | {"weight": mass[rest], "label": rest}
+    by_unit, weight_sums = [], np.zeros(0)
+    if rows.survey_weight is not None or rows.unit is not None:
+        weight = 1.0 if rows.survey_weight is None else rows.survey_weight
+        sums = {name: rows.weight * weight**power for power, name in enumerate(("rows", "weight", "squares"))}
+        weight_sums = np.array([np.bincount(group, part, n_groups) for part in sums.values()])
+    if units is not None:
+        cells |= {"unit": units[rows.unit], "entry": 0 if entry is None else entry}
+        by_unit = [sum_by_unit([pd.DataFrame(cells | sums)[rows.weight > 0]])]
+    return Tally(tables, [censored], by_unit, weight_sums, moved, faults)
+
+
+def tally_table(table: OpenTable, groups: Groups, support: Support) -> Tally:
+    """All rows, with dense tables."""
+    n_groups, units, largest = len(groups.labels), table.units, table.overview.largest_survey_weight
+
+    def tallies(rows: Rows, step: int) -> Iterator[Tally]:
+        try:
+            positions = groups.positions(rows.keys), units and units.positions(rows.unit_keys)
+        except KeyError:
+            raise ValueError(CHANGED) from None
+        for start in range(0, len(rows.weight) or 1, step):
+            part = rows.slice(start, start + step).in_units_of(support.unit_size)
+            if part.survey_weight is not None and largest:  # so that their squares stay finite
+                part = part._replace(survey_weight=part.survey_weight / largest)
+            yield _tally(part, support, *positions, n_groups)
+
+    parts: Iterable[Tally] = tallies(table.rows, _SLICE_ROWS)
+    if table.lazy is not None:
+        parts = [table.summarise(lambda rows: next(tallies(rows, len(rows.weight) or 1)))]
+    shape, dtype = (n_groups, len(support.points)), table.rows.slice(0, 0).mass.dtype
+    tables = [np.zeros(shape, dtype) for _ in range(1 if table.rows.entry is None else 2)]
+    total = reduce(Tally.merge, parts, Tally(tables, [], [], 0, False, Faults(0)))
+    if total.faults.n_rows != table.overview.faults.n_rows:
+        raise ValueError(CHANGED)
+    return total

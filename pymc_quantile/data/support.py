@@ -1,37 +1,37 @@
 """The support of one table: checked if it is given, chosen if not, and in the unit of the values."""
 
-from collections.abc import Callable, Sized
+from collections.abc import Sized
 from functools import partial
 from numbers import Integral
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
-from pymc_quantile.data.grid import Amounts, choose_support
+from pymc_quantile.data.grid import Amounts, Points, choose_support, point_masses_among
 from pymc_quantile.data.memory import MemoryLimit, check_memory
-from pymc_quantile.data.reading.columns import Column
-from pymc_quantile.data.reading.durations import NANOSECONDS, choose_unit, count_by_unit
-from pymc_quantile.data.reading.entries import Levels, read_numbers
-from pymc_quantile.data.reading.faults import Faults
-from pymc_quantile.data.reading.series import as_series
-from pymc_quantile.data.refining import Points, heaps_among
-from pymc_quantile.data.sketch import KINDS, Histogram, Kind, sketch
-from pymc_quantile.data.survey import Survey
+from pymc_quantile.data.reading.durations import NANOSECONDS, choose_unit
+from pymc_quantile.data.reading.entries import read_entries
+from pymc_quantile.data.reading.rows import Rows
+from pymc_quantile.data.reading.series import LARGEST_EXACT_INTEGER, Column
+from pymc_quantile.data.reading.text import Notation
+from pymc_quantile.data.sketch import KINDS, Histogram, distinct_points, sketch
+from pymc_quantile.data.tables import CHANGED, OpenTable, Overview
 
 
 class Support(NamedTuple):
     """Increasing points. ``unit_size`` is the unit in nanoseconds for durations, and otherwise 1."""
 
     points: NDArray[Any]
-    is_given: bool
-    binned: bool = False
-    unit: str | None = None
+    unit: str | None
     unit_size: float = 1.0
-    heaps: NDArray[np.float64] | None = None  # as in `Grid`
+    is_given: bool = True
+    binned: bool = False
+    point_masses: ArrayLike | None = None  # as from `choose_support`
+    ties: ArrayLike = ()  # the point masses that a grid of this size has room for
     starts_empty: bool = False  # whether it was chosen, and no exact value lies on its first point
-    ties: NDArray[np.float64] | tuple[()] = ()  # the point masses, if it was chosen
+    are_categories: bool = False
 
 
 class GivenPoints(NamedTuple):
@@ -43,13 +43,11 @@ def read_support(support: Any, memory_limit: MemoryLimit) -> GivenPoints | int |
     """Check the ``support`` argument: points, about how many to choose, or None."""
     if support is None:
         return None
-    is_size = isinstance(support, Integral) and not isinstance(support, bool) and int(support) >= 2
-    if not is_size and not (
-        isinstance(support, Sized) and pd.api.types.is_list_like(support, allow_sets=False)
-    ):
+    is_size = isinstance(support, Integral) and int(support) >= 2
+    is_list = isinstance(support, Sized) and pd.api.types.is_list_like(support, allow_sets=False)
+    if not is_size and not is_list:
         raise ValueError(
-            f"`support` must be a list of increasing points, a number of points (2 or more), or None; "
-            f"got {support!r:.60}."
+            f"`support` must be increasing points, or their number (2 or more); got {support!r:.60}."
         )
     size = int(support) if is_size else len(support)
     check_memory(8 * size, memory_limit, f"a support of {size:,} points", "Use a coarser `support`.")
@@ -57,95 +55,96 @@ def read_support(support: Any, memory_limit: MemoryLimit) -> GivenPoints | int |
         return size
     if not size:
         raise ValueError("`support` is empty. Give at least one point, or leave it out to have it chosen.")
-
-    column = Column("support", None, as_series(support, "support"))
-    numbers = read_numbers(column, Faults(size))
-    points = numbers.values
-    if (bad := ~np.isfinite(points) | numbers.refused).any():
-        at = int(np.argmax(bad))
-        raise ValueError(
-            f"`support` must hold finite numbers that a float holds exactly, but support[{at}] is "
-            f"{column.entry(at)}."
-        )
+    column = Column.of(support, "support")
+    points, marks, is_duration, *_ = read_entries(column, Notation())
+    if (bad := ~np.isfinite(points) | (marks > 0)).any():
+        found = f"support[{bad.argmax()}] is {column.entry(int(bad.argmax()))}"
+        raise ValueError(f"`support` must hold finite numbers that a float holds exactly, but {found}.")
     if (bad := points[1:] <= points[:-1]).any():
         at = int(np.argmax(bad))
         problem = "repeats" if points[at] == points[at + 1] else "is not sorted at"
         raise ValueError(
-            f"`support` must be strictly increasing, but {problem} support[{at}] = {column.entry(at)}, "
-            f"support[{at + 1}] = {column.entry(at + 1)}. `numpy.unique` sorts it and removes repeated "
-            "points."
+            f"`support` must be strictly increasing, but {problem} support[{at}] = {column.entry(at)}. "
+            "`numpy.unique` sorts it and removes repeated points."
         )
     is_whole = column.entries.dtype.kind in "iu" and np.abs(points).max() < 2**63
-    return GivenPoints(points.astype(np.int64 if is_whole else np.float64), numbers.is_duration)
+    return GivenPoints(points.astype(np.int64 if is_whole else np.float64), is_duration)
 
 
-def given_support(given: GivenPoints, survey: Survey, unit: str | None) -> Support:
+def unit_of(overview: Overview, unit: str | None) -> tuple[str | None, float]:
+    """The unit's name, and its size in the terms that the values were read in."""
+    if not overview.is_duration:
+        return unit, 1.0
+    unit = choose_unit(unit, overview.durations)
+    return unit, NANOSECONDS[unit]
+
+
+def given_support(given: GivenPoints, overview: Overview, unit: str | None) -> Support:
     """The user's points, in the unit of the values."""
-    if survey.by_unit is None and not given.is_duration:
-        return Support(given.points, is_given=True, unit=unit)
-    if unit is None and (survey.by_unit is None or not given.is_duration):
+    if unit is None and overview.is_duration != given.is_duration:
         durations, numbers = ("`support`", "the values") if given.is_duration else ("the values", "`support`")
         raise ValueError(
             f"There are durations in {durations} but plain numbers in {numbers}. Say what those numbers "
             "count, such as `unit='days'`, or give both as durations."
         )
-    unit = choose_unit(unit, count_by_unit(given.points) if survey.by_unit is None else survey.by_unit)
-    size = NANOSECONDS[unit]
-    points = given.points / size if given.is_duration else given.points
-    return Support(points, is_given=True, unit=unit, unit_size=1.0 if survey.by_unit is None else size)
+    unit, unit_size = unit_of(overview, unit)
+    if not given.is_duration:
+        return Support(given.points, unit, unit_size)
+    unit = choose_unit(unit, None)
+    return Support(given.points / NANOSECONDS[unit], unit, unit_size)
 
 
-def levels_as_support(levels: Levels, unit: str | None) -> Support:
-    points = np.array(levels.points)
-    is_whole = (points == points.round()).all() and np.abs(points).max() < 2**63
-    return Support(points.astype(np.int64) if is_whole else points, is_given=True, unit=unit)
-
-
-def unit_of(survey: Survey, unit: str | None) -> tuple[str | None, float]:
-    """The unit's name, and its size in the terms that the values were read in."""
-    if survey.by_unit is None:
-        return unit, 1.0
-    unit = choose_unit(unit, survey.by_unit)
-    return unit, NANOSECONDS[unit]
-
-
-def chosen_support(
-    size: int | None,
-    n_groups: int,
-    survey: Survey,
-    unit: str | None,
-    count_within: Callable[[Kind, Histogram], Histogram],
-) -> Support:
-    """Points chosen from the values and bounds that the survey found."""
-    if not any(len(survey.histograms[kind].low) for kind in KINDS[:2]):
-        raise ValueError(
-            "No row with a positive weight has a finite value or bound, so a support cannot be chosen. "
-            "Check the columns, or give `support=`."
+def categories_as_support(
+    overview: Overview, unit: str | None, is_free: bool, is_noisy: bool
+) -> Support | None:
+    """Ordered categories are their own support. Those that are numbers give way to anything that says otherwise."""
+    if (categories := overview.categories) is None:
+        return None
+    if categories.names and not is_free:
+        raise TypeError(
+            "The values are ordered categories, which are their own support. Leave `support` out."
         )
-    unit, unit_size = unit_of(survey, unit)
+    if not categories.names and (not is_free or is_noisy or overview.n_exact < overview.n_counted):
+        return None
+    points = np.array(categories.points)
+    is_whole = (points == points.round()).all() and np.abs(points).max() <= LARGEST_EXACT_INTEGER
+    return Support(points.astype(np.int64) if is_whole else points, unit, are_categories=True)
 
-    def sketched(kind: Kind) -> list[Points]:
+
+def _points_within(kind: str, ranges: Histogram, rows: Rows) -> Histogram:
+    return distinct_points(rows, kind).within(ranges)
+
+
+def chosen_support(table: OpenTable, size: int | None, n_groups: int) -> Support:
+    """Points chosen from the values and bounds that the overview found."""
+    overview = table.overview
+    if not any(len(histogram.low) for histogram in overview.histograms[:2]):
+        raise ValueError(
+            "No row with a positive weight has a finite value or bound to choose a support from."
+        )
+    unit, unit_size = unit_of(overview, table.conventions.unit)
+
+    def count_within(kind: str, ranges: Histogram) -> Histogram:
+        finer = table.summarise(partial(_points_within, kind, ranges))
+        if finer.weight.sum() != ranges.weight.sum():
+            raise ValueError(CHANGED)
+        return finer
+
+    def sketched(kind: str) -> list[Points]:
         # Division may make neighbouring floats equal.
-        parts = sketch(survey.histograms[kind], partial(count_within, kind))
+        parts = sketch(overview.histograms[KINDS.index(kind)], partial(count_within, kind))
         return [Points.of(part.low / unit_size, part.weight.astype(np.float64)) for part in parts]
 
-    def if_finite(bound: float) -> float | None:
-        return bound / unit_size if np.isfinite(bound) else None
-
     exact, ties = sketched("exact")
+    ends = overview.censored_above, overview.censored_below, overview.strictly_below
+    above, below, strictly_below = (float(end / unit_size) if np.isfinite(end) else None for end in ends)
     amounts = Amounts(
-        exact,
-        ties,
-        sketched("bounds")[0],
-        has_intervals=survey.has_intervals,
-        censored_above=if_finite(survey.censored_above),
-        censored_below=if_finite(survey.censored_below),
-        strictly_below=if_finite(survey.strictly_below),
+        exact, ties, sketched("bounds")[0], overview.n_intervals > 0, above, below, strictly_below
     )
     if amounts.encloses:
         amounts = amounts._replace(entries=sketched("entries")[0])
     amounts = amounts.tidied()
-    grid = choose_support(amounts, size=size, n_groups=n_groups)
-    starts_empty = grid.points[0] not in amounts.exact.values
-    masses = heaps_among(amounts.ties, amounts.exact.rows.sum(), len(grid.points))
-    return Support(grid.points, False, bool(grid.binned), unit, unit_size, grid.heaps, starts_empty, masses)
+    points, binned, masses = choose_support(amounts, size=size, n_groups=n_groups)
+    tied = point_masses_among(amounts, len(points))
+    starts_empty = points[0] not in amounts.exact.values
+    return Support(points, unit, unit_size, False, bool(binned), masses, tied, starts_empty)

@@ -2,42 +2,37 @@
 
 import inspect
 from dataclasses import replace
-from functools import partial
 from typing import Any, Literal
 
 import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
 
 from pymc_quantile.aliases import ColumnLike, Distribution, Table
-from pymc_quantile.core.compiled import Floats
-from pymc_quantile.data.design_effects import estimate_worth
+from pymc_quantile.core.compiled import Floats, Ints
+from pymc_quantile.data import memory
 from pymc_quantile.data.grid import finer_size
-from pymc_quantile.data.grouping import grouping_table
+from pymc_quantile.data.grouping import Groups, arrange_groups, dimension_name, grouping_table
 from pymc_quantile.data.keywords import refuse_unknown
-from pymc_quantile.data.memory import (
-    DEFAULT_MEMORY_LIMIT,
-    MemoryLimit,
-    check_memory,
-    limit_in_bytes,
-    refusing_failed_allocations,
-)
-from pymc_quantile.data.noise import check_noise, read_matrix
-from pymc_quantile.data.opening import check_survey, check_switches, open_table
-from pymc_quantile.data.placing import BETWEEN_POINTS, COLLAPSED
-from pymc_quantile.data.reading.entries import Levels
-from pymc_quantile.data.reading.faults import count_of
-from pymc_quantile.data.reading.groups import arrange_groups, dimension_name, only_group
+from pymc_quantile.data.noise import check_noise, is_continuous, noisy_rows, read_matrix
+from pymc_quantile.data.placing import sum_by_unit, tally_table
+from pymc_quantile.data.reading.batches import as_lazy
+from pymc_quantile.data.reading.faults import Faults, count_of, show
+from pymc_quantile.data.reading.rows import Conventions
 from pymc_quantile.data.support import (
     GivenPoints,
+    Support,
+    categories_as_support,
     chosen_support,
     given_support,
-    levels_as_support,
     read_support,
 )
-from pymc_quantile.data.survey import Survey
-from pymc_quantile.data.tabulation import Tabulation
+from pymc_quantile.data.tables import COLUMN_ARGUMENTS, OpenTable
+from pymc_quantile.data.tabulation import CensoredRows, Tabulation
+from pymc_quantile.data.worth import estimate_worth
 
 
-@refusing_failed_allocations("`tabulate`", "Use a coarser `support` or fewer groups, or pass a lazy table")
+@memory.refusing_failed_allocations("`tabulate`", "Use a coarser `support`, fewer groups or a lazy table")
 def tabulate(
     frame: Table = None,
     value: ColumnLike = None,
@@ -65,7 +60,7 @@ def tabulate(
     thousands: str | None = None,
     drop_missing: bool = False,
     unit: str | None = None,
-    memory_limit: MemoryLimit = DEFAULT_MEMORY_LIMIT,
+    memory_limit: memory.MemoryLimit = memory.DEFAULT_MEMORY_LIMIT,
     **unknown: Any,
 ) -> Tabulation:
     """Count a table's values on a support, by group.
@@ -152,144 +147,105 @@ def tabulate(
     >>> list(data.coords)
     ['player', 'support']
     """
-    refuse_unknown("tabulate", unknown, TABLE_KEYWORDS, {})
     named = {
-        "value": value,
-        "lower": lower,
-        "upper": upper,
-        "right_censored": right_censored,
-        "left_censored": left_censored,
-        "event": event,
-        "count": count,
-        "survey_weight": survey_weight,
-        "cluster": cluster,
-        "strata": strata,
-        "entry": entry,
-        "limit": limit,
+        name: given for name, given in locals().items() if name in COLUMN_ARGUMENTS and given is not None
     }
-    check_switches(unit, parse_text=parse_text, drop_missing=drop_missing, cumulative=cumulative)
-    limit_in_bytes(memory_limit)
+    refuse_unknown("tabulate", unknown, TABLE_KEYWORDS, {})
+    conventions = Conventions(bounds, parse_text, cumulative, drop_missing, decimal, thousands, unit)
+    memory.limit_in_bytes(memory_limit)
     wanted = read_support(support, memory_limit)
-    if noise is not None:
-        check_noise(noise)
+    if is_noisy := noise is not None or likelihood is not None:
+        check_noise(noise, {*named, "cumulative"} if cumulative else set(named), as_lazy(frame) is not None)
     if likelihood is not None:
-        likelihood = _checked_likelihood(likelihood, named | {"noise": noise}, wanted)
-    table = open_table(
-        frame,
-        named,
-        group,
-        bounds=bounds,
-        parse_text=parse_text,
-        cumulative=cumulative,
-        decimal=decimal,
-        thousands=thousands,
-        noise=noise,
-        likelihood=likelihood,
-    )
-
-    survey = table.survey(with_histograms=not isinstance(wanted, GivenPoints))
-    check_survey(survey, table.index, drop_missing)
-    arranged = (
-        arrange_groups(survey.keys, groups, survey.group_types) if table.group_names else only_group(groups)
-    )
+        likelihood = read_matrix(likelihood, set(named) if noise is None else {"noise"}, wanted)
+    n_matrix_rows = None if likelihood is None else len(likelihood)
+    table = OpenTable(frame, named, conventions, not isinstance(wanted, GivenPoints), n_matrix_rows)
+    overview, columns = table.overview, table.columns
+    arranged = arrange_groups(overview.keys, groups, overview.group_types)
     n_groups = len(arranged.labels)
-    n_noisy = 0 if noise is None else survey.faults.n_rows
-    check_room = partial(
-        _check_room, n_groups, n_tables=1 + (entry is not None), n_noisy=n_noisy, limit=memory_limit
-    )
-    levels = _levels_to_keep(survey, wanted, is_noisy=noise is not None)
-    if levels is not None:
-        points = levels_as_support(levels, unit)
-    elif isinstance(wanted, GivenPoints):
-        points = given_support(wanted, survey, unit)
-    else:
-        if wanted is not None:
-            check_room(wanted)
-        points = chosen_support(wanted, n_groups, survey, unit, table.count_within)
-    check_room(len(points.points))
 
-    counted = table.count(arranged, points, survey)
-    is_default_grid = wanted is None and points.binned and counted.weight_sums is None
-    if is_default_grid and (size := finer_size(counted.counts, points.points, points.ties)):
-        points = chosen_support(size, n_groups, survey, unit, table.count_within)
+    def check_room(n_cells: int) -> None:
+        what = f"the counts of {count_of(n_groups, 'group')} on {n_cells:,} support points"
+        remedy = "Use a coarser support, such as `support=50`, or take fewer groups at a time."
+        memory.check_memory(8 * (1 + (entry is not None)) * n_groups * n_cells, memory_limit, what, remedy)
+        what = f"the likelihoods of {count_of(columns.n_rows, 'noisy reading')} on {n_cells:,} support points"
+        remedy = (
+            "Use a coarser support, or round the readings and give each distinct one once, with a `count`."
+        )
+        memory.check_memory(8 * (noise is not None) * columns.n_rows * n_cells, memory_limit, what, remedy)
+
+    def counted_on(points: Support) -> Tabulation:
         check_room(len(points.points))
-        counted = table.count(arranged, points, survey)
-    counted.faults.check(table.index)
-    # Exact values that all lie on the points, and are no fewer, show that there are no values in between.
-    binned = points.binned or counted.moved
-    if levels is None:
-        too_coarse = counted.faults.doubts(table.index, COLLAPSED)
-        if too_coarse and (counted.moved or survey.n_exact < counted.faults.n_with(COLLAPSED)):
-            raise ValueError(too_coarse[0])
-        binned |= survey.n_exact < counted.faults.n_with(BETWEEN_POINTS)
-    data = Tabulation(
-        support=points.points,
-        counts=counted.counts,
-        groups=arranged.labels,
-        group_dim=dimension_name(table.group_names),
-        censored=counted.censored,
-        binned=binned,
-        unit=points.unit,
-        value_name=table.value_name if isinstance(table.value_name, str) else "value",
-        n_dropped=survey.n_dropped,
-        entered=counted.entered if counted.entered is not None and counted.entered.any() else None,
-        grouping=grouping_table(arranged, table.group_names, survey.group_types)
-        if table.group_names
-        else None,
-        support_names=levels.names if levels else None,
+        if is_noisy:
+            return _of_noisy_readings(table, arranged, points, noise, likelihood)
+        return _of_values(table, arranged, points)
+
+    if own := categories_as_support(overview, unit, wanted is None, is_noisy):
+        data = counted_on(own)
+    elif isinstance(wanted, GivenPoints):
+        data = counted_on(given_support(wanted, overview, unit))
+    else:
+        check_room(wanted or 0)
+        data = counted_on(points := chosen_support(table, wanted, n_groups))
+        is_default_grid = wanted is None and points.binned and data.n_surveyed is None
+        if is_default_grid and (size := finer_size(data.counts, points.points, points.ties)):
+            data = counted_on(chosen_support(table, size, n_groups))
+    names = [column.name for column in columns.groups]
+    value_name = columns.by_argument["value"].name if "value" in columns.by_argument else None
+    return replace(
+        data,
+        group_dim=dimension_name(names),
+        censored=replace(data.censored, label=_row_labels(columns.index, data.censored.label)),
+        value_name=value_name if isinstance(value_name, str) else "value",
+        n_dropped=overview.n_dropped,
+        grouping=grouping_table(arranged, names, overview.group_types) if names else None,
+        support_names=overview.categories.names if overview.categories else None,
     )
-    if counted.weight_sums is not None:
-        n_rows, weights, squares = counted.weight_sums
-        # Each group's weights are scaled to add up to Kish's effective size, (Σw)² / Σw².
-        data = data.scaled(np.divide(weights, squares, out=np.zeros_like(weights), where=squares > 0))
-        data = replace(data, n_surveyed=n_rows.round().astype(np.int64), weights=weights)
-    if survey.units is not None and counted.by_unit is not None and len(counted.by_unit):
-        data = replace(
-            data, worth=estimate_worth(counted.by_unit, survey.units, data.counts.shape)
-        ).for_levels(0.5)
-    return data
 
 
 TABLE_KEYWORDS = frozenset(inspect.signature(tabulate).parameters) - {"unknown"}
 
 
-def _checked_likelihood(likelihood: Any, others: dict[str, Any], support: GivenPoints | int | None) -> Floats:
-    allowed = (
-        "count",
-        "survey_weight",
-        "entry",
-        "cluster",
-        "strata",
-    )  # All but the first get a refusal of their own.
-    if extra := [name for name, given in others.items() if given is not None and name not in allowed]:
-        raise TypeError(f"`likelihood` says all that is known of each row, so leave out `{extra[0]}`.")
-    if not isinstance(support, GivenPoints):
-        raise TypeError("`likelihood` needs `support=`: the points that its columns stand for.")
-    return read_matrix(likelihood, len(support.points))
+def _row_labels(index: pd.Index | None, rows: Ints) -> NDArray[Any]:
+    """Labels that netCDF can hold: numbers and plain dates as they are, and anything else as text."""
+    labels = rows if index is None else np.asarray(index[rows])
+    if labels.dtype != object:
+        return labels
+    return np.array([show(label) if isinstance(label, tuple) else str(label) for label in labels], dtype=str)
 
 
-def _levels_to_keep(survey: Survey, support: GivenPoints | int | None, is_noisy: bool) -> Levels | None:
-    """Ordered categories are their own support. Those that are numbers give way to anything that says otherwise."""
-    levels = survey.levels
-    if levels is None or levels.names is None:
-        return levels if support is None and not is_noisy and survey.n_exact == survey.n_counted else None
-    if support is not None:
-        raise TypeError(
-            "The values are ordered categories, which are their own support. Leave `support` out."
-        )
-    return levels
+def _of_noisy_readings(
+    table: OpenTable, groups: Groups, support: Support, noise: Distribution, likelihood: Floats | None
+) -> Tabulation:
+    rows, faults = table.rows.in_units_of(support.unit_size), Faults(table.columns.n_rows)
+    censored = noisy_rows(noise, likelihood, rows, groups.positions(rows.keys)[rows.group], support, faults)
+    faults.check(table.columns.index)
+    counts = np.zeros((len(groups.labels), len(support.points)), np.int64)
+    binned = support.binned or (not support.is_given and is_continuous(noise))
+    return Tabulation(support.points, counts, groups.labels, "group", censored, binned, support.unit)
 
 
-def _check_room(n_groups: int, n_cells: int, n_tables: int, n_noisy: int, limit: MemoryLimit) -> None:
-    check_memory(
-        8 * n_tables * n_groups * n_cells,
-        limit,
-        f"the counts of {count_of(n_groups, 'group')} on {n_cells:,} support points",
-        "Use a coarser support, such as `support=50`, or take fewer groups at a time.",
-    )
-    check_memory(
-        8 * n_noisy * n_cells,
-        limit,
-        f"the likelihoods of {count_of(n_noisy, 'noisy reading')} on {n_cells:,} support points",
-        "Use a coarser support, or round the readings and give each distinct one once, with a `count`.",
-    )
+def _of_values(table: OpenTable, groups: Groups, support: Support) -> Tabulation:
+    tally = tally_table(table, groups, support)
+    (counts, *entered), _, by_unit, weight_sums, moved, faults = tally
+    faults.check(table.columns.index)
+    binned, n_exact = support.binned or moved, table.overview.n_exact
+    if not support.are_categories:
+        # Exact values that all lie on the points, and are no fewer, show that there are no values in between.
+        if moved or n_exact < faults.count("one point"):
+            faults.refuse(table.columns.index, "one point")
+        binned |= bool(n_exact < faults.count("between points"))
+    censored = CensoredRows(**tally.censored_columns())
+    data = Tabulation(support.points, counts, groups.labels, "group", censored, binned, support.unit)
+    if entered and entered[0].any():
+        data = replace(data, entered=entered[0])
+    if len(weight_sums):
+        n_rows, weights, squares = weight_sums
+        # Each group's weights are scaled to add up to Kish's effective size, (Σw)² / Σw².
+        data = data.scaled(np.divide(weights, squares, out=np.zeros_like(weights), where=squares > 0))
+        data = replace(data, n_surveyed=n_rows.round().astype(np.int64), weights=weights)
+    if table.units is not None and table.overview.n_counted:
+        data = replace(
+            data, worth=estimate_worth(sum_by_unit(by_unit), table.units, counts.shape)
+        ).for_levels(0.5)
+    return data

@@ -9,14 +9,14 @@ import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 
 from pymc_quantile.aliases import ColumnLike, Table
+from pymc_quantile.core.compiled import Floats, Ints, Mask, Positions
 from pymc_quantile.core.edges import cell_edges
-from pymc_quantile.data.aligning import aligned
-from pymc_quantile.data.grouping import as_categorical, grouping_from_labels
+from pymc_quantile.data.grouping import aligned, as_categorical, grouping_from_labels
 from pymc_quantile.data.reading.columns import check_name
 from pymc_quantile.data.worth import Worth, at_level
 
 
-def _no_rows() -> NDArray[np.int64]:
+def _no_rows() -> Ints:
     return np.empty(0, dtype=np.int64)
 
 
@@ -35,12 +35,12 @@ class CensoredRows:
         For noisy readings, rows by support: the reading's density given each true value.
     """
 
-    group: NDArray[np.int64] = field(default_factory=_no_rows)
-    first: NDArray[np.int64] = field(default_factory=_no_rows)
-    last: NDArray[np.int64] = field(default_factory=_no_rows)
+    group: Ints = field(default_factory=_no_rows)
+    first: Ints = field(default_factory=_no_rows)
+    last: Ints = field(default_factory=_no_rows)
     weight: NDArray[Any] = field(default_factory=_no_rows)
     label: NDArray[Any] = field(default_factory=_no_rows)
-    likelihood: NDArray[np.float64] | None = None
+    likelihood: Floats | None = None
 
     def __len__(self) -> int:
         return len(self.group)
@@ -51,7 +51,7 @@ class CensoredRows:
         columns = self.group, self.first, self.last, self.weight, self.label
         return CensoredRows(*(column[rows] for column in columns), likelihood=likelihood)  # type: ignore[misc]
 
-    def cell_weights(self, n_cells: int) -> NDArray[np.float64]:
+    def cell_weights(self, n_cells: int) -> Floats:
         """Rows by cells: the likelihood of what was seen, given each true value."""
         if self.likelihood is not None:
             return self.likelihood
@@ -67,8 +67,8 @@ class Censoring(NamedTuple):
     row for each value (all weights are 1), sorted by group.
     """
 
-    right: NDArray[np.int64]
-    left: NDArray[np.int64]
+    right: Ints
+    left: Ints
     latent: CensoredRows
 
 
@@ -129,11 +129,11 @@ class Tabulation:
     value_name: str = "value"
     n_dropped: int = 0
     entered: NDArray[Any] | None = None
-    n_surveyed: NDArray[np.int64] | None = None
+    n_surveyed: Ints | None = None
     grouping: pd.DataFrame | None = None
     support_names: tuple[str, ...] | None = None
     worth: Worth | None = None
-    weights: NDArray[np.float64] | None = None
+    weights: Floats | None = None
 
     def __repr__(self) -> str:
         unit = f" {self.unit}" if self.unit else ""
@@ -162,7 +162,7 @@ class Tabulation:
         """The distinct values of one grouping column: in a categorical's own order, or else sorted."""
         return self._coded(column).categories
 
-    def codes(self, column: Hashable) -> NDArray[np.int64]:
+    def codes(self, column: Hashable) -> Ints:
         """Each group's position among the `categories` of one grouping column."""
         return self._coded(column).codes.astype(np.int64)
 
@@ -176,7 +176,7 @@ class Tabulation:
             return np.column_stack([self.align(frame, name, group=group) for name in column])
         return aligned(frame, column, list(self.group_columns) if group is None else group, self.groups)
 
-    def take(self, positions: NDArray[Any] | list[int] | slice) -> "Tabulation":
+    def take(self, positions: Positions) -> "Tabulation":
         """The groups at these positions, each named at most once, or where a mask is true."""
         groups = self.groups[positions]
         new_position = np.full(len(self.groups), -1)
@@ -194,10 +194,10 @@ class Tabulation:
             weights=None if self.weights is None else self.weights[positions],
         )
 
-    def scaled(self, factor: NDArray[np.float64]) -> "Tabulation":
+    def scaled(self, factor: Floats) -> "Tabulation":
         """With each group's counts multiplied by its factor."""
 
-        def times(weights: NDArray[Any], by: NDArray[np.float64]) -> NDArray[np.float64]:
+        def times(weights: NDArray[Any], by: Floats) -> Floats:
             weights = weights * by
             # Equal weights then give whole counts, whatever their size.
             whole = weights.round()
@@ -239,7 +239,7 @@ class Tabulation:
         return self.counts.sum(axis=1) + self.n_censored
 
     @property
-    def edges(self) -> NDArray[np.float64]:
+    def edges(self) -> Floats:
         """The J + 1 edges of the cells: midpoints, and the support's two ends."""
         return cell_edges(self.support)
 
@@ -250,7 +250,7 @@ class Tabulation:
         """
         rows = self.censored
 
-        def in_whole_group(reaches_end: NDArray[np.bool_]) -> NDArray[np.bool_]:
+        def in_whole_group(reaches_end: Mask) -> Mask:
             return ~np.isin(rows.group, rows.group[~reaches_end]) & (rows.likelihood is None and not impute)
 
         is_right = in_whole_group(rows.last == len(self.support) - 1)

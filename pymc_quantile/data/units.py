@@ -5,14 +5,10 @@ from collections.abc import Collection, Hashable, Sequence
 from typing import Any, NamedTuple, Self
 
 import numpy as np
-import pandas as pd
 
 from pymc_quantile.core.compiled import Floats, Ints
-from pymc_quantile.data.reading.faults import count_of, listing, show
+from pymc_quantile.data.reading.faults import count_of, show_some
 from pymc_quantile.data.reading.labels import ONLY_GROUP, in_order
-from pymc_quantile.data.reading.rows import Rows
-
-_PLACE = ["group", "unit", "first", "last", "entry"]
 
 
 class Units(NamedTuple):
@@ -31,10 +27,10 @@ class Units(NamedTuple):
         stratum = np.array([strata[key[0]] for key in keys], np.int64)
         units = cls({key: place for place, key in enumerate(keys)}, stratum, list(strata), are_clusters)
         if are_clusters:
-            if shared := [show(label) for label, n in Counter(key[1] for key in keys).items() if n > 1]:
+            if shared := [label for label, n in Counter(key[1] for key in keys).items() if n > 1]:
                 raise ValueError(
                     "A cluster must lie in one stratum, but `cluster` has labels that are in several: "
-                    f"{listing(shared)}. If clusters are numbered afresh in each stratum, give both columns, as "
+                    f"{show_some(shared)}. If clusters are numbered afresh in each stratum, give both columns, as "
                     "`cluster=[strata, cluster]`."
                 )
             units.check_sizes(np.bincount(stratum), "cluster")
@@ -42,7 +38,7 @@ class Units(NamedTuple):
 
     def check_sizes(self, sizes: Floats | Ints, noun: str) -> None:
         """``sizes`` has each stratum's number of clusters, or of rows."""
-        lonely = [show(self.strata[stratum]) for stratum in np.flatnonzero(sizes == 1)]
+        lonely = [self.strata[stratum] for stratum in np.flatnonzero(sizes == 1)]
         if lonely and self.strata == [ONLY_GROUP]:
             raise ValueError(
                 f"The table has only one {noun}, which is too few for any interval. To learn about that {noun} "
@@ -51,23 +47,9 @@ class Units(NamedTuple):
         if lonely:
             raise ValueError(
                 f"A stratum needs two {noun}s to show its variance, but `strata` has {count_of(len(lonely), 'label')} "
-                f"with only one: {listing(lonely)}. Merge each such stratum with a similar one."
+                f"with only one: {show_some(lonely)}. Merge each such stratum with a similar one."
             )
 
     def positions(self, keys: Sequence[Hashable]) -> Ints:
         """Each key's unit, and then -1 for dropped rows."""
         return np.array([*map(self.position.__getitem__, keys), -1], np.int64)
-
-
-def tally_units(
-    rows: Rows, group: Ints, unit: Ints, first: Ints, last: Ints, entry: Ints | None
-) -> pd.DataFrame:
-    """For the rows that share a group, a unit and their cells: their number, weights and squared weights."""
-    weight = 1.0 if rows.survey_weight is None else rows.survey_weight
-    places = dict(zip(_PLACE, (group, unit, first, last, 0 if entry is None else entry), strict=True))
-    sums = {name: rows.weight * weight**power for power, name in enumerate(("rows", "weight", "squares"))}
-    return joined_tallies([pd.DataFrame(places | sums)[rows.weight > 0]])
-
-
-def joined_tallies(tallies: Sequence[pd.DataFrame]) -> pd.DataFrame:
-    return pd.concat(tallies).groupby(_PLACE, as_index=False).sum()

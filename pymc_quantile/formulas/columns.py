@@ -1,8 +1,8 @@
 """The columns that a formula names, from the fitted table or from new rows."""
 
-import re
 from collections.abc import Mapping
 from copy import copy
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -10,12 +10,13 @@ import pandas as pd
 
 from pymc_quantile.aliases import Table
 from pymc_quantile.core.compiled import Ints
+from pymc_quantile.data.grouping import in_own_order
 from pymc_quantile.data.reading.batches import as_lazy
-from pymc_quantile.data.reading.columns import Column, MissingColumnError, check_name, gather, table_columns
-from pymc_quantile.data.reading.faults import Faults, listing, show
-from pymc_quantile.data.reading.groups import label_doubts
-from pymc_quantile.data.reading.labels import as_key, as_text, in_order, read_keys
-from pymc_quantile.data.reading.text import MISSING_TEXT, Mark, Notation
+from pymc_quantile.data.reading.columns import MissingColumnError, check_name, gather, table_columns
+from pymc_quantile.data.reading.faults import Faults, show, show_some
+from pymc_quantile.data.reading.labels import as_key, as_text, label_doubts, read_keys
+from pymc_quantile.data.reading.series import Column
+from pymc_quantile.data.reading.text import NOTATION_REMEDY, Mark, Notation
 from pymc_quantile.formulas.design import Design
 from pymc_quantile.formulas.expressions import FACTORS, columns_in, has_labels, ranked_columns
 from pymc_quantile.formulas.formula import Formula
@@ -23,7 +24,6 @@ from pymc_quantile.warning import warn_user
 
 # Text with up to this many whole numbers may well be labels, such as the months or the points of a scale.
 _MOST_NUMBERED_LABELS = 12
-_NUMERAL = re.compile(r"[+-]?\d+([.,' ]\d{3})*([.,]\d+)?")
 
 
 def _typed(column: Column, is_covariate: bool) -> pd.Series:
@@ -34,17 +34,14 @@ def _typed(column: Column, is_covariate: bool) -> pd.Series:
     if entries.dtype.kind in "iufb" and not is_labels:
         plain = {"b": bool, "f": np.float64}.get(entries.dtype.kind, np.int64)
         return pd.Series(
-            entries.to_numpy(np.float64, na_value=np.nan) if entries.hasnans else entries.to_numpy(plain)
+            entries.to_numpy(float, na_value=np.nan) if entries.hasnans else entries.to_numpy(plain)
         )
     codes, keys = read_keys(column)
     kinds = [int | float, pd.Timestamp, pd.Timedelta] if is_covariate else [int | float]
     if not is_labels and keys and any(all(isinstance(key, kind | None) for key in keys) for kind in kinds):
         values = pd.Series([*keys, None] if (codes < 0).any() else keys)
         return (values.astype(float) if values.dtype == object else values).take(codes).reset_index(drop=True)
-    distinct = in_order({key for key in keys if key is not None})
-    if isinstance(own, pd.CategoricalDtype):
-        places = {key: place for place, key in enumerate(own.categories)}
-        distinct.sort(key=lambda key: places.get(key, len(places)))
+    distinct = in_own_order(set(keys) - {None}, [own])
     position = {key: place for place, key in enumerate(distinct)}
     codes = np.array([*(position.get(key, -1) for key in keys), -1])[codes]
     return pd.Series(pd.Categorical.from_codes(codes, pd.Index(distinct, tupleize_cols=False), ordered=True))
@@ -53,23 +50,15 @@ def _typed(column: Column, is_covariate: bool) -> pd.Series:
 def _numbers_in_text(name: str, labels: pd.Series, notation: Notation, faults: Faults) -> pd.Series:
     """A covariate that is mostly numbers is read as numbers, so that one dirty entry cannot make it a factor."""
     entries = labels.cat.categories.tolist()
-    texts = [
-        entry if isinstance(entry, str) else str(entry).replace(".", notation.decimal) for entry in entries
-    ]
-    numbers = np.array(
-        [float(text) if mark == Mark.NONE else np.nan for text, mark in map(notation.read, texts)]
-    )
-    is_number = ~np.isnan(numbers)
-    # Numbers in another notation, such as "1,5", are an error that names it.
-    is_numeral = is_number | [bool(_NUMERAL.fullmatch(text.strip())) for text in texts]
-    if is_numeral.mean() <= 0.5:
+    texts = [own if isinstance(own, str) else str(own).replace(".", notation.decimal) for own in entries]
+    numbers, marks = np.array([notation.read(text) for text in texts]).T
+    is_number, is_dirty = ~np.isnan(numbers) & (marks == Mark.NONE), marks != Mark.NONE
+    n_numerals = np.count_nonzero(is_number | (marks == Mark.OTHER_NOTATION))
+    if n_numerals <= len(texts) / 2:
         return labels
-    is_missing = np.array([text.strip().lower() in MISSING_TEXT for text in texts])
-    is_whole = all(
-        isinstance(entry, str) and entry.strip().isdigit() for entry in np.array(entries, object)[is_number]
-    )
-    is_word = ~is_missing & [any(map(str.isalnum, text)) and not text.startswith("#") for text in texts]
-    if is_whole and is_word.all() and is_numeral.sum() <= _MOST_NUMBERED_LABELS:
+    is_whole = all(isinstance(own, str) and own.strip().isdigit() for own in compress(entries, is_number))
+    is_word = [any(map(str.isalnum, text)) and not text.startswith("#") for text in texts]
+    if is_whole and (is_word & (is_number | is_dirty)).all() and n_numerals <= _MOST_NUMBERED_LABELS:
         return labels
     if is_whole and is_number.all():
         warn_user(
@@ -78,11 +67,12 @@ def _numbers_in_text(name: str, labels: pd.Series, notation: Notation, faults: F
         )
         return labels
     codes = labels.cat.codes.to_numpy()
-    if (is_dirty := ~is_number & ~is_missing).any():
-        example = texts[is_dirty.argmax()]
-        remedy = f"{notation.advice(example, is_value=False)} If these are categories, write `C({name})`."
-        problem = f"column {name!r} is mostly numbers, but holds other text"
-        faults.add(np.append(is_dirty, False)[codes], problem, remedy, lambda row: show(labels.iloc[row]))
+    faults.add(
+        np.append(is_dirty, False)[codes],
+        f"column {name!r} is mostly numbers, but holds other text",
+        f"{NOTATION_REMEDY if Mark.OTHER_NOTATION in marks else 'Correct it.'} For categories, write `C({name})`.",
+        lambda row: show(labels.iloc[row]),
+    )
     return pd.Series(np.append(np.where(is_dirty, 0.0, numbers), np.nan)[codes])
 
 
@@ -139,10 +129,10 @@ def read_columns(
             if name in ranked_columns(*formula.parts) and not getattr(given.own_type, "ordered", False):
                 raise TypeError(
                     f"The formula compares column {name!r} by order, but its labels have none: "
-                    f"{listing(list(map(show, column.cat.categories)))}. Convert it with "
+                    f"{show_some(column.cat.categories)}. Convert it with "
                     "`pd.Categorical(..., categories=[...], ordered=True)`, or with `pd.to_datetime`."
                 )
-            for doubt in label_doubts([label for label in column.cat.categories if isinstance(label, str)]):
+            for doubt in label_doubts(column.cat.categories):
                 warn_user(f"In column {name!r}: {doubt}")
         columns[name] = column
     _note_gaps(columns, faults)

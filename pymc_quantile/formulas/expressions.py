@@ -72,7 +72,7 @@ def as_numbers(values: Any) -> Floats:
     if isinstance(values, pd.Series) and values.dtype.kind == "M":
         values = values - pd.Timestamp(0, tz=values.dt.tz)
     if isinstance(values, pd.Series) and values.dtype.kind == "m":
-        values = values / pd.Timedelta(days=1)
+        values = values / np.timedelta64(1, "D")
     return np.asarray(values, np.float64)
 
 

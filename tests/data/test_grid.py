@@ -3,8 +3,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from pymc_quantile.data.grid import Amounts, choose_support
-from pymc_quantile.data.refining import Points
+from pymc_quantile.data.grid import Amounts, Points, choose_support
 
 
 def weighted_support(values, weights, size=None, n_groups=None, **censoring):

@@ -12,7 +12,7 @@ import pytest
 from dask.distributed import Client, LocalCluster
 
 from pymc_quantile import regress
-from pymc_quantile.data import lazy
+from pymc_quantile.data import tables
 from pymc_quantile.data.reading import batches
 from pymc_quantile.data.tabulate import tabulate
 from tests.data.forms import LAZY, assert_same, censored_cells
@@ -61,14 +61,15 @@ def _small_batches(monkeypatch):
 
 @pytest.mark.parametrize("scan", SCANS)
 def test_a_parquet_folder_gives_the_answer_in_memory_without_being_held(scan, table, folder, monkeypatch):
-    sizes, read_rows = [], lazy.read_rows
+    sizes, read_rows = [], tables.read_rows
 
     def watched(columns, *options):
         sizes.append(columns.n_rows)
         return read_rows(columns, *options)
 
-    monkeypatch.setattr(lazy, "read_rows", watched)
-    data, expected = tabulate(SCANS[scan](folder), **OPTIONS), tabulate(table, **OPTIONS)
+    expected = tabulate(table, **OPTIONS)
+    monkeypatch.setattr(tables, "read_rows", watched)
+    data = tabulate(SCANS[scan](folder), **OPTIONS)
     assert_same(data, expected)
     assert 0 < max(sizes) <= 40_000
     # Censored rows that are alike are joined, under the position of the first.

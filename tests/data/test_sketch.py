@@ -5,9 +5,8 @@ import pytest
 
 from pymc_quantile.data import sketch as sketching
 from pymc_quantile.data.reading.columns import gather
-from pymc_quantile.data.reading.row_reader import read_rows
-from pymc_quantile.data.reading.rows import Conventions
-from pymc_quantile.data.sketch import MAX_POINTS, Histogram, distinct_points, sketch
+from pymc_quantile.data.reading.rows import Conventions, read_rows
+from pymc_quantile.data.sketch import MAX_POINTS, distinct_points, sketch
 from pymc_quantile.data.tabulate import tabulate
 
 RNG = np.random.default_rng(0)
@@ -24,6 +23,10 @@ SAMPLES = {
 def points_of(values, weight=None):
     arguments = {"value": values} if weight is None else {"value": values, "count": weight}
     return distinct_points(read_rows(gather(None, arguments, None), Conventions()), "exact")
+
+
+def merged(histograms):
+    return reduce(lambda earlier, later: earlier.merge(later).compact(), histograms)
 
 
 def sketch_whole(values, weight=None):
@@ -61,9 +64,9 @@ def test_batches_with_bounded_histograms_give_the_same_sketch(name, monkeypatch)
     batches = [points_of(batch) for batch in np.split(SAMPLES[name], [0, 10, 20_000])]
 
     def count_within(ranges):
-        return reduce(Histogram.merge, [batch.within(ranges).bounded() for batch in batches])
+        return merged([batch.within(ranges).compact() for batch in batches])
 
-    first_pass = reduce(Histogram.merge, [batch.bounded() for batch in batches])
+    first_pass = merged([batch.compact() for batch in batches])
     assert len(first_pass.low) <= 9000
     for found, whole in zip(
         sketch(first_pass, count_within), sketch(points_of(SAMPLES[name]), None), strict=True

@@ -11,7 +11,7 @@ import pymc_quantile as pmq
 from benchmarks.calibration import awkward, distances
 from pymc_quantile.core.group_counts import GroupCounts
 from pymc_quantile.core.shapes.misfit import squared_misfit
-from pymc_quantile.data.rounding import without_rounding_error
+from pymc_quantile.data.grid import without_rounding_error
 
 
 def test_intervals_pass_their_own_sign_tests():

@@ -1,8 +1,8 @@
-"""Finding the columns that the arguments name, in any kind of table, as pandas Series."""
+"""Finding the columns that the arguments name, in any kind of table."""
 
 import difflib
 import os
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Integral
 from typing import Any
@@ -10,48 +10,14 @@ from typing import Any
 import narwhals.stable.v2 as nw
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
 from pymc_quantile.aliases import ColumnLike, Table
 from pymc_quantile.data.reading.batches import as_lazy, column_names
-from pymc_quantile.data.reading.faults import listing, show
-from pymc_quantile.data.reading.series import OwnType, as_series, own_type
+from pymc_quantile.data.reading.faults import show_some
+from pymc_quantile.data.reading.series import Column
 
-
-@dataclass(frozen=True)
-class Column:
-    """The entries given for one argument, and their name if they have one."""
-
-    argument: str
-    name: Hashable | None
-    entries: pd.Series
-    own_type: OwnType = None
-
-    @property
-    def title(self) -> str:
-        """What messages call it."""
-        return f"`{self.argument}`" if self.name is None else f"column {show(self.name)} (`{self.argument}`)"
-
-    def entry(self, row: int) -> str:
-        return show(self.entries.iloc[row])
-
-    def distinct(self) -> tuple[NDArray[np.intp], list[Any]]:
-        """Each row's position among the distinct entries (-1 if it is empty), and those entries."""
-        entries: Any = self.entries
-        if entries.dtype == object and pd.api.types.infer_dtype(entries) == "datetime":
-            # Python's own times compare by the clock, which shows one hour twice in autumn.
-            entries = pd.Series(list(map(pd.Timestamp, entries)), dtype=object)
-        if entries.dtype == object:
-            # Given nothing but text, pandas would compare it only up to the first NUL character.
-            entries = np.append(entries.to_numpy(), np.array([None]))
-        try:
-            codes, distinct = pd.factorize(entries)
-        except (TypeError, NotImplementedError):
-            raise TypeError(
-                f"Each row of {self.title} must hold a single entry, not a list or a record like "
-                f"{self.entry(0):.60}."
-            ) from None
-        return codes[: len(self.entries)], distinct.tolist()
+# The arguments that hold labels. Each may give several columns.
+LABELS = ("group", "strata", "cluster")
 
 
 @dataclass(frozen=True)
@@ -60,8 +26,16 @@ class Columns:
 
     by_argument: dict[str, Column]
     groups: list[Column]
+    strata: list[Column]
+    clusters: list[Column]
     n_rows: int
     index: pd.Index | None
+
+
+class MissingColumnError(KeyError, ValueError):
+    """An argument names a column that the table lacks."""
+
+    __str__ = ValueError.__str__  # KeyError would print the message in quotes.
 
 
 def _is_name(given: Any) -> bool:
@@ -75,33 +49,22 @@ def check_name(name: Any, names: Sequence[Any], argument: str, table: str = "the
     if name in names:
         return
     plain = {str(other).strip().casefold(): other for other in names}
-    nearest = difflib.get_close_matches(str(name).strip().casefold(), plain, n=1, cutoff=0.5)
+    hint = ""
     if len(names) == 1 and any(separator in str(names[0]) for separator in ",;\t|"):
         hint = " The table seems to have been read with the wrong separator."
-    elif nearest:
+    elif nearest := difflib.get_close_matches(str(name).strip().casefold(), plain, n=1, cutoff=0.5):
         hint = f" Did you mean {plain[nearest[0]]!r}?"
-    else:
-        unnamed = any(other == "" or other.startswith("unnamed: 1") for other in plain)
-        hint = " Its header may not be on the first line of the file." if unnamed else ""
+    elif any(other == "" or other.startswith("unnamed: 1") for other in plain):
+        hint = " Its header may not be on the first line of the file."
     raise MissingColumnError(
-        f"`{argument}`: {table} has no column {name!r}.{hint} "
-        f"Its columns are: {listing([show(other) for other in names], limit=20)}."
+        f"`{argument}`: {table} has no column {name!r}.{hint} Its columns are: {show_some(names, 20)}."
     )
-
-
-class MissingColumnError(KeyError, ValueError):
-    """An argument names a column that the table lacks."""
-
-    # KeyError would print the message in quotes.
-    __str__ = ValueError.__str__
 
 
 def group_parts(group: ColumnLike, names: Sequence[Any], n_rows: int | None) -> list[Any]:
     """Split ``group`` into names or arrays, telling a list of columns from a list of labels."""
-    if group is None:
-        return []
     if not isinstance(group, list | tuple):
-        return [group]
+        return [] if group is None else [group]
     if any(pd.api.types.is_list_like(part) and not isinstance(part, tuple) for part in group[:2]):
         return list(group)
     if not names or len(group) > len(names) or not all(map(_is_name, group)):
@@ -114,124 +77,108 @@ def with_default_value(arguments: dict[str, Any], names: Sequence[Any]) -> dict[
     """A table of one column needs no ``value``."""
     if arguments.keys() & {"value", "lower", "upper"}:
         return arguments
-    if len(names) == 1 and not arguments:
-        return {"value": names[0]}
-    columns = (
-        f" The table's columns are: {listing([show(name) for name in names], limit=20)}." if names else ""
-    )
+    if len(names) == 1 and arguments.keys() <= {"group"}:
+        return {"value": names[0], **arguments}
+    columns = f" The table's columns are: {show_some(names, 20)}." if names else ""
     raise TypeError(f"Say where the values are, with `value=` or with `lower=` and `upper=`.{columns}")
 
 
-def _as_table(frame: Table) -> Any:
-    """Something to index by column name, or None if ``frame`` is not a table."""
+def _as_table(frame: Table) -> tuple[Any, list[Any]]:
+    """Something to index by column name, or None if ``frame`` is not a table, and the names."""
     if isinstance(frame, str | os.PathLike):
-        is_formula = isinstance(frame, str) and "~" in frame[1:]
-        remedy = (
-            "A formula goes to `regress`" if is_formula else "Read a file first, as with `pandas.read_csv`"
+        raise TypeError(
+            f"`frame` must be a table or an array, got {frame!r:.60}. Read a file first, as with "
+            "`pandas.read_csv`. A formula goes to `regress`."
         )
-        raise TypeError(f"`frame` must be a table or an array, got {frame!r:.60}. {remedy}.")
     frame = nw.to_native(frame, pass_through=True)
-    if isinstance(frame, pd.DataFrame | Mapping):
-        return frame
     if isinstance(frame, np.ndarray) and frame.dtype.names:
-        return {name: frame[name] for name in frame.dtype.names}
-    if isinstance(frame, list) and frame and isinstance(frame[0], Mapping):
-        return pd.DataFrame(frame)
+        frame = {name: frame[name] for name in frame.dtype.names}
+    elif isinstance(frame, list) and frame and isinstance(frame[0], Mapping):
+        frame = pd.DataFrame(frame)
+    if isinstance(frame, Mapping):
+        return frame, list(frame)
+    if isinstance(frame, pd.DataFrame):
+        return frame, [
+            *frame,
+            *(name for name in frame.index.names if name is not None and name not in frame),
+        ]
     table = nw.from_native(frame, eager_only=True, pass_through=True)
-    return table if isinstance(table, nw.DataFrame) else None
-
-
-def _names(table: Table) -> list[Any]:
-    if table is None or isinstance(table, Mapping):
-        return list(table or ())
-    levels = table.index.names if isinstance(table, pd.DataFrame) else []
-    return [*table.columns, *(level for level in levels if level is not None and level not in table.columns)]
+    return (table, table.columns) if isinstance(table, nw.DataFrame) else (None, [])
 
 
 def table_columns(frame: Table) -> list[Any] | None:
     """The names that arguments may give for a table, lazy or not. None if ``frame`` is no table."""
     if (lazy := as_lazy(frame)) is not None:
         return column_names(lazy)
-    table = _as_table(frame)
-    return None if table is None else _names(table)
+    table, names = _as_table(frame)
+    return None if table is None else names
 
 
-def _select(table: Table, names: list[Any], given: Any, argument: str) -> tuple[Column, pd.Index | None]:
-    name = None
-    if _is_name(given):
-        if table is None:
-            raise TypeError(
-                f"`{argument}={given!r}` names a column, but there is no table. Pass the table first, or "
-                f"give `{argument}` as an array."
-            )
-        check_name(given, names, argument)
-        name = given
-        if isinstance(table, pd.DataFrame) and name not in table.columns:
-            given = pd.Series(table.index.get_level_values(name), index=table.index)
-        else:
-            given = table[name]
-    entries = as_series(given, argument)
-    index = given.index if isinstance(given, pd.Series) else None
-    return Column(argument, entries.name if name is None else name, entries, own_type(given, entries)), index
+def _select(table: Table, names: list[Any], given: Any, argument: str) -> Column:
+    if not _is_name(given):
+        return Column.of(given, argument)
+    if table is None:
+        raise TypeError(f"`{argument}={given!r}` names a column, but there is no table. Pass one first.")
+    check_name(given, names, argument)
+    if isinstance(table, pd.DataFrame) and given not in table:
+        return Column.of(table.index.get_level_values(given), argument, given)
+    return Column.of(table[given], argument, given)
 
 
-def _check_order(index: pd.Index, other: pd.Index, column: Column) -> None:
+def _shared_index(table: Table, columns: list[Column]) -> pd.Index | None:
     """Rows pair by position, which a pandas user would not expect of a reordered Series."""
-    if other.equals(index) or other.nlevels != index.nlevels:
-        return
-    if other.isin(index).all() and index.isin(other).all():
-        raise ValueError(
-            f"The rows of {column.title} are in another order than the rest, going by its index. Reorder it "
-            "with `.reindex`, or pass `.to_numpy()` to pair the rows by position."
-        )
+    index = table.index if isinstance(table, pd.DataFrame) else None
+    for column in columns:
+        own = column.labels
+        index = own if index is None else index
+        if own is None or index is None or own.equals(index) or own.nlevels != index.nlevels:
+            continue
+        if own.isin(index).all() and index.isin(own).all():
+            raise ValueError(
+                f"The rows of {column.title} are in another order than the rest, going by its index. Reorder it "
+                "with `.reindex`, or pass `.to_numpy()` to pair the rows by position."
+            )
+    return index
 
 
 def gather(
-    frame: Table, arguments: dict[str, Any], group: ColumnLike, n_matrix_rows: int | None = None
+    frame: Table, arguments: dict[str, Any], group: ColumnLike = None, n_matrix_rows: int | None = None
 ) -> Columns:
-    """Look up or convert each argument of an in-memory table, and check that the rows pair up.
+    """Look up or convert each argument of a table in memory, and check that the rows pair up.
 
     ``n_matrix_rows`` is the length of a matrix of likelihoods, which stands in for the values.
     """
-    table = _as_table(frame)
-    names = _names(table)
+    table, names = _as_table(frame)
     if table is not None and not names:
         raise ValueError("The table is empty: it has no columns and no rows.")
     if table is None and frame is not None:
         if "value" in arguments or n_matrix_rows is not None:
             raise TypeError(
-                f"The first argument is a {type(frame).__name__}, not a table, so it is taken as the "
-                "values, but those are given again. Pass a data frame or a dict of columns, or leave out "
-                "one of the two."
+                f"The first argument is a {type(frame).__name__}, not a table, so it is taken as the values, but "
+                "those are given again. Pass a data frame or a dict of columns, or leave out one of the two."
             )
         arguments = {"value": frame, **arguments}
-    if n_matrix_rows is None:
-        arguments = with_default_value(arguments, names)
-
-    selected = [_select(table, names, given, argument) for argument, given in arguments.items()]
-    sizes = [(column.title, len(column.entries)) for column, _ in selected]
-    if table is not None and not isinstance(table, Mapping):
-        sizes.insert(0, ("the table", len(table)))
-    if n_matrix_rows is not None:
-        sizes.append(("`likelihood`", n_matrix_rows))
+    arguments = {"group": group} | (
+        with_default_value(arguments, names) if n_matrix_rows is None else arguments
+    )
+    found = {
+        name: _select(table, names, given, name) for name, given in arguments.items() if name not in LABELS
+    }
+    sizes = [] if isinstance(table, Mapping | None) else [("the table", len(table))]
+    sizes += [(column.title, len(column.entries)) for column in found.values()]
+    sizes += [] if n_matrix_rows is None else [("`likelihood`", n_matrix_rows)]
     first, n_rows = sizes[0]
-    grouping = [_select(table, names, part, "group") for part in group_parts(group, names, n_rows)]
-    for title, size in sizes + [(column.title, len(column.entries)) for column, _ in grouping]:
+    groups, strata, clusters = (
+        [_select(table, names, part, name) for part in group_parts(arguments.get(name), names, n_rows)]
+        for name in LABELS
+    )
+    labelled = groups + strata + clusters
+    for title, size in sizes + [(column.title, len(column.entries)) for column in labelled]:
         if size != n_rows:
-            value = arguments.get("value")
-            lists_columns = (
-                isinstance(value, list) and value and all(_is_name(x) and x in names for x in value)
+            hint = (
+                " To compare several columns, stack them first, as with `melt`." if title == "`value`" else ""
             )
-            message = f"Lengths differ: {title} has {size:,} rows, but {first} has {n_rows:,}."
-            if lists_columns:
-                message += " `value` names one column. To compare several, stack them first, as with `melt`."
-            raise ValueError(message)
-
-    index = table.index if isinstance(table, pd.DataFrame) else None
-    for column, own_index in selected + grouping:
-        if index is None:
-            index = own_index
-        elif own_index is not None:
-            _check_order(index, own_index, column)
-    by_argument = {column.argument: column for column, _ in selected}
-    return Columns(by_argument, [column for column, _ in grouping], n_rows, index)
+            raise ValueError(f"Lengths differ: {title} has {size:,} rows, but {first} has {n_rows:,}.{hint}")
+    return Columns(
+        found, groups, strata, clusters, n_rows, _shared_index(table, [*found.values(), *labelled])
+    )

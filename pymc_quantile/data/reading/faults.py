@@ -1,16 +1,17 @@
 """What is wrong with a table's rows, gathered over its batches so that one error can count and name them."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, Literal, NamedTuple
+from itertools import islice
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-_N_SHOWN = 5
+_N_SHOWN = 5  # the rows or labels that a message names
 
-# Text, or a function of the entries that were seen for each argument in all batches.
+# Text, or a function of what was `seen` in all batches.
 Remedy = str | Callable[[Mapping[str, frozenset[str]]], str]
 
 
@@ -32,108 +33,81 @@ def listing(items: Sequence[str], total: int | None = None, limit: int = _N_SHOW
     return ", ".join(shown) + (f" and {n_more:,} more" if n_more else "")
 
 
+def show_some(items: Collection[Any], limit: int = _N_SHOWN) -> str:
+    return listing([show(item) for item in islice(items, limit)], len(items), limit)
+
+
 def count_of(n: int, noun: str) -> str:
     return f"{n:,} {noun}{'' if n == 1 else 's'}"
 
 
 def name_groups(labels: NDArray[Any]) -> str:
-    """The first few labels, for a message."""
-    names = listing([repr(str(label)) for label in labels[:_N_SHOWN]], len(labels))
-    return f"group{'s' if len(labels) > 1 else ''} {names}"
+    return f"group{'s' if len(labels) > 1 else ''} {show_some(labels.astype(str))}"
 
 
-class _Kind(NamedTuple):
-    problem: str
-    remedy: Remedy
-    severity: Literal["error", "missing", "doubt"]
-
-
-class _Cases(NamedTuple):
+class _Fault(NamedTuple):
+    examples: list[tuple[int, str]]  # rows, and what they hold
     n_rows: int
-    examples: list[tuple[int, str]]
+    remedy: Remedy
+    kind: str
 
 
 @dataclass
 class Faults:
-    """For each kind of fault in ``n_rows`` consecutive rows: how many have it, and the first few."""
+    """For each problem in ``n_rows`` consecutive rows: how many have it, and the first few.
+
+    Its kind is "error", "missing" if `drop_missing` leaves the rows out, or another name if only the whole table
+    can show whether it matters.
+    """
 
     n_rows: int
-    found: dict[_Kind, _Cases] = field(default_factory=dict)
+    found: dict[str, _Fault] = field(default_factory=dict)
     seen: dict[str, frozenset[str]] = field(default_factory=dict)
 
-    def _note(self, bad: NDArray[np.bool_], kind: _Kind, entry: Callable[[int], str] | None = None) -> None:
+    def add(
+        self, bad: NDArray[np.bool_], problem: str, remedy: Remedy, entry: Any = None, kind: str = "error"
+    ) -> None:
+        """Note the rows marked ``bad``. ``entry`` is a function that says what a row holds."""
         if bad.any():
             rows = np.flatnonzero(bad)
             examples = [(row, f" ({entry(row)})" if entry else "") for row in rows[:_N_SHOWN].tolist()]
-            self.found[kind] = _Cases(len(rows), examples)
-
-    def add(
-        self, bad: NDArray[np.bool_], problem: str, remedy: Remedy, entry: Callable[[int], str] | None = None
-    ) -> None:
-        """Note the rows marked ``bad``; ``entry`` words what a row holds."""
-        self._note(bad, _Kind(problem, remedy, "error"), entry)
+            self.found[problem] = _Fault(examples, len(rows), remedy, kind)
 
     def add_missing(self, bad: NDArray[np.bool_], problem: str, unless: str = "") -> None:
-        """Note rows that ``drop_missing`` would leave out; ``unless`` says when that would be wrong."""
-        drop = "pass `drop_missing=True` to leave those rows out."
-        remedy = (
-            f"Fill them in. {unless} Only if nothing is known, {drop}"
-            if unless
-            else f"Fill them in, or {drop}"
-        )
-        self._note(bad, _Kind(problem, remedy, "missing"))
+        """``unless`` says when it would be wrong to drop the rows."""
+        start = f"Fill them in. {unless} Only if nothing is known," if unless else "Fill them in, or"
+        self.add(bad, problem, f"{start} pass `drop_missing=True` to leave those rows out.", kind="missing")
 
-    def add_doubt(
-        self, odd: NDArray[np.bool_], problem: str, remedy: str, entry: Callable[[int], str] | None = None
-    ) -> None:
-        """Note rows that are a fault only in the light of the whole table."""
-        self._note(odd, _Kind(problem, remedy, "doubt"), entry)
-
-    @property
-    def has_errors(self) -> bool:
-        return any(kind.severity == "error" for kind in self.found)
-
-    def n_with(self, problem: str) -> int:
-        return sum(cases.n_rows for kind, cases in self.found.items() if kind.problem == problem)
+    def count(self, kind: str) -> int:
+        return sum(fault.n_rows for fault in self.found.values() if fault.kind == kind)
 
     def merge(self, later: "Faults") -> "Faults":
         """Join with the faults of the rows that follow."""
         found = dict(self.found)
-        for kind, cases in later.found.items():
-            n_rows, examples = found.get(kind, (0, []))
-            examples = examples + [(row + self.n_rows, entry) for row, entry in cases.examples]
-            found[kind] = _Cases(n_rows + cases.n_rows, examples[:_N_SHOWN])
+        for problem, fault in later.found.items():
+            examples, n_rows = found[problem][:2] if problem in found else ([], 0)
+            examples = examples + [(row + self.n_rows, entry) for row, entry in fault.examples]
+            found[problem] = fault._replace(examples=examples[:_N_SHOWN], n_rows=n_rows + fault.n_rows)
         seen = self.seen | {name: self.seen.get(name, new) | new for name, new in later.seen.items()}
         return Faults(self.n_rows + later.n_rows, found, seen)
 
-    def _accounts(self, index: pd.Index | None) -> Iterator[tuple[_Kind, str, str]]:
-        """Each kind, with a sentence on its rows and with its remedy."""
-        for kind, cases in sorted(
-            self.found.items(), key=lambda item: (item[1].examples[0][0], item[0].problem)
-        ):
-            rows = [show(row if index is None else index[row]) + entry for row, entry in cases.examples]
-            where = f"row{'s' if cases.n_rows > 1 else ''} {listing(rows, cases.n_rows)}"
-            account = (
-                f"{kind.problem[0].upper()}{kind.problem[1:]} in {count_of(cases.n_rows, 'row')}: {where}."
-            )
-            yield kind, account, kind.remedy if isinstance(kind.remedy, str) else kind.remedy(self.seen)
+    def _accounts(self, index: pd.Index | None, *kinds: str) -> dict[str, str]:
+        """A sentence on the rows of each problem, in the order of the rows, and its remedy."""
+        accounts = {}
+        for problem, fault in sorted(self.found.items(), key=lambda item: (item[1].examples[0][0], item[0])):
+            if fault.kind in kinds:
+                rows = [show(row if index is None else index[row]) + entry for row, entry in fault.examples]
+                where = f"row{'s' if fault.n_rows > 1 else ''} {listing(rows, fault.n_rows)}"
+                account = f"{problem[0].upper()}{problem[1:]} in {count_of(fault.n_rows, 'row')}: {where}."
+                accounts[account] = fault.remedy if isinstance(fault.remedy, str) else fault.remedy(self.seen)
+        return accounts
 
-    def doubts(self, index: pd.Index | None, problem: str) -> list[str]:
-        """What to say, if any row has this problem."""
-        return [
-            f"{account} {remedy}"
-            for kind, account, remedy in self._accounts(index)
-            if kind.problem == problem
-        ]
+    def refuse(self, index: pd.Index | None, *kinds: str) -> None:
+        """Raise one error for all faults of these kinds. ``index`` has the rows' labels."""
+        if accounts := self._accounts(index, *kinds):
+            raise ValueError("\n".join(f"{account} {remedy}" for account, remedy in accounts.items()))
 
     def check(self, index: pd.Index | None, drop_missing: bool = False) -> str:
-        """Raise one error for all faults, or return an account of the rows that may be dropped."""
-        refused, dropped = [], []
-        for kind, account, remedy in self._accounts(index):
-            if drop_missing and kind.severity == "missing":
-                dropped.append(account)
-            elif kind.severity != "doubt":
-                refused.append(f"{account} {remedy}")
-        if refused:
-            raise ValueError("\n".join(refused))
-        return " ".join(dropped)
+        """Raise the errors, or return an account of the rows that are dropped."""
+        self.refuse(index, *(["error"] if drop_missing else ["error", "missing"]))
+        return " ".join(self._accounts(index, "missing"))
