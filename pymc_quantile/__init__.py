@@ -5,11 +5,9 @@ from pymc_quantile.data.tabulate import tabulate
 from pymc_quantile.data.tabulation import Tabulation
 from pymc_quantile.datasets import load_flights
 from pymc_quantile.distributions.conditional_quantile import ConditionalQuantile
+from pymc_quantile.distributions.dirichlets import QuantileDirichlet, TruncatedDirichlet
 from pymc_quantile.distributions.discretize import discretize
-from pymc_quantile.distributions.marginal_likelihood import MarginalQuantileLikelihood
-from pymc_quantile.distributions.quantile_dirichlet import QuantileDirichlet
-from pymc_quantile.distributions.quantile_likelihood import QuantileLikelihood
-from pymc_quantile.distributions.truncated_dirichlet import TruncatedDirichlet
+from pymc_quantile.distributions.likelihoods import MarginalQuantileLikelihood, QuantileLikelihood
 from pymc_quantile.grouped.fit import fit
 from pymc_quantile.grouped.model import build_model
 from pymc_quantile.idata.attachment import attach, recover_quantiles

@@ -1,9 +1,11 @@
-"""Reading a graph backwards: which variable an expression merely rearranges, and which ones our steps want."""
+"""Reading a model backwards: what an expression depends on, and which variable it merely rearranges."""
 
-from typing import NamedTuple
+import inspect
+from collections.abc import Callable
+from typing import Any
 
 import pytensor.scalar as ps
-from pymc.distributions.distribution import SymbolicRandomVariable
+from pymc import Model, SymbolicRandomVariable
 from pymc.logprob.transform_value import TransformedValue
 from pymc.model.fgraph import ModelVar
 from pytensor.compile.ops import ViewOp
@@ -11,20 +13,16 @@ from pytensor.graph.traversal import explicit_graph_inputs, walk
 from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.basic import Alloc
-from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
-from pytensor.tensor.math import Dot
-from pytensor.tensor.random.basic import CategoricalRV, DirichletRV
+from pytensor.tensor.random.basic import CategoricalRV
 from pytensor.tensor.random.op import RandomVariable
 from pytensor.tensor.shape import Reshape, Shape, Shape_i, SpecifyShape
 
 from pymc_quantile.compat import INDEXING_OPS
 
-_COPIES = (ViewOp, ModelVar, SpecifyShape, TransformedValue)
+_COPIES = (ViewOp, ModelVar, SpecifyShape, TransformedValue, ps.Identity)
 _REARRANGEMENTS = (DimShuffle, *INDEXING_OPS, Alloc, Reshape, CheckAndRaise)
 _RANDOM = (RandomVariable, SymbolicRandomVariable)
-# A plain marker: a tag that held a variable would point into the old model after a copy.
-_MARK = "wanted_by_quantile_steps"
 
 
 def made_by(variable: TensorVariable, kinds: type | tuple[type, ...]) -> bool:
@@ -35,7 +33,7 @@ def made_by(variable: TensorVariable, kinds: type | tuple[type, ...]) -> bool:
 
 def without_copies(expression: TensorVariable) -> TensorVariable:
     """The variable behind names, copies and shape annotations."""
-    while made_by(expression, (*_COPIES, ps.Identity)):
+    while made_by(expression, _COPIES):
         expression = expression.owner.inputs[0]
     return expression
 
@@ -64,55 +62,16 @@ def rearranged_source(expression: TensorVariable) -> TensorVariable:
         expression = expression.owner.inputs[0]
 
 
-class MixingLink(NamedTuple):
-    """Probabilities that rearrange ``product``, which is the Dirichlet ``weights`` or ``weights @ basis``."""
-
-    weights: TensorVariable
-    product: TensorVariable
-    basis: TensorVariable | None
-
-
-def mixing_link(probabilities: TensorVariable) -> MixingLink | None:
-    """How probabilities come from a Dirichlet variable, if they do so in a conjugate way."""
-    product = rearranged_source(probabilities)
-    if made_by(product, DirichletRV):
-        return MixingLink(product, product, None)
-    is_product = made_by(product, Dot) or (
-        made_by(product, Blockwise) and isinstance(product.owner.op.core_op, Dot)
-    )
-    if is_product:
-        weights = rearranged_source(product.owner.inputs[0])
-        basis = product.owner.inputs[1]
-        if made_by(weights, DirichletRV) and not random_parents(basis):
-            return MixingLink(weights, product, basis)
-    return None
-
-
 def prior_of(k: TensorVariable) -> TensorVariable | None:
     """The probabilities of the ``Categorical`` behind ``k``, if there is one."""
     source = rearranged_source(k)
     return source.owner.inputs[-1] if made_by(source, CategoricalRV) else None
 
 
-def behind_prior(probabilities: TensorVariable) -> list[TensorVariable]:
-    """The Dirichlet behind a quantile's prior, and its hyperparameters."""
-    link = mixing_link(probabilities)
-    return [link.weights, *random_parents(link.weights.owner.inputs[-1])] if link else []
-
-
-def behind_quantile(k: TensorVariable) -> list[TensorVariable]:
-    """The random variable behind ``k``, and those behind its prior."""
-    source = rearranged_source(k)
-    above = behind_prior(source.owner.inputs[-1]) if made_by(source, CategoricalRV) else []
-    return [source, *above] if made_by(source, _RANDOM) else []
-
-
-def mark(variables: list[TensorVariable]) -> None:
-    """Claim variables for our steps. PyMC shows a step one variable at a time, and never its children."""
-    for variable in variables:
-        setattr(variable.tag, _MARK, True)
-
-
-def is_marked(variable: TensorVariable) -> bool:
-    """Whether one of our distributions marked the variable. Model surgery may have made the mark stale."""
-    return getattr(variable.tag, _MARK, False)
+def model_of_caller(*functions: Callable[..., Any]) -> Model | None:
+    """The ``model`` of the innermost running call of these functions, for where PyMC does not pass it on."""
+    codes = {inspect.unwrap(function).__code__ for function in functions}
+    frame = inspect.currentframe()
+    while frame is not None and frame.f_code not in codes:
+        frame = frame.f_back
+    return None if frame is None else frame.f_locals.get("model")

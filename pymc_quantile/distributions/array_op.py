@@ -7,7 +7,6 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 import pytensor.tensor as pt
-from numpy.typing import NDArray
 from pytensor.graph import Apply, Op
 from pytensor.link.numba.dispatch import numba_funcify
 from pytensor.link.numba.dispatch.basic import generate_fallback_impl
@@ -33,7 +32,7 @@ class ArrayOp(Op):
         tensors = [pt.as_tensor(value) for value in inputs]
         return Apply(self, tensors, [TensorType(self.dtype, shape=tensors[0].type.shape)()])
 
-    def result(self, node: Apply, inputs: Sequence[Any]) -> NDArray[Any]:
+    def result(self, node: Apply, inputs: Sequence[Any]) -> np.ndarray:
         """A copy of the function's result, which is worked out again only if an input has changed."""
         last = _last_calls.get(node)
         if last is None or not all(map(np.array_equal, last[0], inputs)):

@@ -7,18 +7,16 @@ import pymc as pm
 import pytensor.tensor as pt
 from numpy.typing import ArrayLike
 from pymc.distributions.dist_math import check_parameters
-from pymc.distributions.shape_utils import rv_size_is_none
 from pymc.util import check_dist_not_registered
 from pytensor.gradient import disconnected_grad
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.basic import LogNormalRV, NormalRV
 from pytensor.tensor.special import log_softmax
 
-from pymc_quantile.aliases import TensorLike
 from pymc_quantile.core.compiled import Floats
 from pymc_quantile.core.edges import midpoints
 from pymc_quantile.distributions.ancestry import made_by
-from pymc_quantile.distributions.random_variable import over_batch
+from pymc_quantile.distributions.random_variable import at_size
 
 # Below this difference of two log CDFs, rounding starts to show in it.
 _LEAST_DIFFERENCE = 1e-11
@@ -26,9 +24,7 @@ _LEAST_DIFFERENCE = 1e-11
 _ACCURATE_NEAR_ZERO = ("exponential", "weibull", "gumbel", "logistic")
 
 
-def _where_finite(
-    function: Any, dist: TensorVariable, points: TensorVariable, middle: TensorLike
-) -> TensorVariable:
+def _where_finite(function: Any, dist: TensorVariable, points: Any, middle: TensorVariable) -> TensorVariable:
     """``function(dist, points)``, with a gradient of 0, and not NaN, wherever it is −inf or has underflowed to 0."""
     trial = disconnected_grad(function(dist, points, warn_rvs=False))
     usable = (trial > -np.inf) & (trial < np.inf) & (pt.abs(trial) > 1e-290)
@@ -37,7 +33,7 @@ def _where_finite(
 
 
 def _log_normal_cdf(z: TensorVariable) -> TensorVariable:
-    z = pt.minimum(z, 9.0)
+    z = pt.minimum(z, 9.0)  # beyond this the CDF rounds to 1, and erfcx would in the end overflow
     return pt.log(pt.erfcx(-z / np.sqrt(2)) / 2) - z**2 / 2
 
 
@@ -56,9 +52,7 @@ def _normal_cells(dist: TensorVariable, edges: Floats) -> TensorVariable:
     is_tail = open_below | open_above
     logs = near + pt.switch(is_tail, 0.0, pt.log1mexp(pt.switch(is_tail, -1.0, far - near)))
     logs = pt.switch(ends == -np.inf, -np.inf, pt.switch(open_below & open_above, 0.0, logs))
-    logs = check_parameters(logs, sigma > 0, msg="sigma > 0")
-    size = dist.owner.op.size_param(dist.owner)
-    return logs if rv_size_is_none(size) else over_batch(logs, tuple(size))
+    return at_size(check_parameters(logs, sigma > 0, msg="sigma > 0"), dist.owner.op.size_param(dist.owner))
 
 
 def _any_cells(dist: TensorVariable, points: Floats, edges: Floats) -> TensorVariable:
@@ -124,9 +118,7 @@ def discretize(dist: TensorVariable, support: ArrayLike) -> TensorVariable:
            [0.067, 0.242, 0.691]])
     """
     if not isinstance(dist, TensorVariable) or dist.owner is None:
-        raise TypeError(
-            f"`dist` must be a PyMC distribution such as `pm.Normal.dist(0, 1)`, got {dist!r:.60}."
-        )
+        raise TypeError(f"`dist` must be a distribution such as `pm.Normal.dist(0, 1)`, got {dist!r:.60}.")
     check_dist_not_registered(dist)
     points = np.asarray(support, dtype=np.float64)
     if points.ndim != 1 or len(points) < 2 or not np.isfinite(points).all() or (np.diff(points) <= 0).any():

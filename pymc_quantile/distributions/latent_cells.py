@@ -1,44 +1,41 @@
 """The cells U of values that are known only through an interval or a noisy reading."""
 
+import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from numpy.typing import NDArray
-from pymc.distributions.distribution import Discrete
 from pytensor.tensor import TensorVariable
 
+from pymc_quantile.core.compiled import Floats, Ints
+from pymc_quantile.core.latent.groups import lay_out
+from pymc_quantile.core.latent.shapes import pilot_log_tilts
+from pymc_quantile.core.theta_prior import ThetaPrior
+from pymc_quantile.core.threads import available_cores
 from pymc_quantile.core.variates import draw_cells
+from pymc_quantile.data.counting import group_counts
 from pymc_quantile.data.memory import DEFAULT_MEMORY_LIMIT, MemoryLimitError, limit_in_bytes
 from pymc_quantile.data.tabulation import CensoredRows, Tabulation
-from pymc_quantile.distributions.array_op import ArrayOp
-from pymc_quantile.distributions.densities import at_cell, log_of
-from pymc_quantile.distributions.random_variable import KernelRV, generator_from
-
-
-def _latent_cell_draws(
-    rows: np.ndarray, uniforms: np.ndarray, weights: np.ndarray, _: np.ndarray
-) -> NDArray[Any]:
-    with np.errstate(divide="ignore"):
-        logs = np.broadcast_to(np.log(weights), (*rows.shape, weights.shape[-1]))
-    return draw_cells(logs, generator_from(uniforms))
+from pymc_quantile.distributions.random_variable import KernelRV, at_cell, log_of
 
 
 class LatentCellsRV(KernelRV):
-    name = "latent_cells"
-    extended_signature = "[rng],[size],(j),()->[rng],()"
-    parameter_names = ("weights", "row")
-    draw = ArrayOp(_latent_cell_draws, "int64")
-    _print_name = ("LatentCells", "\\operatorname{LatentCells}")
+    cores: ClassVar = {"weights": "j", "row": ""}
+    core_of_draws = ""
 
-    @classmethod
-    def template(cls, batch: Sequence[Any], *parameters: TensorVariable) -> TensorVariable:
-        return pt.broadcast_to(parameters[1], batch)
+    @staticmethod
+    def draw(shape: tuple[int, ...], rng: np.random.Generator, weights: Floats, row: Ints) -> Ints:
+        with np.errstate(divide="ignore"):
+            return draw_cells(np.broadcast_to(np.log(weights), (*shape, weights.shape[-1])), rng)
+
+    @staticmethod
+    def template(batch: Sequence[Any], parameters: dict[str, TensorVariable]) -> TensorVariable:
+        return pt.broadcast_to(parameters["row"], batch)
 
 
-class LatentCells(Discrete):
+class LatentCells(pm.Discrete):
     """Its logp is that of what was seen given U. The probability of U itself is in the likelihood's logp.
 
     ``row`` is each value's position among the likelihood's flattened groups.
@@ -47,9 +44,8 @@ class LatentCells(Discrete):
     rv_type = LatentCellsRV
     rv_op = LatentCellsRV.rv_op
 
-    def support_point(
-        rv: TensorVariable, size: TensorVariable, weights: TensorVariable, row: TensorVariable
-    ) -> TensorVariable:
+    def support_point(rv: TensorVariable, size: TensorVariable, *inputs: TensorVariable) -> TensorVariable:
+        weights, row = inputs
         running = weights.cumsum(axis=-1)
         return pt.broadcast_to((running < running[..., -1:] / 2).sum(axis=-1), row.shape)
 
@@ -58,14 +54,12 @@ class LatentCells(Discrete):
 
 
 def add_latent_cells(
-    name: str,
-    data: Tabulation,
-    rows: CensoredRows,
-    copies: tuple[int, ...],
-    dims: Sequence[str | None],
-    impute: bool,
+    name: str, data: Tabulation, rows: CensoredRows, copies: tuple[int, ...], dims: Any, impute: bool
 ) -> TensorVariable:
-    """Add U to the model, with ``impute`` in the data's units too, and return the counts of U by group and cell."""
+    """Add U to the model, with ``impute`` in the data's units too, and return the counts of U by group and cell.
+
+    ``copies`` is the shape of any axes before the groups, and ``dims`` are the likelihood's.
+    """
     model = pm.modelcontext(None)
     n_groups, n_cells = data.counts.shape
     n_values = rows.weight.sum()
@@ -77,12 +71,24 @@ def add_latent_cells(
     rows = rows.take(np.repeat(np.arange(len(rows)), rows.weight.astype(np.int64)))
     row_dim = f"{model.name_for(name)}_row"
     model.add_coord(row_dim, rows.label)
-    row = np.arange(int(np.prod(copies))).reshape(*copies, 1) * n_groups + rows.group
-    cells = LatentCells(
-        f"{name}_cell", [rows.cell_weights(n_cells), row], shape=row.shape, dims=(*dims, row_dim)
-    )
+    dims = (*(dims or (None,) * len(copies))[: len(copies)], row_dim)
+    row = np.arange(math.prod(copies)).reshape(*copies, 1) * n_groups + rows.group
+    cells = LatentCells(f"{name}_cell", [rows.cell_weights(n_cells), row], shape=row.shape, dims=dims)
     if impute:
-        pm.Deterministic(f"{name}_imputed", pt.take(data.support, cells), dims=(*dims, row_dim))
-    counts = pt.zeros(int(np.prod(copies)) * n_groups * n_cells, "int64")
+        pm.Deterministic(f"{name}_imputed", pt.take(data.support, cells), dims=dims)
+    counts = pt.zeros(math.prod(copies) * n_groups * n_cells, "int64")
     position = (row * n_cells + pt.clip(cells, 0, n_cells - 1)).ravel()
     return pt.inc_subtensor(counts[position], 1).reshape((*copies, n_groups, n_cells))
+
+
+def pinned_tilts(prior: ThetaPrior, data: Tabulation) -> Floats:
+    """The ``tilts`` of a `PinnedPrior` for these data. Empty if it needs none."""
+    rows = group_counts(data)[1]
+    if not len(rows):
+        return np.empty(0)
+    positions = np.unique(rows.group)
+    own = prior.take(positions)
+    tilts = pilot_log_tilts(lay_out(rows, data.counts[positions], own.alpha), own, available_cores())
+    out = np.zeros((len(data.groups), tilts.shape[1]))
+    out[positions] = tilts
+    return out if out.size else np.empty(0)

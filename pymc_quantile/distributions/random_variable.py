@@ -1,25 +1,24 @@
-"""What our random variables share: their last axis is the support, and a kernel draws them."""
+"""What the variables over a support share: expressions on their last axis, and draws by a kernel."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from importlib import import_module
 from typing import Any, ClassVar
 
 import numpy as np
 import pymc as pm
+import pytensor.scalar as ps
 import pytensor.tensor as pt
-from numpy.random import Generator
-from numpy.typing import NDArray
-from pymc.distributions.distribution import SymbolicRandomVariable
 from pymc.distributions.shape_utils import rv_size_is_none
 from pymc.pytensorf import normalize_rng_param
 from pytensor.compile import optdb
-from pytensor.graph import Apply, FunctionGraph
-from pytensor.graph.rewriting.basic import graph_rewriter
+from pytensor.graph import FunctionGraph, graph_rewriter
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.utils import normalize_size_param
+from pytensor.tensor.special import Softmax, log_softmax
 
 from pymc_quantile.aliases import TensorLike
-from pymc_quantile.distributions.ancestry import mark
+from pymc_quantile.core.compiled import Floats
+from pymc_quantile.distributions.ancestry import made_by, without_copies
 from pymc_quantile.distributions.array_op import ArrayOp
 
 
@@ -35,61 +34,80 @@ def over_batch(vectors: TensorVariable, batch: Sequence[Any]) -> TensorVariable:
     return pt.broadcast_to(vectors, (*batch, vectors.shape[-1]))
 
 
-def generator_from(uniforms: NDArray[Any]) -> Generator:
-    """The generator that a draw's uniform variates stand for."""
-    return np.random.default_rng((uniforms.astype(np.float64) * 2.0**53).astype(np.uint64))
+def at_size(vectors: TensorVariable, size: TensorVariable) -> TensorVariable:
+    """Broadcast to a variable's ``size``, if it has one."""
+    return vectors if rv_size_is_none(size) else over_batch(vectors, tuple(size))
 
 
-class KernelRV(SymbolicRandomVariable):
-    """A variable drawn by ``draw(template, uniforms, *parameters)``; ``template`` has the shape of the result.
+def at_cell(vectors: TensorVariable, k: TensorVariable) -> TensorVariable:
+    """Entry k of each vector, with broadcasting."""
+    ndim = max(vectors.ndim, k.ndim + 1)
+    index = pt.atleast_Nd(pt.clip(k, 0, vectors.shape[-1] - 1)[..., None], n=ndim)
+    return pt.take_along_axis(pt.atleast_Nd(vectors, n=ndim), index, axis=-1)[..., 0]
 
-    A stock variable supplies the uniforms that seed the kernel, so draws follow PyMC's seeds.
-    The kernel itself always runs on the CPU: PyTensor's C, numba and JAX backends call back to it.
+
+def log_of(probabilities: TensorVariable) -> TensorVariable:
+    """The logarithm, read off the graph where possible, so that underflow loses nothing."""
+    inner = without_copies(probabilities)
+    if made_by(inner, ps.Exp):
+        return inner.owner.inputs[0]
+    if made_by(inner, Softmax):
+        return log_softmax(inner.owner.inputs[0], axis=inner.owner.op.axis)
+    positive = probabilities > 0  # the inner switch keeps the gradient finite at 0
+    return pt.switch(positive, pt.log(pt.switch(positive, probabilities, 1.0)), -np.inf)
+
+
+def quantile_cell(theta: TensorVariable, tau: TensorVariable) -> TensorVariable:
+    """The cell that holds the τ-quantile of each row of probabilities."""
+    return (theta.cumsum(axis=-1)[..., :-1] < tau[..., None]).sum(axis=-1)
+
+
+class KernelRV(pm.SymbolicRandomVariable):
+    """A variable that is drawn by ``draw(shape, rng, *parameters)``, a function of NumPy arrays.
+
+    A stock variable supplies the uniforms that seed ``rng``, so draws follow PyMC's seeds. The kernel itself always
+    runs on the CPU: PyTensor's C, numba and JAX backends call back to it.
     """
 
-    parameter_names: ClassVar[tuple[str, ...]]
-    draw: ClassVar[ArrayOp]
+    cores: ClassVar[dict[str, str]]  # each parameter's name and core axes
+    core_of_draws: ClassVar[str] = "j"
+    draw: ClassVar[Callable[..., Any]]
 
-    def wanted(self, parameters: dict[str, TensorVariable]) -> list[TensorVariable]:
-        """The variables behind the parameters that our steps should sample."""
-        return []
-
-    def make_node(self, *inputs: Any) -> Apply:
-        node = super().make_node(*inputs)
-        mark(self.wanted(parameters_of(node.outputs[-1])))
-        return node
+    def __init_subclass__(cls) -> None:
+        cls.name = cls.__name__.removesuffix("RV")
+        cls._print_name = (cls.name, f"\\operatorname{{{cls.name}}}")
+        inputs = ",".join(f"({core})" for core in cls.cores.values())
+        cls.extended_signature = f"[rng],[size],{inputs}->[rng],({cls.core_of_draws})"
 
     @classmethod
-    def template(cls, batch: Sequence[Any], *parameters: TensorVariable) -> TensorVariable:
-        return over_batch(parameters[cls.parameter_names.index("alpha")], batch)
+    def seeded_draw(cls, template: np.ndarray, uniforms: Floats, *parameters: np.ndarray) -> np.ndarray:
+        seed = (uniforms.astype(np.float64) * 2.0**53).astype(np.uint64)
+        return cls.draw(template.shape, np.random.default_rng(seed), *parameters)
 
-    @classmethod
-    def drawing(cls, *parameters: TensorVariable) -> ArrayOp:
-        """``draw``, but of floats where ``n`` is: PyMC casts what is observed to the type of the draws."""
-        n = dict(zip(cls.parameter_names, parameters, strict=True)).get("n")
-        return ArrayOp(cls.draw.function) if n is not None and n.dtype.startswith("float") else cls.draw
+    @staticmethod
+    def template(batch: Sequence[Any], parameters: dict[str, TensorVariable]) -> TensorVariable:
+        """A tensor with the draws' shape and type. PyMC casts observed counts to this type, so it is that of ``n``."""
+        alpha = over_batch(parameters["alpha"], batch)
+        return alpha.astype(parameters["n"].dtype) if "n" in parameters else alpha
 
     @classmethod
     def rv_op(cls, *parameters: Any, size: TensorLike = None, rng: Any = None) -> TensorVariable:
-        outer = [normalize_rng_param(rng), normalize_size_param(size), *map(pt.as_tensor, parameters)]
+        size = normalize_size_param(size)
+        outer = [normalize_rng_param(rng), size, *map(pt.as_tensor, parameters)]
         inner_rng, inner_size, *inner = inputs = [value.type() for value in outer]
-        if rv_size_is_none(outer[1]):
-            batch = batch_shape(inner, cls.ndims_params)
-        else:
-            batch = tuple(inner_size[axis] for axis in range(pt.get_vector_length(outer[1])))
+        # A constant size is not visible from inside, yet lengths of 1 must be known to broadcast.
+        known = () if rv_size_is_none(size) else pt.empty(size).type.shape
+        batch = batch_shape(inner, cls.ndims_params) if rv_size_is_none(size) else tuple(inner_size)
+        template = cls.template(batch, dict(zip(cls.cores, inner, strict=True)))
         next_rng, uniforms = pm.Uniform.dist(size=4, rng=inner_rng).owner.outputs
-        draws = cls.drawing(*inner)(cls.template(batch, *inner), uniforms, *inner)
-        if not rv_size_is_none(outer[1]):
-            # A constant size is not visible from inside, yet lengths of 1 must be known to broadcast.
-            known = pt.empty(outer[1]).type.shape
-            draws = pt.specify_shape(draws, (*known, *draws.type.shape[len(known) :]))
+        draws = ArrayOp(cls.seeded_draw, template.dtype)(template, uniforms, *inner)
+        draws = pt.specify_shape(draws, (*known, *draws.type.shape[len(known) :]))
         return cls(inputs=inputs, outputs=[next_rng, draws])(*outer)
 
 
 def parameters_of(variable: TensorVariable) -> dict[str, TensorVariable]:
     """The parameters of one of our variables, by name."""
-    op = variable.owner.op
-    return dict(zip(op.parameter_names, op.dist_params(variable.owner), strict=True))
+    return dict(zip(variable.owner.op.cores, variable.owner.inputs[2:], strict=True))
 
 
 @graph_rewriter

@@ -5,20 +5,22 @@ every group. The model takes the groups' errors to be independent, so more group
 the bias as it is.
 """
 
-import math
 from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.compile import SharedVariable
+from pytensor.graph import Constant, ancestors
+from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.basic import DirichletRV
+from scipy.spatial import KDTree
 
+from pymc_quantile.core.compiled import Floats
 from pymc_quantile.core.theta_prior import ThetaPrior
 from pymc_quantile.distributions.ancestry import is_fixed, made_by, random_parents
-from pymc_quantile.distributions.group_covariates import covariates_behind, is_explained, unless_changed
-from pymc_quantile.distributions.observations import prior_shape
-from pymc_quantile.distributions.parameters import current_shape, current_value
+from pymc_quantile.distributions.parameters import Shape, current_shape, current_value
+from pymc_quantile.distributions.shared_parameters import prior_shape
 
 # The rows that a typical group needs beyond its quantile, over the root of the number of groups: if its prior on θ
 # follows the covariates or there are none, and if it ignores them. `benchmarks/own_models.py` measures both.
@@ -36,7 +38,7 @@ _BY_ROW = (
 
 
 def needed_beyond(n_groups: int, ignores_covariates: bool) -> float:
-    needed = math.sqrt(n_groups) * (_NEEDED_IF_IGNORED if ignores_covariates else _NEEDED)
+    needed = n_groups**0.5 * (_NEEDED_IF_IGNORED if ignores_covariates else _NEEDED)
     return max(needed, _NEEDED_BY_MANY) if n_groups > _MANY_GROUPS else needed
 
 
@@ -45,14 +47,12 @@ def _has_coefficients(p: TensorVariable) -> bool:
     return not all(made_by(parent, DirichletRV) for parent in random_parents(p))
 
 
-def _differs_by_group(shape: tuple[int | None, ...]) -> bool:
+def _differs_by_group(shape: Shape) -> bool:
     return any(length != 1 for length in shape[:-1])
 
 
-def refuse_short_groups(
-    name: str, p: TensorVariable | None, n: TensorVariable, tau: TensorVariable, alpha: Any
-) -> None:
-    """``p`` is the prior on the quantiles of a likelihood that has ``n`` rows in each group."""
+def refuse_short_groups(name: str, p: Any, n: TensorVariable, tau: TensorVariable, alpha: Any) -> None:
+    """``p`` is the prior, if there is one, on the quantiles of a likelihood that has ``n`` rows in each group."""
     if p is None or is_fixed(p) or not is_fixed(n, tau):
         return
     ignores_covariates = _differs_by_group(current_shape(p)) and not _differs_by_group(prior_shape(alpha))
@@ -73,20 +73,51 @@ def refuse_short_groups(
     )
 
 
-def checked_against_prior(
-    name: str, p: TensorVariable | None, tau: TensorVariable, arguments: dict[str, Any]
-) -> dict[str, Any]:
-    """The arguments of an observed likelihood, whose learned shapes now hold it to its present covariates."""
-    alpha, counts = arguments["alpha"], dict(arguments.get("_counts", arguments))
-    counts["n"] = pt.as_tensor(counts["n"])
-    refuse_short_groups(name, p, counts["n"], tau, alpha)
-    if p is None or not _has_coefficients(p) or not isinstance(alpha, ThetaPrior) or not len(alpha.shapes):
-        return arguments
-    *groups, n_cells = current_shape(pt.as_tensor(arguments["observed"]))
-    if not groups or (groups[-1] or 0) < _FEWEST_GROUPS:
-        return arguments
-    for source, columns in covariates_behind(p, groups[-1] or 0, n_cells or 0).items():
-        if not is_explained(columns, alpha.covariates):
+def _covariates_behind(p: TensorVariable, n_groups: int, n_cells: int) -> dict[TensorVariable, Floats]:
+    """The constants and data that have a row for each group, as groups by columns."""
+    found = {}
+    for source in ancestors([p]):
+        if not isinstance(source, TensorVariable) or not isinstance(source, Constant | SharedVariable):
+            continue
+        values = current_value(source)
+        if values.shape[:1] != (n_groups,) or values.shape[1:] == (n_groups,):
+            continue
+        is_numbering = values.dtype.kind in "iu" and np.array_equal(np.sort(values, None), range(n_groups))
+        # `discretize` adds constants along the support, whose length may happen to be the same.
+        may_be_edges = isinstance(source, Constant) and abs(n_groups - n_cells) <= 1
+        if not is_numbering and not may_be_edges:
+            found[source] = values.reshape(n_groups, -1).astype(np.float64)
+    return found
+
+
+def _is_explained(columns: Floats, given: Floats | None) -> bool:
+    """Whether each column is mostly a function of the ``given`` covariates: a linear one, or any that is smooth."""
+    columns = columns[:, np.isfinite(columns).all(axis=0)]
+    columns = columns[:, np.ptp(columns, axis=0) > 0]
+    if given is None or not columns.size:
+        return not columns.size
+    residuals = columns - given @ np.linalg.lstsq(given, columns)[0]
+    ranks = np.column_stack([np.searchsorted(np.sort(column), column) for column in columns.T])
+    nearest = KDTree(given).query(given, 2)[1]
+    # A group's nearest neighbours are itself and one other. Unrelated values differ by twice their variance.
+    jumps = (ranks[nearest[:, 0]] - ranks[nearest[:, 1]]) ** 2 / 2
+    is_linear = residuals.var(axis=0) < columns.var(axis=0) / 2
+    is_smooth = jumps.mean(axis=0) < ranks.var(axis=0) / 2
+    return bool((is_linear | is_smooth).all())
+
+
+def tie_to_covariates(
+    name: str, p: TensorVariable, n: TensorVariable, tau: TensorVariable, alpha: Any, shape: Any
+) -> TensorVariable:
+    """Refuse covariates of ``p`` that learned shapes do not follow. ``shape`` is that of the observed counts.
+
+    Returns ``n``, which both the logp and the draws use, with a check that those covariates keep their present values.
+    """
+    has_shapes = isinstance(alpha, ThetaPrior) and len(alpha.shapes)
+    if not has_shapes or not _has_coefficients(p) or len(shape) < 2 or (shape[-2] or 0) < _FEWEST_GROUPS:
+        return n
+    for source, columns in _covariates_behind(p, shape[-2], shape[-1] or 0).items():
+        if not _is_explained(columns, alpha.covariates):
             called = repr(source.name) if source.name else f"that starts {columns[:3, 0].round(3).tolist()}"
             by_row = _BY_ROW.format(name=name, tau=current_value(tau).flat[0] if is_fixed(tau) else 0.5)
             raise ValueError(
@@ -95,5 +126,12 @@ def checked_against_prior(
                 f"quantiles depend on. Or {by_row}"
             )
         if isinstance(source, SharedVariable):
-            counts["n"] = unless_changed(counts["n"], source, name)
-    return arguments | ({"_counts": counts} if "_counts" in arguments else {"n": counts["n"]})
+            is_same = pt.isclose(source, source.get_value(), rtol=0, atol=0, equal_nan=True).all()
+            message = (
+                f"The covariate {source.name} has changed since the shapes of {name} were learned, so they no longer "
+                "match it. Call learn_shapes with the new covariates, and write the model again. To predict at new "
+                "covariates, list such groups in tabulate(groups=...), with no rows."
+            )
+            # JAX samplers leave out checks, so a negative `n` marks the failure too.
+            n = CheckAndRaise(ValueError, message)(pt.switch(is_same, n, -1), is_same)
+    return n

@@ -1,6 +1,5 @@
 """The random variable behind `ConditionalQuantile`, and its log probabilities."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, NamedTuple
@@ -13,27 +12,20 @@ from pymc.distributions.distribution import SymbolicRandomVariable, _support_poi
 from pymc.distributions.shape_utils import rv_size_is_none
 from pymc.logprob.abstract import _icdf, _logccdf, _logcdf, _logprob
 from pymc.pytensorf import normalize_rng_param
-from pytensor.compile import SharedVariable
-from pytensor.graph import Constant
-from pytensor.graph.traversal import ancestors
+from pytensor.graph import Constant, ancestors
 from pytensor.raise_op import Assert
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.utils import normalize_size_param
+from pytensor.tensor.sharedvar import TensorSharedVariable
 
 from pymc_quantile.core import tilted
 from pymc_quantile.core.compiled import Floats
 from pymc_quantile.core.tilted import Array, Curves
 from pymc_quantile.data.pattern_rows import PatternRows
 from pymc_quantile.distributions.ancestry import is_fixed
-from pymc_quantile.distributions.parameters import UNCOMPILED, current_value
+from pymc_quantile.distributions.parameters import HUGE, UNCOMPILED, current_value
 from pymc_quantile.distributions.random_variable import batch_shape
 from pymc_quantile.residuals.ties import Ties
-
-# Stands for an infinite H, which compiled code need not handle.
-_FAR = 1e12
-_STALE = (
-    "The data changed after this function was compiled from `ConditionalQuantile`. Build the model again."
-)
 
 
 class Profile(NamedTuple):
@@ -85,7 +77,7 @@ class ConditionalQuantileRV(SymbolicRandomVariable):
     @classmethod
     def rv_op(cls, *parameters: Any, law: Law, size: Any = None, rng: Any = None) -> TensorVariable:
         tensors = [pt.as_tensor(one) for one in parameters]
-        if size is None or rv_size_is_none(normalize_size_param(size)):
+        if rv_size_is_none(normalize_size_param(size)):
             size = batch_shape(tensors, cls.ndims_params)
         outer = [normalize_rng_param(rng), normalize_size_param(size), *tensors]
         inner_rng, inner_size, *inner = inputs = [value.type() for value in outer]
@@ -105,20 +97,15 @@ def _follow(law: Law, curves: Curves, quantile: Array, shift: Array, follow: Arr
     return curves.moved(follow * (quantile - curves.centre) if law.has_groups else shift)
 
 
-def position_of(centre: Floats, scale: Floats) -> Floats:
-    return np.append(centre, scale)
-
-
 def _same(one: Floats, other: Floats) -> bool:
-    return one.shape == other.shape and np.allclose(
-        one, other, rtol=1e-9, atol=1e-9 * np.median(np.abs(other))
-    )
+    tolerance = 1e-9 * np.median(np.abs(other))
+    return one.shape == other.shape and np.allclose(one, other, rtol=1e-9, atol=tolerance)
 
 
 class Parameters:
     """A variable's parameters, with those that depend on data alone worked out once and not at every step."""
 
-    def __init__(self, op: ConditionalQuantileRV, inputs: Sequence[TensorVariable]) -> None:
+    def __init__(self, op: ConditionalQuantileRV, inputs: tuple[TensorVariable, ...]) -> None:
         self.law, self.tau = op.law, op.law.tau
         _, self.size, self.quantile, shift, *self.data = inputs
         if not is_fixed(*self.data):
@@ -138,13 +125,11 @@ class Parameters:
 
     def guarded(self, result: TensorVariable, *more: TensorVariable) -> TensorVariable:
         """With a check that the data are still those that were worked with."""
-        shared = [one for one in ancestors([*self.data, *more]) if isinstance(one, SharedVariable)]
-        checks = [
-            pt.eq(one.size, one.get_value().size) & pt.eq(one.ravel(), one.get_value().ravel()).all()
-            for one in shared
-            if isinstance(one, TensorVariable)
-        ]
-        return Assert(_STALE)(result, *checks) if checks else result
+        shared = [one for one in ancestors([*self.data, *more]) if isinstance(one, TensorSharedVariable)]
+        pairs = [(one.ravel(), one.get_value().ravel()) for one in shared]
+        checks = [pt.eq(now.size, then.size) & pt.eq(now, then).all() for now, then in pairs]
+        message = "The data changed after `ConditionalQuantile` was compiled. Build the model again."
+        return Assert(message)(result, *checks) if checks else result
 
     def sized(self, result: TensorVariable) -> TensorVariable:
         return self.guarded(result + pt.zeros(self.size))
@@ -156,11 +141,9 @@ class Parameters:
 
         def away(bounds: Floats) -> tuple[Array, Array]:
             finite = np.where(np.isinf(bounds), 0.0, bounds)
-            if self.is_still:
-                height, slope = tilted.height(self.fixed, tau, finite)
-            else:
-                height, slope = tilted.height(self.curves, tau, finite, pt)
-            return height + np.where(np.isinf(bounds), np.sign(bounds) * _FAR, 0.0) - at_quantile, slope
+            curves, xp = (self.fixed, np) if self.is_still else (self.curves, pt)
+            height, slope = tilted.height(curves, tau, finite, xp)
+            return height + np.where(np.isinf(bounds), np.sign(bounds) * HUGE, 0.0) - at_quantile, slope
 
         exact, ties = rows.lower == rows.upper, self.law.ties
         start, slope = away(rows.lower)
@@ -183,14 +166,12 @@ class Parameters:
 
 
 @_logprob.register(ConditionalQuantileRV)
-def _logp(
-    op: ConditionalQuantileRV, values: Sequence[TensorVariable], *inputs: Any, **_: Any
-) -> TensorVariable:
+def _logp(op: ConditionalQuantileRV, values: list[TensorVariable], *inputs: Any, **_: Any) -> TensorVariable:
     [value], given, law = values, Parameters(op, inputs), op.law
     # A vector of data is what a model observes. Anything else asks for the density.
     if law.observed is not None and value.ndim == 1 and is_fixed(value):
         seen = np.asarray(current_value(value))
-        has_moved = not _same(position_of(given.fixed.centre, given.fixed.scale), law.observed.position)
+        has_moved = not _same(np.append(given.fixed.centre, given.fixed.scale), law.observed.position)
         if has_moved or not np.array_equal(seen, law.observed.values.astype(seen.dtype)):
             raise ValueError(
                 "`ConditionalQuantile` learned its residual distribution from other "

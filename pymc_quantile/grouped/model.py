@@ -21,8 +21,8 @@ from pymc_quantile.data.memory import (
 )
 from pymc_quantile.data.tabulate import tabulate
 from pymc_quantile.data.tabulation import Tabulation
+from pymc_quantile.distributions.likelihoods import QuantileLikelihood
 from pymc_quantile.distributions.observations import as_observed
-from pymc_quantile.distributions.quantile_likelihood import QuantileLikelihood
 from pymc_quantile.idata.record import add_record_to_model
 from pymc_quantile.priors.defaults import MixingPrior, default_effects, default_mixing
 from pymc_quantile.priors.effects import EffectsPrior, following_terms, terms_of

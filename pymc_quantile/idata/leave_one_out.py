@@ -22,8 +22,8 @@ from pymc_quantile.data import memory
 from pymc_quantile.data.counting import group_counts
 from pymc_quantile.data.memory import DEFAULT_MEMORY_LIMIT, MemoryLimit
 from pymc_quantile.data.tabulation import CensoredRows, Tabulation
-from pymc_quantile.distributions.densities import log_of
 from pymc_quantile.distributions.parameters import current_value
+from pymc_quantile.distributions.random_variable import log_of
 from pymc_quantile.distributions.shared_parameters import KINDS
 from pymc_quantile.idata.likelihood_view import LikelihoodView, likelihood_views
 from pymc_quantile.idata.record import Record, posterior_of, read_record

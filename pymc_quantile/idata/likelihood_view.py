@@ -17,18 +17,19 @@ from pymc_quantile.core.intervals import Intervals
 from pymc_quantile.data.counting import group_counts, sampled_groups
 from pymc_quantile.data.tabulation import Tabulation
 from pymc_quantile.distributions.ancestry import is_fixed, made_by, random_parents, without_copies
-from pymc_quantile.distributions.densities import log_of, quantile_cell
-from pymc_quantile.distributions.marginal_likelihood import MarginalQuantileLikelihoodRV
+from pymc_quantile.distributions.dirichlets import QuantileDirichletRV, TruncatedDirichletRV
+from pymc_quantile.distributions.likelihoods import (
+    MarginalQuantileLikelihoodRV,
+    QuantileLikelihood,
+    QuantileLikelihoodRV,
+)
 from pymc_quantile.distributions.parameters import current_shape, current_value
-from pymc_quantile.distributions.quantile_dirichlet import QuantileDirichletRV
-from pymc_quantile.distributions.quantile_likelihood import QuantileLikelihood, QuantileLikelihoodRV
-from pymc_quantile.distributions.random_variable import parameters_of
+from pymc_quantile.distributions.random_variable import log_of, parameters_of, quantile_cell
 from pymc_quantile.distributions.shared_parameters import KINDS, NAMES, unpack
-from pymc_quantile.distributions.truncated_dirichlet import TruncatedDirichletRV
 from pymc_quantile.idata.record import posterior_of
 from pymc_quantile.idata.sampled_data import at_draws
+from pymc_quantile.steps.evidence import Distributions
 from pymc_quantile.steps.model_graph import ModelGraph
-from pymc_quantile.steps.thetas import Distributions
 
 
 class LikelihoodView:

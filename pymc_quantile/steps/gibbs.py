@@ -1,32 +1,106 @@
-"""The step methods. Each only decides what to update, and in which order."""
+"""Recognising the parts of a model that we understand, and the step methods, which choose the parts to update."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar, TypeVar
+from typing import Any, ClassVar
 
+import numpy as np
 from pymc import Model, modelcontext
 from pymc.step_methods.compound import BlockedStep, StepMethodState
-from pymc.util import get_random_generator
+from pymc.util import get_random_generator, makeiter
 from pytensor.tensor import TensorVariable
+from pytensor.tensor.random.basic import CategoricalRV, DirichletRV
 
-from pymc_quantile.distributions.ancestry import is_marked, made_by
-from pymc_quantile.distributions.random_variable import KernelRV
-from pymc_quantile.steps.collapsed import make_pools
-from pymc_quantile.steps.hyperparameters import Hyperparameters
-from pymc_quantile.steps.lookahead import Lookahead
-from pymc_quantile.steps.mixing import MixingVariable
-from pymc_quantile.steps.model_graph import Point
-from pymc_quantile.steps.quantile_moves import check_movable, possible_start, update_quantiles
+from pymc_quantile.distributions.ancestry import made_by, prior_of, random_parents, rearranged_source
+from pymc_quantile.distributions.dirichlets import QuantileDirichletRV, TruncatedDirichletRV
+from pymc_quantile.distributions.latent_cells import LatentCellsRV
+from pymc_quantile.distributions.likelihoods import QuantileLikelihoodRV
+from pymc_quantile.distributions.random_variable import KernelRV, parameters_of
+from pymc_quantile.steps.evidence import Distributions, source_of
+from pymc_quantile.steps.latent import Latent
+from pymc_quantile.steps.mixing import Hyperparameters, Lookahead, MixingVariable
+from pymc_quantile.steps.model_graph import ModelGraph, Point, Simplex
 from pymc_quantile.steps.quantiles import Quantiles
-from pymc_quantile.steps.structure import Structure
-
-Part = TypeVar("Part")
 
 
-def _variables_of(parts: Iterable[Quantiles]) -> list[TensorVariable]:
-    return [
-        variable for part in parts for variable in (part.variable, *(theta.term for theta in part.thetas))
-    ]
+def wanted_variables(model: Model) -> list[TensorVariable]:
+    """What lies behind the parameters of our distributions: each k, each Dirichlet π, and its hyperparameters."""
+    wanted = []
+    for parameters in (parameters_of(term) for term in model.basic_RVs if made_by(term, KernelRV)):
+        prior = parameters.get("prior")
+        if "k" in parameters:
+            wanted.append(rearranged_source(parameters["k"]))
+            prior = prior_of(parameters["k"])
+        if prior is not None and made_by(pi := source_of(prior), DirichletRV):
+            wanted += [pi, *random_parents(pi.owner.inputs[-1])]
+    return wanted
+
+
+class Structure:
+    """Finds each part of a model once, so that steps share its tables."""
+
+    def __init__(self, graph: ModelGraph) -> None:
+        self.graph = graph
+        self.thetas: list[Distributions] = []
+        self.started = False
+        self._parts: dict[tuple[type, TensorVariable], Any] = {}
+
+    def find(self, kind: type, *variables: TensorVariable) -> list[Any]:
+        """The parts of this kind to which the variables belong."""
+        recognise = {Quantiles: self._quantiles, MixingVariable: self._mixing, Latent: self._latent}[kind]
+        for variable in variables:
+            if (kind, variable) not in self._parts:
+                self._parts[kind, variable] = recognise(variable)
+        return list(filter(None, dict.fromkeys(self._parts[kind, variable] for variable in variables)))
+
+    def _quantiles(self, variable: TensorVariable) -> Quantiles | None:
+        """The quantiles that a variable holds, or that a θ is truncated by."""
+        if made_by(variable, TruncatedDirichletRV):
+            return self._quantiles_behind(variable)
+        could_be = made_by(variable, QuantileDirichletRV) or np.issubdtype(variable.dtype, np.integer)
+        if not could_be or variable not in self.graph.model.free_RVs:
+            return None
+        found = Quantiles(self.graph, variable)
+        self.thetas += found.thetas
+        return found if found.evidence or made_by(variable, CategoricalRV) else None
+
+    def _quantiles_behind(self, theta: TensorVariable) -> Quantiles | None:
+        k = parameters_of(theta)["k"]
+        if not self.graph.parents(k):
+            return None
+        found = self.find(Quantiles, rearranged_source(k))
+        if not found or theta not in found[0].variables:
+            raise NotImplementedError(
+                f"{theta.name!r} and its random `k` can only be sampled together, and that needs `k` to be a discrete "
+                "variable, or an index into one, on which `alpha` and `tau` do not depend. Write "
+                "`k = pm.Categorical(...)` and pass that, or use `QuantileLikelihood`."
+            )
+        return found[0]
+
+    def _mixing(self, variable: TensorVariable) -> MixingVariable | None:
+        """A Dirichlet variable that has conjugate children."""
+        if not made_by(variable, DirichletRV) or not Simplex(self.graph, variable).is_known:
+            return None
+        found = MixingVariable(self.graph, variable)
+        return found if found.children else None
+
+    def _latent(self, variable: TensorVariable) -> Latent | None:
+        """The latent values of an observed `QuantileLikelihood`."""
+        for term in self.graph.model.observed_RVs if made_by(variable, LatentCellsRV) else ():
+            parameters = parameters_of(term) if made_by(term, QuantileLikelihoodRV) else {}
+            if parameters and self.graph.parents(parameters["imputed"]) == {variable}:
+                found = self.find(Quantiles, rearranged_source(parameters["k"]))
+                return Latent(self.graph, variable, term, found[0] if found else None)
+        return None
+
+    def start(self, point: Point) -> None:
+        """Read the data afresh, in case ``pm.set_data`` was called: once for each chain, however many steps ask."""
+        if not self.started:
+            for reader in self.graph.readers:
+                reader.value = None
+            for part in filter(None, dict.fromkeys(self._parts.values())):
+                part.start(point)
+            self.started = True
 
 
 @dataclass(kw_only=True)
@@ -40,9 +114,9 @@ class GibbsState(StepMethodState):
 class _GibbsStep(BlockedStep):
     """What PyMC asks of a step. All that changes during a chain is reset when the next one begins."""
 
+    kind: ClassVar[type]
     takes: ClassVar[str]
     default_tune_steps: int | None = 200
-    stats_dtypes_shapes: ClassVar[dict[str, Any]] = {}
     _state_class = GibbsState
 
     def __init__(
@@ -57,47 +131,38 @@ class _GibbsStep(BlockedStep):
         _structure: Structure | None = None,
     ) -> None:
         model = modelcontext(model)
-        self.structure = _structure or Structure(model, initial_point, compile_kwargs)
+        self.structure = _structure or Structure(ModelGraph(model, initial_point, compile_kwargs))
         self.rng = get_random_generator(rng)
-        self.tune = True
-        self.begun = False
+        self.tune, self.begun = True, False
         self.restored: dict[str, Any] | None = None
-        given = None if vars is None else vars if isinstance(vars, list | tuple) else [vars]
-        chosen = (
-            None if given is None else [model.values_to_rvs.get(variable, variable) for variable in given]
-        )
-        for variable in chosen or ():
-            if variable not in model.free_RVs:
-                raise ValueError(f"`vars` must be free variables of the model, but {variable} is not one.")
+        chosen = [] if vars is None else [model.values_to_rvs.get(one, one) for one in makeiter(vars)]
+        if strangers := [variable for variable in chosen if variable not in model.free_RVs]:
+            raise ValueError(f"`vars` must be free variables of the model, but {strangers[0]} is not one.")
+        wanted = wanted_variables(model)
+        self.candidates = chosen or [one for one in model.free_RVs if one in wanted or made_by(one, KernelRV)]
         self.vars = [model.rvs_to_values[variable] for variable in dict.fromkeys(self._take(chosen))]
 
-    def _find(
-        self, find: Callable[[TensorVariable], Part | None], chosen: list[TensorVariable] | None
-    ) -> list[Part]:
+    def _find(self, chosen: list[TensorVariable]) -> list[Any]:
         """The parts that the chosen variables belong to; by default, all such parts."""
-        found = {variable: find(variable) for variable in chosen or self._candidates()}
-        parts = list(dict.fromkeys(part for part in found.values() if part is not None))
-        strangers = [variable.name for variable in chosen or () if found[variable] is None]
+        parts = self.structure.find(self.kind, *(chosen or self.candidates))
+        strangers = [variable.name for variable in chosen if not self.structure.find(self.kind, variable)]
         if strangers or not parts:
             fault = f"{strangers[0]!r} is not one" if strangers else "the model has none"
-            raise ValueError(
-                f"`{type(self).__name__}` takes {self.takes}, but {fault}. Leave it to `pm.sample`."
-            )
+            raise ValueError(f"This step takes {self.takes}, but {fault}. Leave it to `pm.sample`.")
         return parts
 
-    def _candidates(self) -> list[TensorVariable]:
-        free = self.structure.graph.model.free_RVs
-        return [variable for variable in free if is_marked(variable) or made_by(variable, KernelRV)]
-
-    def _take(self, chosen: list[TensorVariable] | None) -> list[TensorVariable]:
+    def _take(self, chosen: list[TensorVariable]) -> list[TensorVariable]:
         """Prepare to update the chosen variables, and return all that will be updated."""
-        raise NotImplementedError
+        self.parts = self._find(chosen)
+        return [variable for part in self.parts for variable in part.variables]
 
     def _begin(self, point: Point) -> Point:
         return point
 
     def _update(self, point: Point) -> Point:
-        raise NotImplementedError
+        for part in self.parts:
+            point = part.update(point, self.rng)
+        return point
 
     def _carried(self) -> dict[str, Any]:
         """The parts that change during a chain, by name. Each lists what changes in ``carried``."""
@@ -165,24 +230,12 @@ class QuantileGibbs(_GibbsStep):
     """
 
     name = "quantile_gibbs"
+    kind = Quantiles
     takes = "the `k` of a `QuantileLikelihood` or a `TruncatedDirichlet`, or a `QuantileDirichlet`"
-
-    def _take(self, chosen: list[TensorVariable] | None) -> list[TensorVariable]:
-        self.parts = self._find(self.structure.quantiles, chosen)
-        for part in self.parts:
-            if part.entangled:
-                part.start(self.structure.graph.initial_point)
-                check_movable(part)
-        return _variables_of(self.parts)
 
     def _begin(self, point: Point) -> Point:
         for part in self.parts if self.restored is None else ():
-            point = possible_start(part, point, self.rng)
-        return point
-
-    def _update(self, point: Point) -> Point:
-        for part in self.parts:
-            point = update_quantiles(part, point, self.rng)
+            point = part.possible_start(point, self.rng)
         return point
 
 
@@ -211,33 +264,24 @@ class MixingGibbs(_GibbsStep):
     """
 
     name = "mixing_gibbs"
+    kind = MixingVariable
     takes = "a `pm.Dirichlet` that is the `p` of a `pm.Categorical`"
+    movable: Sequence[Quantiles] = ()
 
-    def _take(self, chosen: list[TensorVariable] | None) -> list[TensorVariable]:
-        return self._take_mixings(chosen, [])
-
-    def _take_mixings(
-        self, chosen: list[TensorVariable] | None, movable: list[Quantiles]
-    ) -> list[TensorVariable]:
-        known = [self.structure.mixing(variable) for variable in chosen or self._candidates()]
-        above = [variable for mixing in known if mixing is not None for variable in mixing.hyperparameters]
-        self.mixings = self._find(
-            self.structure.mixing, chosen and [free for free in chosen if free not in above]
-        )
-        self.mixings = [mixing for mixing in self.mixings if mixing.variable not in above]
-        self.pools = {mixing: make_pools(mixing, movable) for mixing in self.mixings}
-        self.hyperparameters = Hyperparameters(self.structure.graph, self.mixings) if above else None
-        if above:
-            self.default_tune_steps = None
-        return [*above, *(mixing.variable for mixing in self.mixings), *_variables_of(movable)]
+    def _take(self, chosen: list[TensorVariable]) -> list[TensorVariable]:
+        known = self.structure.find(MixingVariable, *self.candidates)
+        above = [variable for mixing in known for variable in mixing.hyperparameters]
+        found = self._find([variable for variable in chosen if variable not in above])
+        self.parts = [mixing for mixing in found if mixing.variable not in above]
+        self.hyperparameters = Hyperparameters(self.structure.graph, self.parts) if above else None
+        if self.hyperparameters is not None:
+            self.default_tune_steps, above = None, self.hyperparameters.variables
+        return [*above, *(mixing.variable for mixing in self.parts)]
 
     def _begin(self, point: Point) -> Point:
-        self.lookaheads: dict[MixingVariable, Lookahead] = {}
-        for mixing, pools in self.pools.items():
-            for pool in pools:
-                pool.start()
-                if Lookahead.suits(pool):
-                    self.lookaheads[mixing] = Lookahead(pool)
+        self.pools = {mixing: mixing.pools(self.movable) for mixing in self.parts}
+        pools = [pool for own in self.pools.values() for pool in own]
+        self.lookaheads = {pool.mixing: Lookahead(pool) for pool in pools if Lookahead.suits(pool)}
         if self.hyperparameters is not None:
             self.hyperparameters.start(point)
         return point
@@ -267,10 +311,10 @@ class CollapsedGibbs(MixingGibbs):
 
     name = "collapsed_gibbs"
 
-    def _take(self, chosen: list[TensorVariable] | None) -> list[TensorVariable]:
-        parts = {variable: self.structure.quantiles(variable) for variable in chosen or ()}
-        movable = list(dict.fromkeys(part for part in parts.values() if part is not None))
-        return self._take_mixings([variable for variable, part in parts.items() if part is None], movable)
+    def _take(self, chosen: list[TensorVariable]) -> list[TensorVariable]:
+        self.movable = self.structure.find(Quantiles, *chosen)
+        below = [variable for part in self.movable for variable in part.variables]
+        return super()._take([variable for variable in chosen if variable not in below]) + below
 
 
 class CensoredGibbs(_GibbsStep):
@@ -298,13 +342,5 @@ class CensoredGibbs(_GibbsStep):
     """
 
     name = "censored_gibbs"
+    kind = Latent
     takes = "the latent cells that `QuantileLikelihood` adds for crossing intervals, noisy readings or `impute=True`"
-
-    def _take(self, chosen: list[TensorVariable] | None) -> list[TensorVariable]:
-        self.parts = self._find(self.structure.latent, chosen)
-        return [part.variable for part in self.parts]
-
-    def _update(self, point: Point) -> Point:
-        for part in self.parts:
-            point = part.update(point, self.rng)
-        return point

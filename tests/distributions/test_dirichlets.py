@@ -10,7 +10,7 @@ from scipy import integrate, stats
 import pymc_quantile as pmq
 from pymc_quantile.core.likelihood.truncated_dirichlet import draw_log_truncated_dirichlet, quantile_cell
 from pymc_quantile.core.sticks import region_coordinates, stick_coordinates
-from pymc_quantile.distributions.transforms import QuantileRegion, StickBreaking
+from pymc_quantile.distributions.dirichlets import QuantileRegion, StickBreaking
 from tests import enumeration
 from tests.monte_carlo import assert_frequencies, assert_mean
 
@@ -145,7 +145,7 @@ def test_symbolic_parameters_are_checked():
         (lambda: pmq.TruncatedDirichlet.dist([1, np.nan], 1, 0.5), "`alpha`"),
         (lambda: pmq.TruncatedDirichlet.dist(ALPHA, 3, 0.5), "`k`.*0 to 2"),
         (lambda: pmq.TruncatedDirichlet.dist(ALPHA, 0.5, 0.5), "`k`"),
-        (lambda: pmq.TruncatedDirichlet.dist([ALPHA] * 2, [0, 1, 2], 0.5), "`alpha` has .*`k` has"),
+        (lambda: pmq.TruncatedDirichlet.dist([ALPHA] * 2, [0, 1, 2], 0.5), "`k` is given for .*`alpha` has"),
         (lambda: pmq.QuantileDirichlet.dist(ALPHA, [0.5, 0.6, -0.1], 0.5), "`prior`.*negative"),
         (lambda: pmq.QuantileDirichlet.dist(ALPHA, [1, 1, 1], 0.5), "`prior` must sum to 1"),
         (lambda: pmq.QuantileDirichlet.dist(ALPHA, [0.5, 0.5], 0.5), "`prior` has length 2"),

@@ -106,3 +106,12 @@ def test_a_random_level_is_followed_in_worker_processes():
     idata = sample(model, 2000, cores=2)
     assert_mean(flat(idata, "tau"), mean)
     assert_frequencies(flat(idata, "k"), expected[0], 0.05)
+
+
+@pytest.mark.usefixtures("uncompiled")
+def test_a_step_lists_only_the_hyperparameters_that_it_moves():
+    with pm.Model():
+        base = pm.Dirichlet("base", pm.Gamma("mass", 2, 1) * np.ones(4))
+        pmq.QuantileLikelihood("other", pm.Categorical("j", base), ALPHA, TAU, observed=COUNTS[0])
+        hierarchy(3 * base)
+        assert {value.name for value in pmq.MixingGibbs().vars} == {"base_simplex__", "pi_simplex__"}

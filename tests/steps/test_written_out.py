@@ -180,3 +180,13 @@ def test_a_mixture_starts_where_it_has_a_density_but_is_not_sampled(weights):
     assert np.isfinite(model.point_logps()["theta"])
     with pytest.raises(NotImplementedError, match="QuantileDirichlet"):
         sample(model)
+
+
+@pytest.mark.usefixtures("uncompiled")
+def test_a_likelihood_whose_alpha_is_an_untransformed_theta_bears_on_it():
+    with pm.Model() as model:
+        k = pm.Categorical("k", PRIOR)
+        theta = pmq.TruncatedDirichlet("theta", ALPHA, k, TAU, default_transform=None)
+        y = pmq.QuantileLikelihood("y", k, 1 + 5 * theta, TAU, observed=COUNTS[1])
+    [part] = pmq.QuantileGibbs([k], model=model).parts
+    assert part.extra_terms == [y] and part.entangled
