@@ -91,9 +91,9 @@ def _further_tables(view: LikelihoodView) -> Iterator[Floats]:
     model, terms, (n_groups, n_cells) = view.model, view.further_terms, view.counts.shape
     if view.source is not view.k or view.k is None:
         raise NotImplementedError(_NOT_SEPARABLE.format(view.name))
-    logps = {own: own if own in model.potentials else pm.logp(own, own, warn_rvs=False) for own in terms}
-    pairs = [pt.stack([logp, pt.full_like(logp, term in model.observed_RVs)]) for term, logp in logps.items()]
-    joined = pt.concatenate([pair.reshape((2, -1)) for pair in pairs], axis=1)
+    logps = [(own if own in model.potentials else pm.logp(own, own, warn_rvs=False)).ravel() for own in terms]
+    kinds = [pt.full_like(logps[place], float(own in model.observed_RVs)) for place, own in enumerate(terms)]
+    joined = pt.stack([pt.concatenate(logps), pt.concatenate(kinds)])
     evaluate, draws = at_draws(model, view.posterior, joined, view.k)
     owner = None
     for k, others in zip(view.each(view.k), draws, strict=True):
