@@ -46,7 +46,7 @@ _NEGLIGIBLE = 1e-7
 _DIM = "row"
 
 # The values for each of ArviZ's groups, and their rows' coordinates.
-_Values = tuple[Columns, dict[str, Any]]
+_Values = tuple[Columns, Columns]
 
 
 def _observed_cells(data: Tabulation, size: int, theta: Floats, rng: Generator) -> Ints:
@@ -116,10 +116,7 @@ def _values(idata: Result, posterior: Posterior, draws: int, most_rows: int, rng
     before = zip(_prior_thetas(idata, posterior, draws, rng), entering, strict=False)
     if expected := [shuffled_cells(replicate(theta, own, rng), rng) for theta, own in before]:
         found["prior_predictive"] = np.hstack(expected)
-    coords = {
-        f"row_{data.group_dim}": (_DIM, data.groups.repeat(sizes)),
-        "row_imputed": (_DIM, is_imputed > 0),
-    }
+    coords = {f"row_{data.group_dim}": data.groups.repeat(sizes), "row_imputed": is_imputed > 0}
     values = {name: _in_units(part, data) for name, part in found.items()}
     if not status.all() and data.binned:
         # ArviZ's survival curves count tied replicates once, so these fill their cells.
@@ -160,7 +157,7 @@ def _prior_values(data: Tabulation, counts: NDArray[Any], most_rows: int, rng: G
     if np.allclose(data.counts.sum(axis=1), n_rows):
         exact = whole_counts(data.counts * kept[:, None])
         found["observed_data"] = _in_units(np.indices(exact.shape)[1].repeat(exact.ravel()), data)
-    return found, {f"row_{data.group_dim}": (_DIM, data.groups.repeat(sizes))}
+    return found, {f"row_{data.group_dim}": data.groups.repeat(sizes)}
 
 
 def _variable_name(data: Tabulation) -> str:
@@ -168,21 +165,18 @@ def _variable_name(data: Tabulation) -> str:
     return "value" if name in ("", "chain", "draw", _DIM) else name
 
 
-def _store(idata: Result, group: str, name: str, values: Floats, coords: dict[str, Any]) -> None:
-    """In place of tables of counts and of earlier values. Other variables stay."""
+def _store(idata: Result, group: str, name: str, values: Floats, coords: Columns) -> None:
+    """Put the values in place of tables of counts and of earlier values. Other variables stay."""
+    replaced = [_DIM] if group == "constant_data" else ["support", _DIM]
+    old = (get_group(idata, group) or xr.Dataset()).drop_dims(replaced, errors="ignore")
     dims = ("chain", "draw", _DIM) if values.ndim > 1 else (_DIM,)
-    values = values[None] if values.ndim > 1 else values
-    positions = {dim: np.arange(size) for dim, size in zip(dims, values.shape, strict=True)}
-    new = xr.Dataset({name: (dims, values)}, positions | coords)
-    old = get_group(idata, group)
-    if old is not None:
-        old = old.drop_dims([_DIM] if group == "constant_data" else ["support", _DIM], errors="ignore")
-        if len(old.data_vars) and values.ndim > 1:
-            # The model's other predictions have draws of their own, which these are repeated or cut to match.
-            shape = (old.sizes["chain"], old.sizes["draw"], values.shape[-1])
-            new = xr.Dataset({name: (dims, np.resize(values, shape))}, {_DIM: positions[_DIM]} | coords)
-        new = old.merge(new) if len(old.data_vars) else new
-    set_group(idata, group, new)
+    if values.ndim > 1:
+        # The model's other predictions have draws of their own, which these are repeated or cut to match.
+        shape = (old.sizes["chain"], old.sizes["draw"]) if old else (1, len(values))
+        values = np.resize(values, (*shape, values.shape[-1]))
+    new = xr.Dataset({name: (dims, values)}, {key: (_DIM, own) for key, own in coords.items()})
+    new = new.assign_coords({dim: np.arange(new.sizes[dim]) for dim in ([_DIM] if old else dims)})
+    set_group(idata, group, old.merge(new) if old else new)
 
 
 def add_predictive(
@@ -236,7 +230,7 @@ def add_predictive(
     (1, 200, 7)
     """
     draws, rows = check_whole(draws, "draws"), check_whole(rows, "rows")
-    coords: dict[str, Any] = {}
+    coords: Columns = {}
     rng = np.random.default_rng(random_seed)
     refuse_near_misses(idata)
     if get_group(idata, "posterior") is None:
@@ -265,17 +259,13 @@ def add_predictive(
     return idata
 
 
-def _is_top_level(variable: TensorVariable) -> bool:
-    return not random_parents(*variable.owner.inputs) and not made_by(variable, LatentCellsRV)
-
-
 def _log_dirichlet(variable: TensorVariable, draws: xr.DataArray) -> xr.DataArray:
     """The density of the log ratios, up to a constant: a power of it is the Dirichlet with that much more weight.
 
     A power of the density on the simplex is improper if a concentration is small.
     """
     concentration = current_value(variable.owner.inputs[-1])
-    # Such a weight gets its term's mean: the term falls short of the limit's by a standard exponential.
+    # A negligible weight's term is that of the limit less a standard exponential, so it gets the mean of that.
     terms = concentration * np.log(draws.clip(min=_NEGLIGIBLE)) - (draws < _NEGLIGIBLE)
     return terms.sum(draws.dims[-1])
 
@@ -313,7 +303,10 @@ def add_log_prior(idata: Result, model: pm.Model, *, var_names: Sequence[str] | 
         raise TypeError(f"`model` must be the `pm.Model` that was sampled, got {type(model).__name__}.")
     posterior = posterior_of(idata)
     free = {variable.name: variable for variable in model.free_RVs}
-    names = [name for name in free if _is_top_level(free[name])] if var_names is None else list(var_names)
+    if var_names is None:
+        roots = [name for name, variable in free.items() if not random_parents(*variable.owner.inputs)]
+        var_names = [name for name in roots if not made_by(free[name], LatentCellsRV)]
+    names = list(var_names)
     if not names or not set(names) <= set(free):
         raise ValueError(f"`var_names` must be among the model's free variables, {list(free)}; got {names}.")
     if missing := [name for name in names if name not in posterior]:

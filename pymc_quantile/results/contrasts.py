@@ -10,35 +10,20 @@ from numpy.typing import ArrayLike
 from pymc_quantile.compat import Result
 from pymc_quantile.core.compiled import Floats, Ints
 from pymc_quantile.results.blocks import ROUNDING, Columns, join_blocks
-from pymc_quantile.results.estimates import (
-    flag,
-    flagged_estimates,
-    hidden_and_closed,
-    order_statistic,
-    tail_probability,
-    warn_of_hidden,
-)
-from pymc_quantile.results.grouped.sides import sides_of
-from pymc_quantile.results.open_ends import USUAL_PROB, USUAL_TAIL
+from pymc_quantile.results.empirical import USUAL_TAIL
+from pymc_quantile.results.estimates import order_statistic, tail_probability
+from pymc_quantile.results.grouped.quantiles import GroupQuantiles
 from pymc_quantile.results.opening import read_quantiles
-from pymc_quantile.results.posterior import Posterior
 from pymc_quantile.results.printing import answer_table
 from pymc_quantile.results.quantiles import Labelled, Question, Side
 from pymc_quantile.results.reading import read_posterior
 from pymc_quantile.results.selection import find_levels, refuse_unused
-from pymc_quantile.warning import warn_user
 
 
 def _combine(a: Floats, b: Floats, kind: str) -> Floats:
     """Equal values, even infinite ones, have a difference of 0 and a ratio of 1."""
     with np.errstate(divide="ignore", invalid="ignore"):
         return np.where(a == b, 1.0, a / b) if kind == "ratio" else np.where(a == b, 0.0, a - b)
-
-
-def _chance_of_greater(a: Side, b: Side) -> Floats:
-    """The probability that a is strictly the greater, or NaN if open ends hide their order in most draws."""
-    is_unknown = (a.most > b.least) & ~(a.least > b.most)
-    return np.where(is_unknown.mean(axis=-1) > 0.5, np.nan, (a.values > b.values).mean(axis=-1))
 
 
 def _compare(a: Side, b: Side, kind: str, tail: float) -> Columns:
@@ -63,7 +48,7 @@ def _compare(a: Side, b: Side, kind: str, tail: float) -> Columns:
         "sd": sd,
         "lower": np.where(is_free, -np.inf, lower),
         "upper": np.where(is_free, np.inf, upper),
-        "prob_greater": _chance_of_greater(a, b),
+        "prob_greater": a.chance_greater(b),
         **{name: a.flags[name] | b.flags[opposite.get(name, name)] for name in a.flags},
         "mean_outside": ((mean + slack < lower) | (mean > upper + slack)) & ~is_free,
         "is_free": is_free,
@@ -180,14 +165,6 @@ def contrast(
     return answer_table(table, printed, title=f"{source.title()}: {name}", ci_prob=ci_prob, **scale)
 
 
-def _one_group(posterior: Posterior, named: Any, argument: str) -> int:
-    members = posterior.members(named, argument)
-    if len(members) > 1:
-        columns = list(posterior.group_columns)
-        raise ValueError(f"`{argument}` fits {len(members)} groups. Give a value for each of {columns}.")
-    return int(members[0])
-
-
 def prob_greater(
     idata: Result, a: Any, b: Any, *, tau: ArrayLike | None = None, var_name: str | None = None
 ) -> float | pd.Series:
@@ -217,31 +194,10 @@ def prob_greater(
     >>> round(pmq.prob_greater(idata, "b", "a"), 1)
     1.0
     """
-    posterior = read_posterior(idata, var_name).select(tau=tau)
-    first, second = _one_group(posterior, a, "a"), _one_group(posterior, b, "b")
-    posterior.check_joint()
-    distinct, positions = np.unique([first, second], return_inverse=True)
-    pair = posterior.take(distinct)
-    columns = flagged_estimates(pair, USUAL_PROB)
-    is_open = np.isinf([columns["lower"], columns["upper"]]).any()
-    if is_open:
-        sides = sides_of(pair, USUAL_PROB, np.random.default_rng(0))
-        chance = _chance_of_greater(*(sides.take(slice(None), at) for at in positions))
-    elif posterior.draws is not None:
-        chance = (posterior.draws[..., first] > posterior.draws[..., second]).mean(axis=(0, 1))
-    else:
-        assert posterior.table is not None
-        pairs = posterior.table[:, first, 1:] * posterior.table[:, second, :-1].cumsum(axis=1)
-        chance = np.minimum(pairs.sum(axis=1), 1.0) * (first != second)
-    hidden, borrowed = hidden_and_closed(pair, columns), flag(columns, "prior_driven").any(axis=0)
-    warn_of_hidden(pair, columns, hidden, "This probability may rest on it too.")
-    if borrowed.any() and not hidden.any() and not is_open:
-        warn_user(
-            f"This probability rests on the prior or on other groups more than on the rows of "
-            f"{' and '.join(map(repr, pair.groups[borrowed].tolist()))}. See the flags in `summary`."
-        )
-    if posterior.by_level:
-        return pd.Series(chance, pd.Index(posterior.levels, name="tau"), name="prob_greater")
+    quantiles = GroupQuantiles.of(read_posterior(idata, var_name).select(tau=tau), None, None, False)
+    chance = quantiles.chance_greater(a, b)
+    if quantiles.by_level:
+        return pd.Series(chance, pd.Index(quantiles.levels, name="tau"), name="prob_greater")
     return float(chance[0])
 
 

@@ -1,4 +1,4 @@
-"""What each group's own rows say about its quantile, with no prior and no pooling."""
+"""What each group's own rows say about its quantile, with no prior and no pooling, and the flags that follow."""
 
 from typing import Any, NamedTuple
 
@@ -10,8 +10,12 @@ from pymc_quantile.core.compiled import Floats, Ints, Mask
 from pymc_quantile.core.group_counts import GroupCounts
 from pymc_quantile.data.counting import count_rows
 from pymc_quantile.data.tabulation import Tabulation
-from pymc_quantile.results.blocks import ROUNDING
+from pymc_quantile.results.blocks import ROUNDING, Columns
 
+# The tail of the usual 90% interval, which flags and open ends refer to.
+USUAL_TAIL = 0.05
+# A tail this small is taken for impossible: it sets which draws are far out, and when rows overrule an interval.
+REMOTE_TAIL = 0.001
 # A noisy reading counts as the interval where its likelihood is at least this share of the peak: for normal
 # noise, two standard deviations each way.
 _NOISE_CUT = float(np.exp(-2))
@@ -103,7 +107,7 @@ def cdf_bounds(counts: GroupCounts) -> tuple[Floats, Floats]:
     return lowest, highest
 
 
-def sample_quantile_bounds(data: Tabulation, counts: GroupCounts, levels: Floats) -> tuple[Floats, Floats]:
+def _sample_quantile_bounds(data: Tabulation, counts: GroupCounts, levels: Floats) -> tuple[Floats, Floats]:
     """(level, group) bounds on the smallest value with a share τ of the rows at or below it.
 
     On binned data a bucket runs to the edges of its cells, which are its own bounds.
@@ -122,15 +126,6 @@ def sample_quantile_bounds(data: Tabulation, counts: GroupCounts, levels: Floats
         at_least, at_most = np.where(is_bucket, [edges[first], edges[last + 1]], [at_least, at_most])
     is_open = counts.left.any(axis=1) | (counts.n_rows == 0)
     return np.where((first == 0) & (last > 0) & is_open, -np.inf, at_least), at_most
-
-
-def seen_range(counts: GroupCounts) -> tuple[Ints, Ints]:
-    """The lowest and the highest cell in which a group's rows may have ended. Late entrants must be seen to end."""
-    top = counts.exact.shape[1] - 1
-    censored = counts.right * ~counts.entered.any(axis=1, keepdims=True)
-    lowest = (counts.exact + counts.opened + censored > 0).argmax(axis=1)
-    highest = top - (counts.exact + counts.closed + counts.left > 0)[:, ::-1].argmax(axis=1)
-    return np.where(counts.left.any(axis=1), 0, lowest), np.where(counts.right.any(axis=1), top, highest)
 
 
 def _log_moments(events: Floats, at_risk: Floats) -> Floats:
@@ -186,3 +181,39 @@ def few_at_risk(counts: GroupCounts, support: Floats, last: Ints) -> Mask:
     stretch = (is_thin * np.diff(support, append=support[-1])).cumsum(axis=1)
     at = np.arange(len(is_thin)), last
     return (ended[at] > 0) | (stretch[at] > LONGEST_STRETCH * (support[last] - support[0]))
+
+
+def row_flags(data: Tabulation, levels: Floats, first: Ints, last: Ints, tail: float) -> Columns:
+    """The columns that set each group's rows beside its interval, which runs from cell ``first`` to ``last``."""
+    counts = row_counts(data)
+    top = len(data.support) - 1
+    at_least, at_most = _sample_quantile_bounds(data, counts, levels)
+    # The lowest and the highest cell in which a row may have ended. Late entrants must be seen to end.
+    censored = counts.right * ~counts.entered.any(axis=1, keepdims=True)
+    lowest = (counts.exact + counts.opened + censored > 0).argmax(axis=1)
+    highest = top - (counts.exact + counts.closed + counts.left > 0)[:, ::-1].argmax(axis=1)
+    lowest[counts.left.any(axis=1)], highest[counts.right.any(axis=1)] = 0, top
+    before, after = np.maximum(first - 1, 0), np.minimum(last + 1, top)
+    above_all, reaches_first = chance_above(counts, levels, [np.full_like(first, top), before])
+    below_all, reaches_last = chance_below(counts, levels, [np.broadcast_to(lowest, last.shape), after])
+    # The rows overrule an interval if they reject all of it. If they all lie past one end, a weaker test is enough.
+    too_high = (first > 0) & (reaches_first < np.where(highest < first, USUAL_TAIL, REMOTE_TAIL))
+    too_low = (last < top) & (reaches_last < np.where(lowest > last, USUAL_TAIL, REMOTE_TAIL))
+    hidden_above, hidden_below = np.isinf(at_most), np.isinf(at_least)
+    outside = above_all + below_all >= 0.5 - ROUNDING
+    late = few_at_risk(counts, data.support, last)
+    # Nothing lies beyond the first or the last of ordered categories.
+    room_below, room_above = (data.support_names is None) | np.stack([first > 0, last < top])
+    return {
+        "rows": real_rows(data),
+        "effective_rows": np.array([data.effective_rows(tau) for tau in levels.ravel()]),
+        "censored": data.n_censored,
+        "sample_quantile": np.where(at_least == at_most, at_least, np.nan),
+        "at_least": at_least,
+        "at_most": at_most,
+        "prior_driven": outside | too_high | too_low | hidden_above | hidden_below | late,
+        "unbounded_below": ((below_all > tail + ROUNDING) & room_below) | hidden_below | late,
+        "unbounded_above": ((above_all > tail + ROUNDING) & room_above) | hidden_above,
+        "in_bucket": (at_least < at_most) & ~hidden_above & ~hidden_below,
+        "few_at_risk": late,
+    }

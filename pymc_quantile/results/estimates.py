@@ -9,24 +9,13 @@ from scipy.special import ndtr, ndtri
 
 from pymc_quantile.core.compiled import Floats, Ints, Mask
 from pymc_quantile.data.tabulation import Tabulation
-from pymc_quantile.results.blocks import ENOUGH_DRAWS, ROUNDING, Columns, blocks_of, join_blocks, spread_out
+from pymc_quantile.results.blocks import ROUNDING, Columns, blocks_of, join_blocks
 from pymc_quantile.results.convergence import ess_and_r_hat
-from pymc_quantile.results.empirical import (
-    chance_above,
-    chance_below,
-    few_at_risk,
-    real_rows,
-    row_counts,
-    sample_quantile_bounds,
-    seen_range,
-)
-from pymc_quantile.results.open_ends import USUAL_TAIL, Reach, with_open_ends
+from pymc_quantile.results.empirical import REMOTE_TAIL, USUAL_TAIL, row_flags
+from pymc_quantile.results.open_ends import Reach, with_open_ends
 from pymc_quantile.results.posterior import Block, Posterior
 from pymc_quantile.results.quantiles import Labelled
-from pymc_quantile.warning import warn_user
 
-# A tail this small is taken for impossible: it sets which draws are far out, and when rows overrule an interval.
-_REMOTE_TAIL = 0.001
 # How many robust standard deviations count as far. Among normal groups, one in 2,000 is.
 _FAR = 3.5
 FLAGS = (
@@ -111,7 +100,7 @@ def _estimate_block(posterior: Posterior, block: Block, reach: Reach, tail: floa
     offsets = points - median[..., None]
     if posterior.has_default_prior:
         # The default prior has Cauchy's tails, so a trace of probability at a wild value would set the moments.
-        low, high = (points[cells, None] - median[..., None] for cells in _interval_cells(cdf, _REMOTE_TAIL))
+        low, high = (points[cells, None] - median[..., None] for cells in _interval_cells(cdf, REMOTE_TAIL))
         offsets = offsets.clip(low - (high - low), high + (high - low))
     weighted = probability * offsets
     shift = weighted.sum(axis=-1)
@@ -173,10 +162,8 @@ def _stands_apart(posterior: Posterior, columns: Columns) -> Mask:
     apart = np.zeros(columns["median"].shape, bool)
     if len(peers.groups) < 3:
         return apart
-    # An even selection of the groups tells where the bulk lies.
-    peers = peers.take(spread_out(np.arange(len(peers.groups)), ENOUGH_DRAWS))
     # The fences need finite estimates, open or not.
-    bulk = estimate(peers.without_open_ends, ndtr(1) - ndtr(-1))
+    bulk = estimate(peers.thinned().without_open_ends, ndtr(1) - ndtr(-1))
     for level in range(len(apart)):
         scale = _log if bulk["lower"][level].min() > 0 else np.asarray
         median, lower, upper = (scale(bulk[name][level]) for name in ("median", "lower", "upper"))
@@ -187,49 +174,6 @@ def _stands_apart(posterior: Posterior, columns: Columns) -> Mask:
         low, high = _fences(median, lower, upper, step)
         apart[level] = (scale(columns["lower"][level]) > high) | (scale(columns["upper"][level]) < low)
     return apart
-
-
-def _flag_block(data: Tabulation, levels: Floats, first: Ints, last: Ints, tail: float) -> Columns:
-    counts = row_counts(data)
-    top = len(data.support) - 1
-    at_least, at_most = sample_quantile_bounds(data, counts, levels)
-    lowest, highest = seen_range(counts)
-    before, after = np.maximum(first - 1, 0), np.minimum(last + 1, top)
-    above_all, reaches_first = chance_above(counts, levels, [np.full_like(first, top), before])
-    below_all, reaches_last = chance_below(counts, levels, [np.broadcast_to(lowest, last.shape), after])
-    # The rows overrule an interval if they reject all of it. If they all lie past one end, a weaker test is enough.
-    too_high = (first > 0) & (reaches_first < np.where(highest < first, USUAL_TAIL, _REMOTE_TAIL))
-    too_low = (last < top) & (reaches_last < np.where(lowest > last, USUAL_TAIL, _REMOTE_TAIL))
-    hidden_above, hidden_below = np.isinf(at_most), np.isinf(at_least)
-    outside = above_all + below_all >= 0.5 - ROUNDING
-    late = few_at_risk(counts, data.support, last)
-    # Nothing lies beyond the first or the last of ordered categories.
-    room_below, room_above = (data.support_names is None) | np.stack([first > 0, last < top])
-    return {
-        "rows": real_rows(data),
-        "effective_rows": np.array([data.effective_rows(tau) for tau in levels.ravel()]),
-        "censored": data.n_censored,
-        "sample_quantile": np.where(at_least == at_most, at_least, np.nan),
-        "at_least": at_least,
-        "at_most": at_most,
-        "prior_driven": outside | too_high | too_low | hidden_above | hidden_below | late,
-        "unbounded_below": ((below_all > tail + ROUNDING) & room_below) | hidden_below | late,
-        "unbounded_above": ((above_all > tail + ROUNDING) & room_above) | hidden_above,
-        "in_bucket": (at_least < at_most) & ~hidden_above & ~hidden_below,
-        "few_at_risk": late,
-    }
-
-
-def without_needless(columns: Columns, data: Tabulation) -> Columns:
-    """Leave out the columns about kinds of row that the table does not have."""
-    needless: list[str] = []
-    if not len(data.censored):
-        needless += [*BOUNDS, "in_bucket"]
-    if data.entered is None:
-        needless.append("few_at_risk")
-    if data.n_surveyed is None:
-        needless.append("effective_rows")
-    return {name: values for name, values in columns.items() if name not in needless}
 
 
 def flagged_estimates(
@@ -245,11 +189,9 @@ def flagged_estimates(
     data, whole = posterior.data, posterior.whole.data
     if data is None or whole is None:
         return columns
+    tail, blocks = tail_probability(ci_prob), blocks_of(*data.counts.shape)
     columns |= join_blocks(
-        _flag_block(
-            data.take(rows), posterior.levels, first[:, rows], last[:, rows], tail_probability(ci_prob)
-        )
-        for rows in blocks_of(*data.counts.shape)
+        row_flags(data.take(rows), posterior.levels, first[:, rows], last[:, rows], tail) for rows in blocks
     )
     columns["unbounded_below"] |= np.isinf(columns["lower"])
     columns["unbounded_above"] |= np.isinf(columns["upper"])
@@ -271,32 +213,8 @@ def bounds_of(columns: Columns) -> tuple[Floats, Floats]:
     )
 
 
-def hidden_and_closed(posterior: Posterior, columns: Columns) -> np.ndarray:
-    """Where censoring hides a quantile on one side, and a prior that is not known to be the default closes it."""
-    least, most = bounds_of(columns)
-    return (np.isfinite(least) | np.isfinite(most)) & (not posterior.has_default_prior)
-
-
-def name_quantile(posterior: Posterior, level: int, group: int) -> str:
-    label = posterior.groups[[group]].tolist()[0]
-    whose = f" of group {label!r}" if len(posterior.whole.groups) > 1 else ""
-    return f"the {posterior.levels[level]:g} quantile{whose}"
-
-
-def warn_of_hidden(posterior: Posterior, columns: Columns, hidden: np.ndarray, advice: str) -> None:
-    """Say in words what the rows give for the first of the ``hidden`` (level, group) answers, if any."""
-    if not hidden.any():
-        return
-    counts = hidden.sum(axis=1)
-    level = int(counts.argmax())
-    group = int(hidden[level].argmax())
-    least, most = (bound[level, group] for bound in bounds_of(columns))
-    side, bound = ("at or below", most) if np.isnan(least) else ("at or beyond", least)
-    others = f" Censoring hides it in {counts[level]} groups in all." if counts[level] > 1 else ""
-    if posterior.has_default_prior is None:
-        advice += " This result was saved by an earlier version. Fit it again to get open ends."
-    amount = f"{bound:g} {posterior.unit or ''}".rstrip()
-    warn_user(
-        f"The data only place {name_quantile(posterior, level, group)} {side} {amount}; how far comes from the "
-        f"prior.{others} {advice}"
-    )
+def without_needless(columns: Columns, data: Tabulation) -> Columns:
+    """Leave out the columns about kinds of row that the table does not have."""
+    is_needed = dict.fromkeys([*BOUNDS, "in_bucket"], len(data.censored) > 0)
+    is_needed |= {"few_at_risk": data.entered is not None, "effective_rows": data.n_surveyed is not None}
+    return {name: values for name, values in columns.items() if is_needed.get(name, True)}

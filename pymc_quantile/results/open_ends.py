@@ -15,11 +15,9 @@ from pymc_quantile.core.group_counts import GroupCounts
 from pymc_quantile.data.tabulation import Tabulation
 from pymc_quantile.data.worth import at_level
 from pymc_quantile.results.blocks import ROUNDING, Columns, blocks_of
-from pymc_quantile.results.empirical import FEW, LONGEST_STRETCH, life_table, row_counts
+from pymc_quantile.results.empirical import FEW, LONGEST_STRETCH, USUAL_TAIL, life_table, row_counts
 from pymc_quantile.warning import warn_user
 
-# The usual interval, which flags refer to. If less of a posterior than its tail is open, the mean is left as it is.
-USUAL_TAIL = 0.05
 USUAL_PROB = 1 - 2 * USUAL_TAIL
 # With this many rows expected beyond a quantile, all rows fall short of it with a chance of at most USUAL_TAIL.
 _ROWS_TO_BOUND = -np.log(USUAL_TAIL)
@@ -70,7 +68,7 @@ class Reach(NamedTuple):
         return np.where(values > self.highest, self.ceiling, np.maximum(values, self.upper_cap))
 
     def for_means(self, values: Floats, probability: Floats | float) -> tuple[Floats, Mask]:
-        """`counted` on each side where enough of the last axis is open to matter, and where that is so on any side."""
+        """`counted` on each side where more than the usual tail is open, and where that is so on any side."""
         below, above = (
             (probability * is_open).sum(axis=-1, keepdims=True) > USUAL_TAIL
             for is_open in (values < self.lowest, values > self.highest)

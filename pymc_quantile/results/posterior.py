@@ -17,7 +17,14 @@ from pymc_quantile.core.edges import cell_edges
 from pymc_quantile.core.theta_prior import ThetaPrior
 from pymc_quantile.data.grouping import grouping_from_labels
 from pymc_quantile.data.tabulation import Tabulation
-from pymc_quantile.results.blocks import BLOCK_SIZE, blocks_of, count_cells
+from pymc_quantile.results.blocks import (
+    BLOCK_SIZE,
+    ENOUGH_DRAWS,
+    blocks_of,
+    count_cells,
+    spread_out,
+    stratified_cells,
+)
 from pymc_quantile.results.open_ends import Reach, reach_of
 from pymc_quantile.results.quantiles import Labelled
 from pymc_quantile.results.selection import find_groups, find_levels, label_index, locate, match_columns
@@ -170,6 +177,17 @@ class Posterior(Labelled):
             positions=positions if self.positions is None else self.positions[positions],
         )
 
+    def thinned(self) -> Self:
+        """An even selection of the groups, which is enough to tell how they vary."""
+        return self.take(spread_out(np.arange(len(self.groups)), ENOUGH_DRAWS))
+
+    def samples(self, level: int, rng: Generator) -> NDArray[Any]:
+        """Groups by samples: the draws at one level, or else independent ones that match the probabilities."""
+        if self.draws is not None:
+            return self.draws[:, :, level].reshape(-1, len(self.groups)).T
+        assert self.table is not None
+        return stratified_cells(self.table[level], rng)
+
     def require_data(self, purpose: str) -> Tabulation:
         """The data that were fitted, or an error that says how to get them into the result."""
         if self.data is None:
@@ -196,11 +214,9 @@ class Posterior(Labelled):
         """By label, this posterior with each arm's own π. Empty unless a model has several."""
         if (pi := self.mixing_by_arm) is None:
             return {}
-        labels = pi[pi.dims[2]].to_numpy().tolist()
-        return {
-            label: replace(self, mixing=pi.to_numpy()[:, :, [arm]], mixing_by_arm=None)
-            for arm, label in enumerate(labels)
-        }
+        by_arm = np.split(pi.to_numpy(), pi.shape[2], axis=2)
+        arms = (replace(self, mixing=own, mixing_by_arm=None) for own in by_arm)
+        return dict(zip(pi[pi.dims[2]].to_numpy().tolist(), arms, strict=True))
 
     def require_mixing(self, purpose: str) -> tuple[NDArray[Any], Floats]:
         """The support and the draws of π, or an error."""
@@ -212,9 +228,8 @@ class Posterior(Labelled):
             )
         if self.mixing is None or self.support is None:
             raise ValueError(
-                f"{purpose} needs draws of `pi`, the distribution that all groups' quantiles share, and "
-                "this result has none. `pmq.fit` makes them. If your own model gives all groups one `p`, "
-                f"call {ATTACH}."
+                f"{purpose} needs draws of `pi`, the distribution that all groups' quantiles share, and this result "
+                f"has none. `pmq.fit` makes them. If your own model gives all groups one `p`, call {ATTACH}."
             )
         return self.support, self.mixing
 

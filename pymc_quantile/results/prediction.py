@@ -146,13 +146,10 @@ def draw_theta(
 
     Examples
     --------
-    The probability that the next value is above 10:
-
     >>> import pymc_quantile as pmq
     >>> idata = pmq.fit({"days": [3, 5, 8, 8, 8, 13, 21]}, value="days", tau=0.5, random_seed=1)
     >>> theta = pmq.draw_theta(idata, random_seed=1)
-    >>> tail = theta.where(theta.support > 10).sum("support")
-    >>> bool(0.2 < tail.mean() < 0.4)
+    >>> bool(0.2 < theta.where(theta.support > 10).sum("support").mean() < 0.4)  # Pr(next value > 10)
     True
     """
     posterior = read_posterior(idata).select(groups, tau)

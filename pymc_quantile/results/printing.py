@@ -65,15 +65,19 @@ class AnswerTable(pd.DataFrame):
             rows = rows.iloc[np.r_[: most // 2 + 1, -((most + 1) // 2) : 0]]  # one more than pandas will show
         names: dict[float, str] = dict(enumerate(about.get("support_names", ())))
         notes = [dict(_notes(row, names)) for row in rows.to_dict("records")]
-        shown = rows[about["printed"]].assign(care=[", ".join(words) for words in notes])
+        care = {"care": [", ".join(words) for words in notes]} if any(notes) else {}
         formatters = dict.fromkeys(_VALUES, lambda value: names.get(value, f"{value:g}")) if names else None
         key = list(dict.fromkeys(meaning for words in notes for meaning in words.values()))
         if about.get("lacks_rows"):
             key.append("This result holds no rows, so `care` cannot show what rests on the prior.")
-        key.append(f"[{len(self)} rows x {self.shape[1]} columns; `.to_string()` shows all]")
+        key.append(f"[`.to_string()` shows the whole {len(self)} x {self.shape[1]} table]")
         binned = "; values were binned" if about["binned"] else ""
         heading = f"{about['title']}, with {100 * about['ci_prob']:g}% intervals{binned}"
-        return heading, render(shown, max_rows=most, formatters=formatters), key
+        return (
+            heading,
+            render(rows[about["printed"]].assign(**care), max_rows=most, formatters=formatters),
+            key,
+        )
 
     def __repr__(self) -> str:
         if not self._is_whole() or pd.get_option("display.max_columns") is None:

@@ -126,12 +126,15 @@ class Side(NamedTuple):
 
     def averaged(self, kept: Mask) -> "Side":
         """The mean over the ``kept`` rows, as a single row. It has the flags that most of them have."""
-        flags = {
-            name: part.mean(axis=1, keepdims=True, where=kept) > 0.5 for name, part in self.flags.items()
-        }
+        flags = {name: own.mean(axis=1, keepdims=True, where=kept) > 0.5 for name, own in self.flags.items()}
         with np.errstate(invalid="ignore"):
             means = [draws.mean(axis=1, keepdims=True, where=kept[..., None]) for draws in self.draws]
         return Side._make([*means, flags])
+
+    def chance_greater(self, other: "Side") -> Floats:
+        """The probability that this is strictly the greater, or NaN if open ends hide the order in most draws."""
+        is_unknown = (self.most > other.least) & ~(self.least > other.most)
+        return np.where(is_unknown.mean(axis=-1) > 0.5, np.nan, (self.values > other.values).mean(axis=-1))
 
 
 class Comparison(NamedTuple):

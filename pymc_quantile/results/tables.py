@@ -63,8 +63,7 @@ def summary(
         What `fit`, ``pm.sample`` or `quantile_posterior` returned. A result of `regress` gets a row for each
         pattern, a distinct combination of the formula's columns.
     ci_prob : float
-        The interval is equal-tailed and holds at least this probability. On binned data it runs to the outer
-        edges of its end cells.
+        The equal-tailed interval holds at least this probability. On binned data it ends on the edges of cells.
     groups, tau : optional
         One group or level, or a list. All by default. ``groups={"carrier": "UA"}`` chooses by a grouping column.
     new_data : table, optional
@@ -72,8 +71,7 @@ def summary(
     by_columns : bool
         Whether the index has a level for each grouping column, in its own type and order, and not one label.
     monotone : bool
-        Each level has a posterior of its own, so estimates can cross. True rearranges each group's posteriors so
-        that no mean, median or bound falls as the level rises.
+        Whether to rearrange each group's posteriors so that no mean, median or bound falls as the level rises.
     var_name : str, optional
         The variable that holds the quantiles, if it is not ``beta`` or ``k``.
 
@@ -268,12 +266,10 @@ def exceedance(
 
     Parameters
     ----------
-    idata : InferenceData or DataTree
-        What `fit` or `regress` returned, or the result of your own model after `attach`.
-    threshold : float, timedelta, str, list or mapping
+    idata, new_groups
+        As for `predict`.
+    threshold
         As for `prob_above`. A list gives a survival curve.
-    new_groups : optional
-        One label or a list, for groups that were not fitted, as in `predict`.
     tau : optional
         The fitted level to rely on, or a list. Of several, each group uses the one nearest to the threshold, and
         a regression gives a row for each.
@@ -331,8 +327,7 @@ def centiles(
     new_data : table
         The rows to place. It needs the column of values, and the formula's columns or the grouping columns.
     population : bool
-        Whether to place each value among those of all groups together, and not within its own group. The rows then
-        need no group.
+        Whether to place each value among those of all groups together. The rows then need no group.
 
     Returns
     -------

@@ -113,7 +113,7 @@ def whole_counts(counts: Floats) -> Ints:
 
 
 def entrants(data: Tabulation) -> Floats:
-    """Groups by cells: the rows that are at risk from each cell on. Without late entry, all are from the first."""
+    """Groups by cells: the rows that are at risk from each cell on. Without delayed entry, all are from the first."""
     entering = np.zeros(data.counts.shape) if data.entered is None else data.entered.astype(np.float64)
     entering[:, 0] = np.maximum(data.n_rows - entering.sum(axis=1), 0)
     return entering

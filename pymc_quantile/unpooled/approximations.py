@@ -21,7 +21,7 @@ from pymc_quantile.data.memory import DEFAULT_MEMORY_LIMIT, MemoryLimit, check_m
 from pymc_quantile.data.reading.faults import name_groups
 from pymc_quantile.data.tabulation import Tabulation, check_tabulation
 from pymc_quantile.results.blocks import BLOCK_SIZE
-from pymc_quantile.results.open_ends import USUAL_TAIL
+from pymc_quantile.results.empirical import USUAL_TAIL
 from pymc_quantile.unpooled.exact import labelled, log_prior_of
 from pymc_quantile.warning import warn_user
 

@@ -13,19 +13,11 @@ from numpy.typing import NDArray
 from scipy.special import ndtr
 
 from pymc_quantile.aliases import Labels, Table
-from pymc_quantile.core.compiled import Floats
+from pymc_quantile.core.compiled import Floats, Mask
 from pymc_quantile.core.edges import midpoints
 from pymc_quantile.data.memory import MemoryLimit, check_memory
 from pymc_quantile.progress import with_progress
-from pymc_quantile.results.blocks import (
-    ENOUGH_DRAWS,
-    Columns,
-    blocks_of,
-    draw_from_rows,
-    join_blocks,
-    spread_out,
-    stratified_cells,
-)
+from pymc_quantile.results.blocks import Columns, blocks_of, draw_from_rows
 from pymc_quantile.results.convergence import ess_and_r_hat
 from pymc_quantile.results.estimates import (
     bounds_of,
@@ -33,14 +25,10 @@ from pymc_quantile.results.estimates import (
     estimate,
     flag,
     flagged_estimates,
-    hidden_and_closed,
-    name_quantile,
     percentiles,
     tail_probability,
-    warn_of_hidden,
-    without_needless,
 )
-from pymc_quantile.results.grouped.shares import group_centiles, group_shares, new_group_shares
+from pymc_quantile.results.grouped.shares import group_centiles, group_shares
 from pymc_quantile.results.grouped.sides import compare_groups, population_side, sides_of
 from pymc_quantile.results.open_ends import USUAL_PROB, LastRows, warn_of_open_thresholds
 from pymc_quantile.results.posterior import Block, Posterior, fill_cells, shares_above
@@ -130,30 +118,82 @@ class GroupQuantiles(Posterior, Quantiles):
             columns["ess"], columns["r_hat"] = checks
         return columns
 
+    def _name(self, level: int, group: int) -> str:
+        whose = f" of group {self.groups[[group]].tolist()[0]!r}" if len(self.whole.groups) > 1 else ""
+        return f"the {self.levels[level]:g} quantile{whose}"
+
+    def _hidden(self, columns: Columns) -> Mask:
+        """Where censoring hides a quantile on one side, and a prior that is not known to be the default closes it."""
+        least, most = bounds_of(columns)
+        return (np.isfinite(least) | np.isfinite(most)) & (not self.has_default_prior)
+
+    def _warn_of_hidden(self, columns: Columns, hidden: Mask, advice: str) -> None:
+        """Say in words what the rows give for the first of the ``hidden`` (level, group) answers, if any."""
+        if not hidden.any():
+            return
+        level = int(hidden.sum(axis=1).argmax())
+        group, count = int(hidden[level].argmax()), hidden[level].sum()
+        least, most = (bound[level, group] for bound in bounds_of(columns))
+        bound = f"at or below {most:g}" if np.isnan(least) else f"at or beyond {least:g}"
+        place = f"{self._name(level, group)} {bound} {self.unit or ''}".rstrip()
+        others = f" Censoring hides it in {count} groups in all." if count > 1 else ""
+        if self.has_default_prior is None:
+            advice += " This result was saved by an earlier version. Fit it again to get open ends."
+        warn_user(f"The data only place {place}; how far comes from the prior.{others} {advice}")
+
     def warn_of_priors(self, columns: Columns) -> None:
-        if "rows" not in columns:
+        if self.data is None:
             return
         # A flag on half of the groups or more is too grave to leave to a column.
         hidden, late = (
             marked & (2 * marked.sum(axis=1, keepdims=True) >= (columns["rows"] > 0).sum())
-            for marked in (hidden_and_closed(self, columns), flag(columns, "few_at_risk"))
+            for marked in (self._hidden(columns), flag(columns, "few_at_risk"))
         )
-        warn_of_hidden(self, columns, hidden, "See the columns `at_least` and `at_most`.")
+        self._warn_of_hidden(columns, hidden, "See the columns `at_least` and `at_most`.")
         if late.any():
             level, group = np.argwhere(late)[0]
             others = f" That holds for {late[level].sum()} groups in all." if late[level].sum() > 1 else ""
             warn_user(
-                f"Few rows or none are at risk early on, so the data cannot tell {name_quantile(self, level, group)}."
-                f"{others} Ask for it given survival to an age `a` at which enough have entered: keep the rows whose "
-                "value exceeds `a`, fit `value - a` with `entry` as `(entry - a).clip(0)`, and add `a` to the answer."
+                f"Few rows or none are at risk early on, so the data cannot tell {self._name(level, group)}.{others} "
+                "Ask for it given survival to an age `a` at which enough have entered: keep the rows whose value "
+                "exceeds `a`, fit `value - a` with `entry` as `(entry - a).clip(0)`, and add `a` to the answer."
             )
 
     def warn_of_thresholds(self, columns: Columns, thresholds: Floats) -> None:
         least, most = bounds_of(columns)
         is_beyond = (thresholds.max(axis=0) >= least) | (thresholds.min(axis=0) < most)
         advice = "So does this probability. Pass `flags=True` to see which are affected."
-        warn_of_hidden(self, columns, hidden_and_closed(self, columns) & is_beyond, advice)
+        self._warn_of_hidden(columns, self._hidden(columns) & is_beyond, advice)
         warn_of_open_thresholds(columns, self.reach, thresholds)
+
+    def chance_greater(self, a: Any, b: Any) -> Floats:
+        """By level, the probability that the quantile of group ``a`` is strictly greater than that of ``b``."""
+        named = {"a": self.members(a, "a"), "b": self.members(b, "b")}
+        for argument, members in named.items():
+            if len(members) > 1:
+                names = list(self.group_columns)
+                raise ValueError(
+                    f"`{argument}` fits {len(members)} groups. Give a value for each of {names}."
+                )
+        self.check_joint()
+        distinct, (first, second) = np.unique(np.concatenate(list(named.values())), return_inverse=True)
+        pair = self.take(distinct)
+        columns = pair.estimates(USUAL_PROB)
+        hidden, borrowed = pair._hidden(columns), flag(columns, "prior_driven").any(axis=0)
+        pair._warn_of_hidden(columns, hidden, "This probability may rest on it too.")
+        if np.isinf([columns["lower"], columns["upper"]]).any():
+            sides = sides_of(pair, USUAL_PROB, np.random.default_rng(0))
+            return sides.take(slice(None), first).chance_greater(sides.take(slice(None), second))
+        if borrowed.any() and not hidden.any():
+            warn_user(
+                f"This probability rests on the prior or on other groups more than on the rows of "
+                f"{' and '.join(map(repr, pair.groups[borrowed].tolist()))}. See the flags in `summary`."
+            )
+        if pair.draws is not None:
+            return (pair.draws[..., first] > pair.draws[..., second]).mean(axis=(0, 1))
+        assert pair.table is not None
+        chances = pair.table[:, first, 1:] * pair.table[:, second, :-1].cumsum(axis=1)
+        return np.minimum(chances.sum(axis=1), 1.0) * (first != second)
 
     def chance_above(self, thresholds: Floats) -> Floats:
         reach = self.reach
@@ -170,11 +210,7 @@ class GroupQuantiles(Posterior, Quantiles):
 
     def places(self, level: int, rng: Generator) -> list[NDArray[Any]]:
         self.check_joint()
-        if self.draws is None:
-            assert self.table is not None
-            cells = stratified_cells(self.table[level], rng)
-        else:
-            cells = self.draws[:, :, level].reshape(-1, len(self.groups)).T
+        cells = self.samples(level, rng)
         if self.support is None:
             return [pd.DataFrame(cells).rank(method="dense").to_numpy(np.int64)]
         reach = self.reach.take(level).by_draw
@@ -195,8 +231,7 @@ class GroupQuantiles(Posterior, Quantiles):
     def spread(self, ci_prob: float) -> tuple[pd.Index, Columns]:
         if len(self.groups) < 2:
             raise ValueError("There is only one group, so nothing can differ between groups.")
-        some = spread_out(np.arange(len(self.groups)), ENOUGH_DRAWS)
-        side = sides_of(self.take(some), ci_prob, np.random.default_rng(0))
+        side = sides_of(self.thinned(), ci_prob, np.random.default_rng(0))
 
         def half_range(high: Floats, low: Floats) -> Floats:
             [top] = percentiles(high.swapaxes(1, 2), [ndtr(1)])
@@ -209,14 +244,7 @@ class GroupQuantiles(Posterior, Quantiles):
         return pd.Index([self.index.name], name="between"), columns
 
     def shares(self, thresholds: Floats, tail: float, rng: Generator) -> tuple[Labelled, Columns]:
-        whole, n_fitted = self.whole, len(self.groups)
-        data = whole.require_data("`exceedance`")
-        parts = [group_shares(self, thresholds[:, :n_fitted], tail, rng)] if n_fitted else []
-        if self.new_groups:
-            parts.append(new_group_shares(whole, thresholds[:, n_fitted:], tail, rng))
-        columns = without_needless(join_blocks(parts), data)
-        if len(self.levels) == 1:
-            del columns["from_level"]
+        columns = group_shares(self, thresholds, tail, rng)
         return replace(self.with_new_groups, levels=self.levels[:1], by_level=False), columns
 
     def centiles(self, new_data: Table, tail: float, rng: Generator) -> tuple[pd.Index, Columns]:

@@ -25,7 +25,7 @@ from pymc_quantile.results.blocks import (
     sums_onward,
 )
 from pymc_quantile.results.empirical import FEW, cdf_bounds, few_at_risk, real_rows, row_counts
-from pymc_quantile.results.estimates import describe
+from pymc_quantile.results.estimates import describe, without_needless
 from pymc_quantile.results.open_ends import LastRows, late_until, scale_limits
 from pymc_quantile.results.posterior import Posterior, shares_above
 from pymc_quantile.results.selection import find_groups, read_new_values
@@ -50,8 +50,7 @@ def _describe(draws: Floats, weights: Floats, tail: float) -> Columns:
     """Groups by draws; each row of weights sums to 1."""
     order = draws.argsort(axis=1)
     through = np.take_along_axis(weights, order, axis=1).cumsum(axis=1)[:, :-1]
-    rows = np.arange(len(draws))
-    mean = (draws * weights).sum(axis=1)
+    rows, mean = np.arange(len(draws)), (draws * weights).sum(axis=1)
     columns = {"mean": mean, "sd": np.sqrt((weights * (draws - mean[:, None]) ** 2).sum(axis=1))}
     for name, share in {"median": 0.5, "lower": tail, "upper": 1 - tail}.items():
         columns[name] = draws[rows, order[rows, (through < share).sum(axis=1)]]
@@ -202,9 +201,8 @@ class _OpenShares:
         return self.estimates(estimate, groups, above, limits)
 
 
-def group_shares(posterior: Posterior, thresholds: Floats, tail: float, rng: Generator) -> Columns:
-    """(threshold, 1, group) columns."""
-    table = _OpenShares(posterior, tail)
+def _of_fitted_groups(table: _OpenShares, thresholds: Floats, rng: Generator) -> Columns:
+    posterior, tail = table.posterior, table.tail
     # Weighting costs draws, so a few groups get more: as many as one working array takes.
     size = int(np.clip(BLOCK_SIZE // (4 * len(posterior.groups)), FEWER_DRAWS, MOST_DRAWS))
 
@@ -225,9 +223,8 @@ def group_shares(posterior: Posterior, thresholds: Floats, tail: float, rng: Gen
         return join_blocks(map_in_threads(answer, zip(blocks, seeds, strict=True), available_cores()))
 
 
-def new_group_shares(posterior: Posterior, thresholds: Floats, tail: float, rng: Generator) -> Columns:
-    """The same for new groups, from draws of their θ."""
-    table, limits = _OpenShares(posterior, tail), thresholds.ravel()
+def _of_new_groups(table: _OpenShares, thresholds: Floats, rng: Generator) -> Columns:
+    posterior, limits = table.posterior.whole, thresholds.ravel()
     samples = pick_samples(posterior, ENOUGH_DRAWS, rng)
     theta = np.array([theta_of_new_group(posterior, at, samples, rng) for at in range(len(posterior.levels))])
     found = table.from_theta(theta, np.full(len(limits), -1), table.above(limits), limits)
@@ -235,6 +232,19 @@ def new_group_shares(posterior: Posterior, thresholds: Floats, tail: float, rng:
     flags = {"prior_driven": True, "in_bucket": False, "few_at_risk": False}
     found |= {name: np.full(len(limits), own) for name, own in (unseen | flags).items()}
     return {name: part.reshape(len(thresholds), 1, -1) for name, part in found.items()}
+
+
+def group_shares(posterior: Posterior, thresholds: Floats, tail: float, rng: Generator) -> Columns:
+    """(threshold, 1, group) columns. Thresholds after those of the fitted groups are for new ones."""
+    data, table = posterior.whole.require_data("`exceedance`"), _OpenShares(posterior, tail)
+    fitted, new = np.hsplit(thresholds, [len(posterior.groups)])
+    parts = [_of_fitted_groups(table, fitted, rng)] if fitted.size else []
+    if new.size:
+        parts.append(_of_new_groups(table, new, rng))
+    columns = without_needless(join_blocks(parts), data)
+    if len(posterior.levels) == 1:
+        del columns["from_level"]
+    return columns
 
 
 def _positions(posterior: Posterior, new_data: Table) -> Ints:

@@ -11,7 +11,7 @@ from numpy.random import Generator
 from pymc_quantile.core.compiled import Floats, Ints
 from pymc_quantile.data.grouping import as_categorical
 from pymc_quantile.formulas.columns import pattern_codes
-from pymc_quantile.results.blocks import ENOUGH_DRAWS, MOST_DRAWS, ROUNDING, blocks_of, stratified_cells
+from pymc_quantile.results.blocks import ENOUGH_DRAWS, MOST_DRAWS, ROUNDING, blocks_of
 from pymc_quantile.results.coupling import bridge_correlation, couple
 from pymc_quantile.results.estimates import bounds_of, flagged_estimates, order_statistic, tail_probability
 from pymc_quantile.results.posterior import Posterior, point_mass_shares
@@ -40,11 +40,7 @@ def _spread(posterior: Posterior, cells: Ints, rng: Generator) -> Floats:
 
 def sides_of(posterior: Posterior, ci_prob: float, rng: Generator) -> Side:
     """Every level and group, with joint draws."""
-    if posterior.draws is None:
-        assert posterior.table is not None
-        draws = np.array([stratified_cells(table, rng) for table in posterior.table], np.int64)
-    else:
-        draws = np.moveaxis(posterior.draws.reshape(-1, *posterior.draws.shape[2:]), 0, -1)
+    draws = np.array([posterior.samples(level, rng) for level in range(len(posterior.levels))])
     if posterior.support is None:
         points = values = draws.astype(np.float64)
     else:

@@ -17,8 +17,8 @@ from pymc_quantile.data.reading.faults import show
 from pymc_quantile.formulas.columns import pattern_codes
 from pymc_quantile.idata.regression_table import Level, RegressionTable
 from pymc_quantile.results.blocks import ENOUGH_DRAWS, blocks_of, spread_out
-from pymc_quantile.results.empirical import FEW
-from pymc_quantile.results.open_ends import USUAL_TAIL, rows_needed
+from pymc_quantile.results.empirical import FEW, USUAL_TAIL
+from pymc_quantile.results.open_ends import rows_needed
 
 # On columns that are scaled to 1, less than this is rounding error.
 _NEGLIGIBLE = 1e-6

@@ -17,8 +17,9 @@ from pymc_quantile.data.reading.faults import show
 from pymc_quantile.formulas.columns import read_new_rows
 from pymc_quantile.results.blocks import ENOUGH_DRAWS, FEWER_DRAWS, Columns, blocks_of, draws_for, join_blocks
 from pymc_quantile.results.coupling import couple_values
+from pymc_quantile.results.empirical import USUAL_TAIL
 from pymc_quantile.results.estimates import describe, tail_probability
-from pymc_quantile.results.open_ends import USUAL_TAIL, Reach, warn_of_open_thresholds, with_open_ends
+from pymc_quantile.results.open_ends import Reach, warn_of_open_thresholds, with_open_ends
 from pymc_quantile.results.quantiles import Comparison, Labelled, Quantiles, Question, Side
 from pymc_quantile.results.regression.checks import pattern_checks
 from pymc_quantile.results.regression.distributions import draw_centiles, draw_shares, draw_values, own_shares
