@@ -11,9 +11,7 @@ from pymc_quantile.core.intervals import Intervals
 from pymc_quantile.data.reading.faults import name_groups
 from pymc_quantile.data.tabulation import CensoredRows, Tabulation
 
-NOT_IMPUTED = (
-    "`impute=True` cannot be combined with `survey_weight`, `cluster` or `strata`. Leave `impute` out."
-)
+NOT_IMPUTED = "`impute=True` cannot be combined with `survey_weight`, `cluster` or `strata`. Leave it out."
 
 
 def _entered(data: Tabulation) -> NDArray[Any]:
@@ -67,16 +65,6 @@ def count_rows(data: Tabulation, chosen: Mask, cells: Ints) -> NDArray[Any] | in
     return out
 
 
-def _check_entries(data: Tabulation, counts: GroupCounts) -> None:
-    """From each cell up, no more rows can have entered than there are."""
-    at_risk = (counts.exact + counts.right + counts.opened - counts.entered)[:, :0:-1].cumsum(axis=1)
-    if (refused := (at_risk < -1e-9 * counts.n_rows[:, None]).any(axis=1)).any():
-        raise ValueError(
-            f"Some rows of {name_groups(data.groups[refused])} may lie below their own `entry`. "
-            "Give each such row its entry as its lower bound."
-        )
-
-
 def group_counts(data: Tabulation, impute: bool = False) -> tuple[GroupCounts, CensoredRows]:
     """The counts, and the rows of `sampled_groups` in the order of their groups.
 
@@ -103,7 +91,13 @@ def group_counts(data: Tabulation, impute: bool = False) -> tuple[GroupCounts, C
         entered=_entered(data),
     )
     if counts.entered.any():
-        _check_entries(data, counts)
+        # From each cell up, no more rows can have entered than there are.
+        at_risk = (counts.exact + counts.right + counts.opened - counts.entered)[:, :0:-1].cumsum(axis=1)
+        if (refused := (at_risk < -1e-9 * counts.n_rows[:, None]).any(axis=1)).any():
+            raise ValueError(
+                f"Some rows of {name_groups(data.groups[refused])} may lie below their own `entry`. "
+                "Give each such row its entry as its lower bound."
+            )
     latent = np.flatnonzero(is_latent)
     latent = latent[np.argsort(rows.group[latent], kind="stable")]
     return counts, rows.take(latent)

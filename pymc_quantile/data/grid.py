@@ -88,9 +88,7 @@ def choose_support(amounts: Amounts, *, size: int | None = None, n_groups: int |
     """
     values, rows = Points.of(*map(np.append, amounts.exact, amounts.bounds))
     if not len(values) or np.abs(values).max() > _LARGEST_VALUE:
-        raise ValueError(
-            f"A support needs values below {_LARGEST_VALUE:.0e}. Rescale them, or pass `support`."
-        )
+        raise ValueError(f"Values must be below {_LARGEST_VALUE:.0e}. Rescale them, or pass `support`.")
     # However many rows an interval holds, they say nothing of where inside it a quantile lies.
     n_rows = amounts.exact.rows.sum() if amounts.has_intervals else rows.sum()
     size, most_own = (size, size) if size else _default_sizes(n_rows, n_groups)
@@ -158,9 +156,8 @@ def _on_continuous_scale(
     masses = np.union1d(masses, exact.values[exact.values == grid[0]])
     bounds = _common_bounds(amounts.bounds, size)
     bounds = np.union1d(bounds, _common_bounds(amounts.entries, max(size - 2 * len(bounds), 2)))
-    points = _with_edges_on(
-        _with_points_on(grid, masses, np.unique([*values, *bounds, *masses])), bounds, masses
-    )
+    with_masses = _with_points_on(grid, masses, np.unique([*values, *bounds, *masses]))
+    points = _with_edges_on(with_masses, bounds, masses)
     return points[points >= grid[0]] + 0.0, True, masses
 
 

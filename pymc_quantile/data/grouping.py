@@ -17,18 +17,9 @@ from numpy.typing import NDArray
 from pymc_quantile.aliases import ColumnLike, Table
 from pymc_quantile.core.compiled import Ints
 from pymc_quantile.data.reading.batches import as_lazy, collect
-from pymc_quantile.data.reading.columns import check_name, gather, group_parts, table_columns
+from pymc_quantile.data.reading.columns import Column, OwnType, check_name, gather, group_parts, table_columns
 from pymc_quantile.data.reading.faults import count_of, show, show_some
-from pymc_quantile.data.reading.labels import (
-    ONLY_GROUP,
-    as_key,
-    as_text,
-    combine_keys,
-    in_order,
-    label_doubts,
-    read_keys,
-)
-from pymc_quantile.data.reading.series import Column, OwnType
+from pymc_quantile.data.reading.labels import as_key, as_text, combine_keys, in_order, label_doubts, read_keys
 from pymc_quantile.warning import warn_user
 
 # Dimensions and variables of the models and their results.
@@ -64,9 +55,7 @@ def _as_labels(keys: Sequence[Any]) -> NDArray[Any]:
     if len(set(texts)) < len(texts):
         text = Counter(texts).most_common(1)[0][0]
         twins = [key for key in keys if as_text(key) == text]
-        raise ValueError(
-            f"The labels {show_some(twins)} differ only in type. Convert all to text, or to numbers."
-        )
+        raise ValueError(f"The labels {show_some(twins)} differ only in type. Convert all to one type.")
     return np.array(texts, dtype=str)
 
 
@@ -125,7 +114,7 @@ def arrange_groups(found: Collection[Hashable], groups: Any, types: Sequence[Own
     given = _given_keys(groups)
     if not types and len(given) != 1:
         raise TypeError("`groups` lists the labels, but `group=` must also say which column holds them.")
-    meant = _as_found(given, keys, len(types)) if types else [ONLY_GROUP]
+    meant = _as_found(given, keys, len(types)) if types else keys
     position = {key: place for place, key in enumerate(meant)}
     if repeated := [key for key, n in Counter(meant).items() if n > 1]:
         raise ValueError(f"`groups` must name each group once, but repeats {show_some(repeated)}.")
@@ -155,10 +144,8 @@ def grouping_table(groups: Groups, names: list[Hashable | None], types: Sequence
     for place, (name, keys, own_type) in enumerate(zip(names, columns, types, strict=True)):
         column = pd.Series(pd.Index(list(keys), tupleize_cols=False))
         if isinstance(own_type, pd.CategoricalDtype):
-            order = in_own_order(set(keys) - {None}, [own_type])
-            column = column.astype(
-                pd.CategoricalDtype(pd.Index(order, tupleize_cols=False), own_type.ordered)
-            )
+            order = pd.Index(in_own_order(set(keys) - {None}, [own_type]), tupleize_cols=False)
+            column = column.astype(pd.CategoricalDtype(order, own_type.ordered))
         elif own_type is float and column.dtype.kind == "i":
             column = column.astype(float)
         unnamed = f"group_{place}" if len(names) > 1 else "group"
@@ -181,9 +168,7 @@ def grouping_from_labels(labels: NDArray[Any], group_dim: str) -> pd.DataFrame:
     if group_dim == "group" and labels.dtype.kind in "UOT":
         rows = [_split(str(label)) for label in labels]
         if len(set(map(len, rows))) == 1 and len(rows[0]) > 1:
-            return pd.DataFrame(
-                {f"group_{place}": _read_back(texts) for place, texts in pd.DataFrame(rows).items()}
-            )
+            return pd.DataFrame(rows).apply(_read_back).add_prefix("group_")
     return pd.DataFrame({group_dim: labels})
 
 

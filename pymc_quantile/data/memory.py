@@ -7,9 +7,7 @@ from contextlib import contextmanager
 from numbers import Real
 
 DEFAULT_MEMORY_LIMIT = "4 GB"
-
 MemoryLimit = float | str | None
-
 _PREFIXES = ("", "k", "m", "g", "t")
 _SIZE = re.compile(r"\s*(\d+\.?\d*|\.\d+)\s*(?:([kmgt])(i?))?b?\s*", re.IGNORECASE)
 
@@ -29,9 +27,7 @@ def limit_in_bytes(limit: MemoryLimit) -> float:
     elif isinstance(limit, Real) and not isinstance(limit, bool):
         size = float(limit)
     if not size > 0:
-        raise ValueError(
-            f"`memory_limit` must be a positive number of bytes, text such as '8 GB', or None; got {limit!r}."
-        )
+        raise ValueError(f"`memory_limit` must be a size, such as 8e9 or '8 GB', or None; got {limit!r}.")
     return size
 
 

@@ -37,9 +37,7 @@ def check_noise(noise: Distribution, given: set[str], is_lazy: bool) -> None:
     if extra := sorted(given & {"entry", "survey_weight", "strata", "cluster", "cumulative"}):
         raise TypeError(f"`{extra[0]}` cannot be combined with noisy readings.")
     if is_lazy:
-        raise TypeError(
-            "Noisy readings are kept row by row, so a lazy table of them must be collected first."
-        )
+        raise TypeError("Noisy readings are kept row by row, so a lazy table must be collected first.")
 
 
 def read_matrix(likelihood: Any, given: set[str], support: GivenPoints | int | None) -> Floats:
@@ -135,9 +133,7 @@ def noisy_rows(
     problem = f"`{argument}` gives a negative, infinite or missing likelihood"
     faults.add(counted & ~valid, problem, "Give densities or probabilities, not their logarithms.")
     problem = f"`{argument}` gives zero likelihood to every support point"
-    faults.add(
-        counted & valid & ~matrix.any(axis=1), problem, "Widen or refine `support`, or check the noise."
-    )
+    faults.add(counted & valid & ~matrix.any(axis=1), problem, "Widen or refine `support`.")
     kept = np.flatnonzero(counted)
     matrix = np.ascontiguousarray(matrix[kept])
     first = np.argmax(matrix > 0, axis=1)

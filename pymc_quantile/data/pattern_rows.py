@@ -25,9 +25,8 @@ class PatternRows(NamedTuple):
 
     def mapped(self, function: Callable[[Floats], Floats]) -> "PatternRows":
         """With a rising function of every bound."""
-        return self._replace(
-            lower=function(self.lower), upper=function(self.upper), entry=function(self.entry)
-        )
+        lower, upper, entry = map(function, (self.lower, self.upper, self.entry))
+        return self._replace(lower=lower, upper=upper, entry=entry)
 
     def moved(self, by: Floats) -> "PatternRows":
         return self.mapped(lambda bound: bound - by)

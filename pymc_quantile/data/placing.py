@@ -55,14 +55,10 @@ def _place(rows: Rows, support: Support, faults: Faults) -> tuple[Ints, Ints, In
         floor, ceiling = points + nudge - slack, points + nudge + slack
     if (censored := counted & ~exact).any():
         last = first.copy()
-        lower, upper = rows.lower[censored], rows.upper[censored]
-        strict_lower, strict_upper = rows.strict_lower[censored], rows.strict_upper[censored]
-        first[censored] = np.where(
-            strict_lower, floor.searchsorted(lower, "right"), ceiling.searchsorted(lower)
-        )
-        last[censored] = (
-            np.where(strict_upper, ceiling.searchsorted(upper), floor.searchsorted(upper, "right")) - 1
-        )
+        lower, strict = rows.lower[censored], rows.strict_lower[censored]
+        first[censored] = np.where(strict, floor.searchsorted(lower, "right"), ceiling.searchsorted(lower))
+        upper, strict = rows.upper[censored], rows.strict_upper[censored]
+        last[censored] = np.where(strict, ceiling.searchsorted(upper), floor.searchsorted(upper, "right")) - 1
         empty = first > last
         if support.is_given:
             faults.add(empty, f"the censoring interval holds no point of {extent}", remedy, rows.describe)

@@ -11,11 +11,9 @@ from numpy.typing import ArrayLike, NDArray
 
 from pymc_quantile.data.grid import Amounts, Points, choose_support, point_masses_among
 from pymc_quantile.data.memory import MemoryLimit, check_memory
-from pymc_quantile.data.reading.durations import NANOSECONDS, choose_unit
-from pymc_quantile.data.reading.entries import read_entries
-from pymc_quantile.data.reading.rows import Rows
-from pymc_quantile.data.reading.series import LARGEST_EXACT_INTEGER, Column
-from pymc_quantile.data.reading.text import Notation
+from pymc_quantile.data.reading.columns import Column
+from pymc_quantile.data.reading.entries import choose_unit, read_entries
+from pymc_quantile.data.reading.text import LARGEST_EXACT_INTEGER, Notation
 from pymc_quantile.data.sketch import KINDS, Histogram, distinct_points, sketch
 from pymc_quantile.data.tables import CHANGED, OpenTable, Overview
 
@@ -46,9 +44,7 @@ def read_support(support: Any, memory_limit: MemoryLimit) -> GivenPoints | int |
     is_size = isinstance(support, Integral) and int(support) >= 2
     is_list = isinstance(support, Sized) and pd.api.types.is_list_like(support, allow_sets=False)
     if not is_size and not is_list:
-        raise ValueError(
-            f"`support` must be increasing points, or their number (2 or more); got {support!r:.60}."
-        )
+        raise ValueError(f"`support` must be increasing points, or a number from 2 up; got {support!r:.60}.")
     size = int(support) if is_size else len(support)
     check_memory(8 * size, memory_limit, f"a support of {size:,} points", "Use a coarser `support`.")
     if is_size:
@@ -71,61 +67,40 @@ def read_support(support: Any, memory_limit: MemoryLimit) -> GivenPoints | int |
     return GivenPoints(points.astype(np.int64 if is_whole else np.float64), is_duration)
 
 
-def unit_of(overview: Overview, unit: str | None) -> tuple[str | None, float]:
-    """The unit's name, and its size in the terms that the values were read in."""
-    if not overview.is_duration:
-        return unit, 1.0
-    unit = choose_unit(unit, overview.durations)
-    return unit, NANOSECONDS[unit]
-
-
-def given_support(given: GivenPoints, overview: Overview, unit: str | None) -> Support:
-    """The user's points, in the unit of the values."""
+def fixed_support(given: Any, overview: Overview, unit: str | None, is_noisy: bool) -> Support | None:
+    """The values' ordered categories or the user's points, in the unit of the values. None if it must be chosen."""
+    if (categories := overview.categories) is not None:
+        if categories.names and given is not None:
+            raise TypeError("Ordered categories are their own support. Leave `support` out.")
+        # Categories that are numbers give way to anything that says that there are values in between.
+        if categories.names or (given is None and not is_noisy and overview.n_exact == overview.n_counted):
+            points = np.array(categories.points)
+            is_whole = (points == points.round()).all() and np.abs(points).max() <= LARGEST_EXACT_INTEGER
+            return Support(points.astype(np.int64) if is_whole else points, unit, are_categories=True)
+    if not isinstance(given, GivenPoints):
+        return None
     if unit is None and overview.is_duration != given.is_duration:
         durations, numbers = ("`support`", "the values") if given.is_duration else ("the values", "`support`")
         raise ValueError(
             f"There are durations in {durations} but plain numbers in {numbers}. Say what those numbers "
             "count, such as `unit='days'`, or give both as durations."
         )
-    unit, unit_size = unit_of(overview, unit)
+    unit, unit_size = overview.unit(unit)
     if not given.is_duration:
         return Support(given.points, unit, unit_size)
-    unit = choose_unit(unit, None)
-    return Support(given.points / NANOSECONDS[unit], unit, unit_size)
-
-
-def categories_as_support(
-    overview: Overview, unit: str | None, is_free: bool, is_noisy: bool
-) -> Support | None:
-    """Ordered categories are their own support. Those that are numbers give way to anything that says otherwise."""
-    if (categories := overview.categories) is None:
-        return None
-    if categories.names and not is_free:
-        raise TypeError(
-            "The values are ordered categories, which are their own support. Leave `support` out."
-        )
-    if not categories.names and (not is_free or is_noisy or overview.n_exact < overview.n_counted):
-        return None
-    points = np.array(categories.points)
-    is_whole = (points == points.round()).all() and np.abs(points).max() <= LARGEST_EXACT_INTEGER
-    return Support(points.astype(np.int64) if is_whole else points, unit, are_categories=True)
-
-
-def _points_within(kind: str, ranges: Histogram, rows: Rows) -> Histogram:
-    return distinct_points(rows, kind).within(ranges)
+    unit, size = choose_unit(unit, None)
+    return Support(given.points / size, unit, unit_size)
 
 
 def chosen_support(table: OpenTable, size: int | None, n_groups: int) -> Support:
     """Points chosen from the values and bounds that the overview found."""
     overview = table.overview
     if not any(len(histogram.low) for histogram in overview.histograms[:2]):
-        raise ValueError(
-            "No row with a positive weight has a finite value or bound to choose a support from."
-        )
-    unit, unit_size = unit_of(overview, table.conventions.unit)
+        raise ValueError("No row with a positive weight has a finite value or bound. Check the columns.")
+    unit, unit_size = overview.unit(table.conventions.unit)
 
     def count_within(kind: str, ranges: Histogram) -> Histogram:
-        finer = table.summarise(partial(_points_within, kind, ranges))
+        finer = table.summarise(lambda rows: distinct_points(rows, kind).within(ranges))
         if finer.weight.sum() != ranges.weight.sum():
             raise ValueError(CHANGED)
         return finer
@@ -137,10 +112,8 @@ def chosen_support(table: OpenTable, size: int | None, n_groups: int) -> Support
 
     exact, ties = sketched("exact")
     ends = overview.censored_above, overview.censored_below, overview.strictly_below
-    above, below, strictly_below = (float(end / unit_size) if np.isfinite(end) else None for end in ends)
-    amounts = Amounts(
-        exact, ties, sketched("bounds")[0], overview.n_intervals > 0, above, below, strictly_below
-    )
+    finite_ends: Any = (float(end / unit_size) if np.isfinite(end) else None for end in ends)
+    amounts = Amounts(exact, ties, sketched("bounds")[0], overview.n_intervals > 0, *finite_ends)
     if amounts.encloses:
         amounts = amounts._replace(entries=sketched("entries")[0])
     amounts = amounts.tidied()

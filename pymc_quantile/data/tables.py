@@ -1,4 +1,4 @@
-"""Opening a table, in memory or lazy, and the overview of it that is needed before its rows can be counted.
+"""Opening a table, in memory or lazy: its rows, and the overview that is needed before they can be counted.
 
 Each batch of a lazy table is read as a table in memory is, so the answers and the errors are the same. What is kept
 of a batch is a summary, with a method `merge` for the summary of the rows after it, and `compact` to bound its size.
@@ -14,32 +14,30 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from pymc_quantile.aliases import ColumnLike, Table
+from pymc_quantile.core.compiled import Floats, Ints, Mask
 from pymc_quantile.data.reading.batches import as_lazy, collect, column_names, summarise_batches
-from pymc_quantile.data.reading.columns import LABELS, check_name, gather, with_default_value
-from pymc_quantile.data.reading.durations import count_by_unit
-from pymc_quantile.data.reading.entries import Categories, common_categories
+from pymc_quantile.data.reading.columns import LABELS, OwnType, check_name, gather, with_default_value
+from pymc_quantile.data.reading.entries import Categories, choose_unit, count_by_unit
 from pymc_quantile.data.reading.faults import Faults
 from pymc_quantile.data.reading.rows import AMOUNTS, Conventions, Rows, read_rows
-from pymc_quantile.data.reading.series import LARGEST_EXACT_INTEGER, OwnType
+from pymc_quantile.data.reading.text import LARGEST_EXACT_INTEGER
 from pymc_quantile.data.sketch import KINDS, Histogram, distinct_points
-from pymc_quantile.data.units import Units
+from pymc_quantile.data.worth import Units
 from pymc_quantile.warning import warn_user
 
 COLUMN_ARGUMENTS = (*AMOUNTS, "right_censored", "left_censored", "event", "count", "survey_weight", *LABELS)
+_ONE_AMOUNT = Real | Decimal | dt.timedelta | np.timedelta64
 CHANGED = (
     "The lazy table gave other rows when it was read again. It is read several times, so it must not sample at "
     "random, change meanwhile or be a stream. Write it to Parquet files first, and pass a scan of those."
 )
-_UNUSED_BOUND = (
-    "Bounds serve only for rows whose `value` is empty. If the rows are intervals, leave out `value`."
-)
 _UNUSED = {
-    "lower": f"{_UNUSED_BOUND} If it says when each row came under observation, pass it as `entry=`.",
-    "upper": f"{_UNUSED_BOUND} If values were cut off at it, flag those rows with `right_censored=`.",
-    "limit": "No row is a non-detect without a bound of its own. If zeros or small values stand for non-detects, "
-    "set them to 0 and flag them with `left_censored=`. Otherwise leave `limit` out.",
+    "lower": "For intervals, leave out `value`. If it says when each row came under observation, it is `entry=`.",
+    "upper": "For intervals, leave out `value`. If values were cut off at it, flag them with `right_censored=`.",
+    "limit": "If zeros or small values stand for non-detects, set them to 0 and flag them with `left_censored=`.",
 }
 
 
@@ -71,6 +69,10 @@ class Overview(NamedTuple):
         pairs = zip(self._fields, self, later, strict=True)
         return Overview._make(_MERGED_BY.get(name, add)(one, other) for name, one, other in pairs)
 
+    def unit(self, asked: str | None) -> tuple[str | None, float]:
+        """The unit's name, and its size in the terms that the values were read in."""
+        return choose_unit(asked, self.durations) if self.is_duration else (asked, 1.0)
+
     def compact(self) -> "Overview":
         return self._replace(histograms=[histogram.compact() for histogram in self.histograms])
 
@@ -83,7 +85,7 @@ def _common_type(one: OwnType, other: OwnType) -> OwnType:
 
 _MERGED_BY: dict[str, Callable[[Any, Any], Any]] = {
     "faults": Faults.merge,
-    "categories": common_categories,
+    "categories": Categories.common,
     "group_types": lambda one, other: list(map(_common_type, one, other)),
     "histograms": lambda one, other: list(map(Histogram.merge, one, other)),
     **dict.fromkeys(("keys", "unit_keys", "is_duration"), or_),
@@ -113,9 +115,7 @@ def _overview(rows: Rows, with_histograms: bool) -> Overview:
         censored_below=rows.upper[open_below].min(initial=np.inf),
         strictly_below=rows.upper[open_below & rows.strict_upper].min(initial=np.inf),
         is_duration=rows.is_duration,
-        durations=count_by_unit(np.where(np.isinf(rows.upper), rows.lower, rows.upper), rows.weight)
-        if rows.is_duration
-        else 0,
+        durations=count_by_unit(rows.lower, rows.upper, rows.weight) if rows.is_duration else 0,
         histograms=[distinct_points(rows, kind) for kind in KINDS if with_histograms],
     )
 
@@ -133,9 +133,7 @@ def _check_together(given: set[str], cumulative: bool) -> None:
         )
 
 
-def _summarise_batch(
-    arguments: dict[str, Any], conventions: Conventions, summarise: Any, batch: Table
-) -> Any:
+def _summarise(arguments: dict[str, Any], conventions: Conventions, summarise: Any, batch: Table) -> Any:
     return summarise(read_rows(gather(batch, arguments), conventions)).compact()
 
 
@@ -146,21 +144,14 @@ class OpenTable:
     """
 
     def __init__(
-        self,
-        frame: Table,
-        named: dict[str, ColumnLike],
-        conventions: Conventions,
-        with_histograms: bool = False,
-        n_matrix_rows: int | None = None,
+        self, frame: Table, named: dict[str, Any], conventions: Conventions, with_histograms: bool = False
     ) -> None:
         self.arguments = {argument: given for argument, given in named.items() if given is not None}
         self.conventions = conventions
         _check_together(set(self.arguments), conventions.cumulative)
         for argument in ("limit", "entry"):
             given = self.arguments.get(argument)
-            if isinstance(given, Real | Decimal | dt.timedelta | np.timedelta64) and not isinstance(
-                given, bool
-            ):
+            if isinstance(given, _ONE_AMOUNT) and not isinstance(given, bool):
                 conventions.shared[argument] = self.arguments.pop(argument)
         self.lazy = as_lazy(frame)
         if self.lazy is not None and conventions.cumulative:
@@ -169,7 +160,7 @@ class OpenTable:
         elif self.lazy is not None:
             self._names = self._lazy_names()
             frame = {name: [] for name in self._names}
-        self.columns = gather(frame, self.arguments, None, n_matrix_rows)
+        self.columns = gather(frame, self.arguments)
         self.rows = read_rows(self.columns, conventions)
         self.overview: Overview = self.summarise(partial(_overview, with_histograms=with_histograms))
         self._check_overview()
@@ -184,9 +175,7 @@ class OpenTable:
             are_several = argument in LABELS and isinstance(given, list | tuple)
             for name in given if are_several else [given]:
                 if not isinstance(name, str):
-                    raise TypeError(
-                        f"With a lazy table, `{argument}` must name a column. Add it to the table."
-                    )
+                    raise TypeError(f"With a lazy table, `{argument}` must name a column. Add one for it.")
                 check_name(name, names, argument)
                 wanted.append(name)
             if are_several:
@@ -197,7 +186,7 @@ class OpenTable:
         """One summary of all rows. For a lazy table it takes a pass over the columns."""
         if self.lazy is None:
             return summarise(self.rows)
-        of_batch = partial(_summarise_batch, self.arguments, self.conventions, summarise)
+        of_batch = partial(_summarise, self.arguments, self.conventions, summarise)
         return summarise_batches(self.lazy, self._names, of_batch)
 
     def _check_overview(self) -> None:
@@ -213,11 +202,49 @@ class OpenTable:
                 f"`count` adds up to {overview.total_weight:.3g}, more than can be counted exactly (2**53). It "
                 "must count observed values; sampling weights go to `survey_weight=`."
             )
-        if unused := sorted(faults.seen["ignored"] - faults.seen["used"]):
-            raise ValueError(
-                "\n".join(f"`{argument}` has no effect. {_UNUSED[argument]}" for argument in unused)
-            )
+        if name := min(faults.seen["ignored"] - faults.seen["used"], default=None):
+            raise ValueError(f"`{name}` has no effect, as every row has its own value. {_UNUSED[name]}")
         if not overview.n_negative:
             faults.refuse(index, "at zero")
         if dropped:
             warn_user(f"Dropped {overview.n_dropped:,} of {faults.n_rows:,} rows. {dropped}")
+
+
+class TableRows(NamedTuple):
+    """One entry for each row of the table, in its order."""
+
+    lower: Floats  # equal to `upper` for an exact value, and infinite for an open side
+    upper: Floats
+    strict_lower: Mask
+    strict_upper: Mask
+    entry: Floats  # -inf without delayed entry
+    weight: NDArray[Any]  # `repeats` times any survey weight
+    repeats: Ints  # how many values the row stands for; 0 if it was dropped
+    is_survey: bool
+    unit: str | None
+    support_names: tuple[str, ...] | None  # of ordered categories, whose values are their positions
+    n_dropped: int
+    cluster: Ints | None  # numbered from 0, and -1 for a row that was dropped
+    stratum: Ints | None  # likewise
+
+
+def read_table(frame: Table, value: ColumnLike = None, group: ColumnLike = None, **options: Any) -> TableRows:
+    """Read a table in memory. ``options`` are the keywords of `tabulate` that say what the rows hold."""
+    named = {name: options.pop(name, None) for name in COLUMN_ARGUMENTS} | {"value": value, "group": group}
+    table = OpenTable(frame, named, Conventions(**options))
+    if table.lazy is not None:
+        raise TypeError("This model needs the rows one by one, so a lazy table must be collected first.")
+    unit, unit_size = table.overview.unit(table.conventions.unit)
+    rows = table.rows.in_units_of(unit_size)
+    cluster = stratum = None
+    if (units := table.units) is not None:
+        place = units.positions(rows.unit_keys)[rows.unit]
+        cluster = place if units.are_clusters else None
+        stratum = None if named["strata"] is None else np.append(units.stratum, -1)[place]
+        if not units.are_clusters:
+            units.check_sizes(np.bincount(units.stratum[place], rows.weight), "row")
+    bounds = rows.lower, rows.upper, rows.strict_lower, rows.strict_upper
+    entry = np.full(len(rows.lower), -np.inf) if rows.entry is None else rows.entry
+    weights = rows.mass, rows.weight, rows.survey_weight is not None
+    names = rows.categories.names if rows.categories else None
+    return TableRows(*bounds, entry, *weights, unit, names, table.overview.n_dropped, cluster, stratum)

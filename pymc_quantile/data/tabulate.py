@@ -19,14 +19,7 @@ from pymc_quantile.data.placing import sum_by_unit, tally_table
 from pymc_quantile.data.reading.batches import as_lazy
 from pymc_quantile.data.reading.faults import Faults, count_of, show
 from pymc_quantile.data.reading.rows import Conventions
-from pymc_quantile.data.support import (
-    GivenPoints,
-    Support,
-    categories_as_support,
-    chosen_support,
-    given_support,
-    read_support,
-)
+from pymc_quantile.data.support import GivenPoints, Support, chosen_support, fixed_support, read_support
 from pymc_quantile.data.tables import COLUMN_ARGUMENTS, OpenTable
 from pymc_quantile.data.tabulation import CensoredRows, Tabulation
 from pymc_quantile.data.worth import estimate_worth
@@ -147,9 +140,7 @@ def tabulate(
     >>> list(data.coords)
     ['player', 'support']
     """
-    named = {
-        name: given for name, given in locals().items() if name in COLUMN_ARGUMENTS and given is not None
-    }
+    named = {name: own for name, own in locals().items() if name in COLUMN_ARGUMENTS and own is not None}
     refuse_unknown("tabulate", unknown, TABLE_KEYWORDS, {})
     conventions = Conventions(bounds, parse_text, cumulative, drop_missing, decimal, thousands, unit)
     memory.limit_in_bytes(memory_limit)
@@ -158,8 +149,8 @@ def tabulate(
         check_noise(noise, {*named, "cumulative"} if cumulative else set(named), as_lazy(frame) is not None)
     if likelihood is not None:
         likelihood = read_matrix(likelihood, set(named) if noise is None else {"noise"}, wanted)
-    n_matrix_rows = None if likelihood is None else len(likelihood)
-    table = OpenTable(frame, named, conventions, not isinstance(wanted, GivenPoints), n_matrix_rows)
+        named["likelihood"] = range(len(likelihood))  # Its rows must pair up with those of the columns.
+    table = OpenTable(frame, named, conventions, with_histograms=not isinstance(wanted, GivenPoints))
     overview, columns = table.overview, table.columns
     arranged = arrange_groups(overview.keys, groups, overview.group_types)
     n_groups = len(arranged.labels)
@@ -169,9 +160,7 @@ def tabulate(
         remedy = "Use a coarser support, such as `support=50`, or take fewer groups at a time."
         memory.check_memory(8 * (1 + (entry is not None)) * n_groups * n_cells, memory_limit, what, remedy)
         what = f"the likelihoods of {count_of(columns.n_rows, 'noisy reading')} on {n_cells:,} support points"
-        remedy = (
-            "Use a coarser support, or round the readings and give each distinct one once, with a `count`."
-        )
+        remedy = "Use a coarser support, or round the readings and give each once, with a `count`."
         memory.check_memory(8 * (noise is not None) * columns.n_rows * n_cells, memory_limit, what, remedy)
 
     def counted_on(points: Support) -> Tabulation:
@@ -180,11 +169,10 @@ def tabulate(
             return _of_noisy_readings(table, arranged, points, noise, likelihood)
         return _of_values(table, arranged, points)
 
-    if own := categories_as_support(overview, unit, wanted is None, is_noisy):
-        data = counted_on(own)
-    elif isinstance(wanted, GivenPoints):
-        data = counted_on(given_support(wanted, overview, unit))
+    if points := fixed_support(wanted, overview, unit, is_noisy):
+        data = counted_on(points)
     else:
+        assert not isinstance(wanted, GivenPoints)
         check_room(wanted or 0)
         data = counted_on(points := chosen_support(table, wanted, n_groups))
         is_default_grid = wanted is None and points.binned and data.n_surveyed is None
@@ -245,7 +233,6 @@ def _of_values(table: OpenTable, groups: Groups, support: Support) -> Tabulation
         data = data.scaled(np.divide(weights, squares, out=np.zeros_like(weights), where=squares > 0))
         data = replace(data, n_surveyed=n_rows.round().astype(np.int64), weights=weights)
     if table.units is not None and table.overview.n_counted:
-        data = replace(
-            data, worth=estimate_worth(sum_by_unit(by_unit), table.units, counts.shape)
-        ).for_levels(0.5)
+        worth = estimate_worth(sum_by_unit(by_unit), table.units, counts.shape)
+        data = replace(data, worth=worth).for_levels(0.5)
     return data

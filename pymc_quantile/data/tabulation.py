@@ -22,34 +22,21 @@ def _no_rows() -> Ints:
 
 @dataclass(frozen=True, eq=False)
 class CensoredRows:
-    """Rows whose value is known only to lie in the cells ``first..last``, both included.
+    """Rows whose value is known only to lie in the cells ``first..last``, both included."""
 
-    Attributes
-    ----------
-    group, first, last, weight : ndarray of int
-        For each row: its group's position, its first and last cell, and how many values it stands for.
-        Survey weights are floats.
-    label : ndarray
-        Each row's label in the user's table.
-    likelihood : ndarray or None
-        For noisy readings, rows by support: the reading's density given each true value.
-    """
-
-    group: Ints = field(default_factory=_no_rows)
+    group: Ints = field(default_factory=_no_rows)  # its position
     first: Ints = field(default_factory=_no_rows)
     last: Ints = field(default_factory=_no_rows)
-    weight: NDArray[Any] = field(default_factory=_no_rows)
-    label: NDArray[Any] = field(default_factory=_no_rows)
-    likelihood: Floats | None = None
+    weight: NDArray[Any] = field(default_factory=_no_rows)  # how many values it stands for
+    label: NDArray[Any] = field(default_factory=_no_rows)  # in the user's table
+    likelihood: Floats | None = None  # of noisy readings, rows by support
 
     def __len__(self) -> int:
         return len(self.group)
 
     def take(self, rows: NDArray[Any]) -> "CensoredRows":
         """Select rows by position or mask."""
-        likelihood = None if self.likelihood is None else self.likelihood[rows]
-        columns = self.group, self.first, self.last, self.weight, self.label
-        return CensoredRows(*(column[rows] for column in columns), likelihood=likelihood)  # type: ignore[misc]
+        return replace(self, **{name: own[rows] for name, own in vars(self).items() if own is not None})
 
     def cell_weights(self, n_cells: int) -> Floats:
         """Rows by cells: the likelihood of what was seen, given each true value."""
@@ -182,16 +169,14 @@ class Tabulation:
         new_position = np.full(len(self.groups), -1)
         new_position[positions] = np.arange(len(groups))
         rows = self.censored.take(np.flatnonzero((new_position >= 0)[self.censored.group]))
+        by_group = {name: getattr(self, name) for name in ("counts", "entered", "n_surveyed", "weights")}
         return replace(
             self,
-            counts=self.counts[positions],
             groups=groups,
             censored=replace(rows, group=new_position[rows.group]),
-            entered=None if self.entered is None else self.entered[positions],
-            n_surveyed=None if self.n_surveyed is None else self.n_surveyed[positions],
             grouping=None if self.grouping is None else self.grouping.iloc[positions].reset_index(drop=True),
             worth=self.worth and self.worth.take(positions),
-            weights=None if self.weights is None else self.weights[positions],
+            **{name: own[positions] for name, own in by_group.items() if own is not None},
         )
 
     def scaled(self, factor: Floats) -> "Tabulation":
@@ -255,8 +240,7 @@ class Tabulation:
 
         is_right = in_whole_group(rows.last == len(self.support) - 1)
         is_left = in_whole_group(rows.first == 0) & ~is_right
-        right: NDArray[Any] = np.zeros(self.counts.shape, self._count_type)
-        left = np.zeros_like(right)
+        right, left = (np.zeros(self.counts.shape, self._count_type) for _ in range(2))
         np.add.at(right, (rows.group[is_right], rows.first[is_right]), rows.weight[is_right])
         np.add.at(left, (rows.group[is_left], rows.last[is_left]), rows.weight[is_left])
         rest = np.flatnonzero(~is_right & ~is_left)
@@ -271,7 +255,4 @@ class Tabulation:
 def check_tabulation(data: object) -> None:
     """``data`` is a counted table."""
     if not isinstance(data, Tabulation):
-        raise TypeError(
-            f"`data` must be the result of `tabulate`, got {type(data).__name__}. "
-            'Call `tabulate(frame, value="...")` first.'
-        )
+        raise TypeError(f"`data` must be the result of `tabulate`, got {type(data).__name__}. Call it first.")

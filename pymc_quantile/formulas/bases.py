@@ -4,10 +4,11 @@ What each learns is a dict of numbers, from which `evaluate` gives the same colu
 distinct patterns, with ``sizes`` rows each.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
+import scipy  # It loads `interpolate` on first use, which keeps our own import quick.
 from scipy import sparse
 
 from pymc_quantile.core.checks import check_whole
@@ -16,40 +17,35 @@ from pymc_quantile.core.compiled import Floats
 Learned = dict[str, Any]
 # Ruppert (2002) finds that a penalised spline gains nothing from more knots than these, or than a quarter of its rows.
 _SMOOTH_KNOTS = 35
-_MOST_COLUMNS = 200
+_MOST_COLUMNS = 200  # of one spline, whose set-up takes time that grows with their cube
 
 
 def spline_basis(spline: Learned, x: Floats) -> sparse.csr_array:
     """The B-splines at x. Beyond their range they repeat if they are periodic, and otherwise go on straight."""
-    from scipy.interpolate import BSpline
-
     knots, degree = np.array(spline["knots"]), spline["degree"]
     ends = knots[[degree, -degree - 1]]
     if spline["is_periodic"]:
         x = ends[0] + np.mod(x - ends[0], ends[1] - ends[0])
     inside = np.clip(x, *ends)
-    splines = BSpline(knots, np.eye(n_splines := len(knots) - degree - 1), degree)
+    splines = scipy.interpolate.BSpline(knots, np.eye(n_splines := len(knots) - degree - 1), degree)
     slopes = splines(ends, nu=1)
     # A spline that may bend at its ends is wild there, so it goes on along the chord of its outermost stretch.
     if spline.get("has_free_ends"):
         inwards = np.ptp(ends) / n_splines * np.array([1, -1])
         slopes = (splines(ends + inwards) - splines(ends)) / inwards[:, None]
     beyond = sparse.csr_array(np.column_stack([np.minimum(x - ends[0], 0), np.maximum(x - ends[1], 0)]))
-    return sparse.csr_array(BSpline.design_matrix(inside, knots, degree) + beyond @ sparse.csr_array(slopes))
+    return sparse.csr_array(splines.design_matrix(inside, knots, degree) + beyond @ sparse.csr_array(slopes))
 
 
 def evaluate(learned: Learned, x: Floats) -> Floats:
+    coefficients = np.array(learned["coefficients"])
     if "knots" in learned:
-        return spline_basis(learned, x) @ np.array(learned["coefficients"])
+        return spline_basis(learned, x) @ coefficients
     standard = (x - learned["centre"]) / learned["scale"]
-    return np.vander(standard, len(learned["coefficients"]), increasing=True) @ np.array(
-        learned["coefficients"]
-    )
+    return np.vander(standard, len(coefficients), increasing=True) @ coefficients
 
 
-def learned_by(
-    name: str, learn: Callable[..., Learned], x: Floats, sizes: Floats, **settings: Any
-) -> Learned:
+def learned_by(name: str, learn: Callable[..., Any], x: Floats, sizes: Floats, **settings: Any) -> Learned:
     """What ``learn`` finds, in a form that JSON takes."""
     try:
         if not np.ptp(x):
@@ -97,32 +93,25 @@ def _centred(spline: Learned, x: Floats, sizes: Floats, center: bool) -> Learned
     return spline | {"coefficients": spline["coefficients"] @ rest}
 
 
-def _row_quantiles(x: Floats, sizes: Floats, levels: Floats) -> Floats:
-    """What ``np.quantile`` gives once each value is repeated."""
-    order = np.argsort(x)
-    through = np.cumsum(sizes[order])
-    return np.interp(
-        levels * (through[-1] - 1), np.ravel([through - sizes[order], through - 1], "F"), x[order].repeat(2)
-    )
-
-
-def _ends(x: Floats, lower_bound: float | None, upper_bound: float | None) -> tuple[float, float]:
-    return x.min() if lower_bound is None else lower_bound, x.max() if upper_bound is None else upper_bound
-
-
-def _inner_knots(x: Floats, ends: tuple[float, float], n_knots: int | None, given: Any) -> Floats:
-    """The user's knots, or else quantiles of the distinct values."""
-    if given is None:
-        if n_knots is None or n_knots < 0:
-            raise ValueError("give a larger `df`, such as `df=5`, or `knots=[...]`.")
+def _inner_knots(x: Floats, ends: Sequence[float], df: Any, knots: Any, n_more: int, center: bool) -> Floats:
+    """The user's knots, or else quantiles of the distinct values. There are ``n_more`` more splines than knots."""
+    n_knots = np.size(knots) if df is None else check_whole(df, "df") + center - n_more
+    if n_knots < 0:
+        raise ValueError("give a larger `df`, such as `df=5`, or `knots=[...]`.")
+    _check_columns(x, max(n_knots + n_more - 1, 1))
+    if knots is None:
         inside = np.unique(x[(x >= ends[0]) & (x <= ends[1])])
         return np.quantile(inside, np.linspace(0, 1, n_knots + 2)[1:-1])
-    knots = np.sort(np.ravel(given).astype(np.float64))
-    if n_knots not in (None, len(knots)):
+    knots = np.sort(np.ravel(knots).astype(np.float64))
+    if n_knots != len(knots):
         raise ValueError("`df` does not match the knots. Give only one of the two.")
     if ((knots <= ends[0]) | (knots >= ends[1])).any():
         raise ValueError(f"its knots must lie inside the range of the values, {ends[0]:g} to {ends[1]:g}.")
     return knots
+
+
+def _ends(x: Floats, lower_bound: float | None, upper_bound: float | None) -> tuple[float, float]:
+    return x.min() if lower_bound is None else lower_bound, x.max() if upper_bound is None else upper_bound
 
 
 def _bs(
@@ -136,42 +125,34 @@ def _bs(
     upper_bound: float | None = None,
     center: bool = True,
 ) -> Learned:
+    if df is None and knots is None:
+        raise ValueError("give `df`, such as `df=5`, or `knots=[...]`.")
     center = center if intercept is None else not intercept
-    order = check_whole(degree, "degree", 0) + 1
-    ends = _ends(x, lower_bound, upper_bound)
-    n_knots = None if df is None else check_whole(df, "df") + center - order
-    _check_columns(x, order - 1 + (np.size(knots) if n_knots is None else n_knots) or 1)
-    inner = _inner_knots(x, ends, n_knots, knots)
-
-    def with_knots(inner: Floats) -> Learned:
-        every = np.sort([*inner, *ends * order])
-        return {
-            "knots": every,
-            "degree": degree,
-            "is_periodic": False,
-            "has_free_ends": degree > 1,
-            "coefficients": np.eye(len(every) - order),
-        }
-
-    spline = with_knots(inner)
+    order, ends = check_whole(degree, "degree", 0) + 1, _ends(x, lower_bound, upper_bound)
+    inner = _inner_knots(x, ends, df, knots, order, center)
+    spline = {"knots": np.sort([*inner, *ends * order]), "degree": degree, "is_periodic": False}
+    spline |= {"has_free_ends": degree > 1, "coefficients": np.eye(len(inner) + order)}
     # As in R, knots lie at quantiles of the rows, unless ties there would leave a column with nothing to show.
     if knots is None:
-        usual = _row_quantiles(x, sizes, np.linspace(0, 1, len(inner) + 2)[1:-1])
+        ranked = np.argsort(x)
+        through = np.cumsum(sizes[ranked])
+        ranks = np.ravel([through - sizes[ranked], through - 1], "F")  # the first and last rank of each value
+        usual = np.interp(np.linspace(0, 1, len(inner) + 2)[1:-1] * ranks[-1], ranks, x[ranked].repeat(2))
         if ((usual > ends[0]) & (usual < ends[1])).all():
-            basis = spline_basis(with_knots(usual), x)
+            at_quantiles = spline | {"knots": np.sort([*usual, *ends * order])}
+            basis = spline_basis(at_quantiles, x)
             if np.linalg.matrix_rank((basis.T @ basis).toarray()) == basis.shape[1]:
-                spline = with_knots(usual)
+                spline = at_quantiles
     return _centred(spline, x, sizes, center)
 
 
 def _through(knots: Floats, is_periodic: bool) -> Learned:
     """The natural or periodic cubic spline whose coefficients are its values at the knots."""
-    from scipy.interpolate import make_interp_spline
-
     values = np.eye(len(knots))
     if is_periodic:
         values = np.vstack([values[:-1, :-1], values[0, :-1]])
-    spline = make_interp_spline(knots, values, bc_type="periodic" if is_periodic else "natural")
+    ends = "periodic" if is_periodic else "natural"
+    spline = scipy.interpolate.make_interp_spline(knots, values, bc_type=ends)
     return {"knots": spline.t, "degree": 3, "is_periodic": is_periodic, "coefficients": spline.c}
 
 
@@ -185,10 +166,7 @@ def _cr(
     center: bool = True,
 ) -> Learned:
     ends = _ends(x, lower_bound, upper_bound)
-    df = 10 if df is None and knots is None else df
-    n_knots = None if df is None else check_whole(df, "df") + center - 2
-    _check_columns(x, 1 + (np.size(knots) if n_knots is None else n_knots))
-    inner = _inner_knots(x, ends, n_knots, knots)
+    inner = _inner_knots(x, ends, 10 if df is None and knots is None else df, knots, 2, center)
     return _centred(_through(np.r_[ends[0], inner, ends[1]], False), x, sizes, center)
 
 
@@ -208,12 +186,9 @@ def _cc(
     center: bool = True,
 ) -> Learned:
     start = x.min() if lower_bound is None else lower_bound
-    x = _one_period(x, period, start)
-    df = 10 if df is None and knots is None else df
-    n_knots = None if df is None else check_whole(df, "df") + center - 1
-    _check_columns(x, np.size(knots) if n_knots is None else n_knots)
-    inner = _inner_knots(x, (start, start + period), n_knots, knots)
-    return _centred(_through(np.r_[start, inner, start + period], True), x, sizes, center)
+    x, ends = _one_period(x, period, start), (start, start + period)
+    inner = _inner_knots(x, ends, 10 if df is None and knots is None else df, knots, 1, center)
+    return _centred(_through(np.r_[start, inner, ends[1]], True), x, sizes, center)
 
 
 def thin_plate(x: Floats, sizes: Floats, sites: Floats, vectors: Floats, center: bool) -> Learned:
@@ -242,8 +217,6 @@ def smooth(x: Floats, sizes: Floats, period: Any = None, k: int | None = None) -
     Their sum of squares is proportional to the integral of the squared second derivative. If each has a standard
     deviation of 1, so has the spline over the rows, on average.
     """
-    from scipy.interpolate import BSpline
-
     is_periodic = period is not None
     distinct = np.unique(_one_period(x, period, x.min()) if is_periodic else x)
     if len(distinct) < 3:
@@ -251,20 +224,16 @@ def smooth(x: Floats, sizes: Floats, period: Any = None, k: int | None = None) -
     if k is None:
         k = int(np.clip(sizes.sum() // 4, 3, _SMOOTH_KNOTS))
     k = min(check_whole(k, "k", 3), len(distinct), _MOST_COLUMNS)
-    knots = (
-        x.min() + np.linspace(0, period, k + 1)
-        if is_periodic
-        else np.quantile(distinct, np.linspace(0, 1, k))
-    )
+    knots = np.quantile(distinct, np.linspace(0, 1, k))
+    if is_periodic:
+        knots = x.min() + np.linspace(0, period, k + 1)
     spline = _through(knots, is_periodic)
     # The second derivative is straight between knots, so Gauss's rule with two points is exact for its square.
     widths = np.diff(knots)
     points = knots[:-1] + widths * (0.5 + np.array([[-0.5], [0.5]]) / np.sqrt(3))
-    bends = BSpline(spline["knots"], spline["coefficients"], 3)(points.ravel(), nu=2)
+    bends = scipy.interpolate.BSpline(spline["knots"], spline["coefficients"], 3)(points.ravel(), nu=2)
     _, roots, vectors = np.linalg.svd(bends * np.sqrt(np.tile(widths, 2))[:, None], full_matrices=False)
-    line = (
-        np.ones((k, 1)) if is_periodic else np.column_stack([np.ones(k), (knots - knots[0]) / widths.sum()])
-    )
+    line = np.column_stack([np.ones(k)] + ([] if is_periodic else [(knots - knots[0]) / widths.sum()]))
     curves = (vectors.T / roots.clip(1e-300))[:, : k - line.shape[1]]
     basis = spline_basis(spline, x)
     products = (basis.T @ sparse.diags_array(sizes / sizes.sum()) @ basis).toarray()

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from collections import Counter
 from collections.abc import Iterable
 from typing import Any
 
@@ -13,10 +14,8 @@ from pymc_quantile.core.compiled import Floats
 from pymc_quantile.data.memory import MemoryLimit, check_memory
 from pymc_quantile.data.reading.faults import listing
 from pymc_quantile.formulas.design import Design
-from pymc_quantile.formulas.expressions import Evaluator
-from pymc_quantile.formulas.formula import MOST_COEFFICIENTS, Formula, Term, term_name
-from pymc_quantile.formulas.parts import Part, evaluate_part, smooth_arguments
-from pymc_quantile.formulas.syntax import Node
+from pymc_quantile.formulas.expressions import Evaluator, Part, evaluate_part, smooth_arguments
+from pymc_quantile.formulas.formula import MOST_COEFFICIENTS, Formula, Node, Term, term_name
 
 # A product of one column from each of some parts.
 Column = list[tuple[Node, int]]
@@ -25,7 +24,14 @@ Column = list[tuple[Node, int]]
 _COLLINEAR = 1e-10
 # A fit holds about this many copies of the design at once.
 _COPIES = 10
-_SMALLER = "Leave out an interaction, or make it a group term such as `(1|a:b)`."
+
+
+def _check_width(what: str, width: int) -> None:
+    if width > MOST_COEFFICIENTS:
+        raise ValueError(
+            f"{what} has {width:,} columns, and the limit is {MOST_COEFFICIENTS:,}. Leave out an interaction, or "
+            "make it a group term such as `(1|a:b)`."
+        )
 
 
 def _coded(term: Term, parts: dict[Node, Part], spanned: set[frozenset[Node]]) -> dict[Term, list[Column]]:
@@ -66,10 +72,7 @@ def products(term: Term, parts: dict[Node, Part], reduced: Iterable[Node]) -> li
 def _code_all(terms: list[Term], parts: dict[Node, Part]) -> dict[Term, list[Column]]:
     """Terms with fewer parts are coded first, whatever their place in the formula."""
     for term in terms:
-        if (width := math.prod(parts[part].values.shape[1] for part in term)) > MOST_COEFFICIENTS:
-            raise ValueError(
-                f"`{term_name(term)}` has {width:,} columns, and the limit is {MOST_COEFFICIENTS:,}. {_SMALLER}"
-            )
+        _check_width(f"`{term_name(term)}`", math.prod(parts[part].values.shape[1] for part in term))
     spanned: set[frozenset[Node]] = set()
     by_term = {term: _coded(term, parts, spanned) for term in sorted(terms, key=len)}
     coded: dict[Term, list[Column]] = {}
@@ -78,44 +81,24 @@ def _code_all(terms: list[Term], parts: dict[Node, Part]) -> dict[Term, list[Col
     return coded
 
 
-def column_label(column: Column, parts: dict[Node, Part]) -> str:
-    labels = (
-        part.name + (f"[{own[place]}]" if (own := parts[part].labels) else "") for part, place in column
-    )
-    return ":".join(labels)
-
-
-def _as_data(column: Column) -> list[list[Any]]:
-    return [[part.source, place] for part, place in column]
+def _label(column: Column, parts: dict[Node, Part]) -> str:
+    labels = (f"[{own[place]}]" if (own := parts[part].labels) else "" for part, place in column)
+    return ":".join(part.name + label for (part, _), label in zip(column, labels, strict=True))
 
 
 def describe_common(term: Term, columns: list[Column], parts: dict[Node, Part]) -> dict[str, Any]:
-    categories = [
-        ", ".join(own[place] for part, place in one if (own := parts[part].labels)) for one in columns
-    ]
+    categories = [", ".join(own[at] for part, at in one if (own := parts[part].labels)) for one in columns]
     return {
         "name": term_name(term) or "Intercept",
-        "labels": [column_label(column, parts) or "Intercept" for column in columns],
+        "labels": [_label(column, parts) or "Intercept" for column in columns],
         "categories": categories if any(parts[part].labels for part in term) else None,
-        "columns": [_as_data(column) for column in columns],
+        "columns": [[[part.source, place] for part, place in column] for column in columns],
     }
 
 
 def describe_varying(column: Column, factor: str, parts: dict[Node, Part]) -> dict[str, Any]:
-    return {
-        "name": f"{column_label(column, parts) or 1}|{factor}",
-        "factor": factor,
-        "column": _as_data(column),
-    }
-
-
-def _combination(columns: Floats) -> tuple[int, Floats] | None:
-    """The first column that is a combination of those before it, and its weights on them, for columns of length 1."""
-    triangle = np.asarray(np.linalg.qr(columns / np.linalg.norm(columns, axis=0), mode="r"))
-    first = int(np.append(np.abs(np.diag(triangle)) > _COLLINEAR, False).argmin())
-    if first == columns.shape[1]:
-        return None
-    return first, linalg.solve_triangular(triangle[:first, :first], triangle[:first, first])
+    sources = [[part.source, place] for part, place in column]
+    return {"name": f"{_label(column, parts) or 1}|{factor}", "factor": factor, "column": sources}
 
 
 def _new_straight_parts(design: Design, smooths: list[Node], parts: dict[Node, Part]) -> list[dict[str, Any]]:
@@ -142,10 +125,14 @@ def _check_identified(design: Design) -> None:
             f"`{design.labels[is_used.argmin()]}` is 0 in every row, so no row says anything about it. Leave "
             "that term out, join rare categories, or make it a group term such as `(1|a:b)`."
         )
-    if found := _combination(common):
-        others = [f"`{design.labels[place]}`" for place in np.flatnonzero(np.abs(found[1]) > 1e-6)]
+    # The first column that is a combination of those before it has a zero on the triangle's diagonal.
+    triangle = np.asarray(np.linalg.qr(common / np.linalg.norm(common, axis=0), mode="r"))
+    first = int(np.append(np.abs(np.diag(triangle)) > _COLLINEAR, False).argmin())
+    if first < common.shape[1]:
+        weights = linalg.solve_triangular(triangle[:first, :first], triangle[:first, first])
+        others = [f"`{design.labels[place]}`" for place in np.flatnonzero(np.abs(weights) > 1e-6)]
         raise ValueError(
-            f"The terms are collinear: `{design.labels[found[0]]}` is a combination of {listing(others)}, so their "
+            f"The terms are collinear: `{design.labels[first]}` is a combination of {listing(others)}, so their "
             "effects cannot be told apart. Leave one out, or make a factor a group term, `(1|g)`. For a column "
             "that lies far from 0, write `center(x)`, and for its powers `poly(x, 3)`."
         )
@@ -167,9 +154,7 @@ def learn_design(formula: Formula, patterns: pd.DataFrame, sizes: Floats, limit:
     heights: list[Term] = [(own["by"],) for own in map(smooth_arguments, smooths) if "by" in own]
     terms = list(dict.fromkeys(terms + heights))
     parts = {part: evaluate_part(rows, part) for part in itertools.chain(formula.parts, *heights)}
-    if twins := [
-        name for name, count in pd.Series([part.name for part in parts]).value_counts().items() if count > 1
-    ]:
+    if twins := [name for name, count in Counter(part.name for part in parts).items() if count > 1]:
         raise ValueError(
             f"Two terms are both called `{twins[0]}`, as names leave out brackets. Add one of them to the table as "
             "a column of another name."
@@ -185,14 +170,9 @@ def learn_design(formula: Formula, patterns: pd.DataFrame, sizes: Floats, limit:
     ]
     width = sum(len(term["columns"]) for term in common) + len(varying)
     width += sum(len(spline["coefficients"][0]) + 1 for own in smooths for spline in rows.learned[own.source])
-    if width > MOST_COEFFICIENTS:
-        raise ValueError(
-            f"The formula has {width:,} columns, and the limit is {MOST_COEFFICIENTS:,}. {_SMALLER}"
-        )
+    _check_width("The formula", width)
     what = f"the design of {len(patterns):,} different rows and {width:,} columns"
-    check_memory(
-        8 * _COPIES * len(patterns) * width, limit, what, "Round the numeric columns, or use fewer terms."
-    )
+    check_memory(8 * _COPIES * len(patterns) * width, limit, what, "Round the numbers, or use fewer terms.")
 
     state = {"learned": rows.learned, "common": common, "varying": varying}
     state |= {"offsets": [part.source for part in offsets], "smooths": [part.source for part in smooths]}

@@ -1,7 +1,6 @@
 """The columns that a formula names, from the fitted table or from new rows."""
 
 from collections.abc import Mapping
-from copy import copy
 from itertools import compress
 from typing import Any
 
@@ -12,18 +11,18 @@ from pymc_quantile.aliases import Table
 from pymc_quantile.core.compiled import Ints
 from pymc_quantile.data.grouping import in_own_order
 from pymc_quantile.data.reading.batches import as_lazy
-from pymc_quantile.data.reading.columns import MissingColumnError, check_name, gather, table_columns
+from pymc_quantile.data.reading.columns import Column, Columns, check_name, gather, table_columns
 from pymc_quantile.data.reading.faults import Faults, show, show_some
 from pymc_quantile.data.reading.labels import as_key, as_text, label_doubts, read_keys
-from pymc_quantile.data.reading.series import Column
 from pymc_quantile.data.reading.text import NOTATION_REMEDY, Mark, Notation
 from pymc_quantile.formulas.design import Design
-from pymc_quantile.formulas.expressions import FACTORS, columns_in, has_labels, ranked_columns
-from pymc_quantile.formulas.formula import Formula
+from pymc_quantile.formulas.expressions import has_labels
+from pymc_quantile.formulas.formula import FACTORS, Formula, columns_in, ranked_columns
 from pymc_quantile.warning import warn_user
 
 # Text with up to this many whole numbers may well be labels, such as the months or the points of a scale.
 _MOST_NUMBERED_LABELS = 12
+_NEW_GROUP = " For a new group, use any label that was not fitted."
 
 
 def _typed(column: Column, is_covariate: bool) -> pd.Series:
@@ -33,9 +32,8 @@ def _typed(column: Column, is_covariate: bool) -> pd.Series:
     is_labels = isinstance(own, pd.CategoricalDtype)
     if entries.dtype.kind in "iufb" and not is_labels:
         plain = {"b": bool, "f": np.float64}.get(entries.dtype.kind, np.int64)
-        return pd.Series(
-            entries.to_numpy(float, na_value=np.nan) if entries.hasnans else entries.to_numpy(plain)
-        )
+        filled = entries.to_numpy(float, na_value=np.nan) if entries.hasnans else entries.to_numpy(plain)
+        return pd.Series(filled)
     codes, keys = read_keys(column)
     kinds = [int | float, pd.Timestamp, pd.Timedelta] if is_covariate else [int | float]
     if not is_labels and keys and any(all(isinstance(key, kind | None) for key in keys) for kind in kinds):
@@ -76,55 +74,39 @@ def _numbers_in_text(name: str, labels: pd.Series, notation: Notation, faults: F
     return pd.Series(np.append(np.where(is_dirty, 0.0, numbers), np.nan)[codes])
 
 
-def _gathered(
-    frame: Table, formula: Formula, argument: str
-) -> tuple[dict[str, Column], int, pd.Index | None]:
+def _gathered(frame: Table, wanted: list[str], argument: str, formula: Formula) -> Columns:
+    """The wanted columns, as the `groups` of the result."""
     names = table_columns(frame)
     if names is None or as_lazy(frame) is not None:
-        raise TypeError(
-            f"`{argument}` must be a table in memory with the formula's columns, got a {type(frame).__name__}."
-        )
-    if argument == "new_data" and (absent := set(formula.columns) - {*formula.covariates, *names}):
-        raise MissingColumnError(
-            f"`new_data` has no column {min(absent)!r}. Give each row its group; for a new group, use any label "
-            "that was not fitted."
-        )
-    if "." in formula.columns and "." not in names:
-        others = [
-            f"`{name}`" if not str(name).isidentifier() else name
-            for name in names
-            if name != formula.response
-        ]
-        raise ValueError(
-            f"Formulas have no `.` for all other columns. Write them out: {' + '.join(others[:50])}"
-        )
-    for name in formula.columns:
-        check_name(name, names, "formula" if argument == "frame" else argument)
-    found = gather(frame, {"value": names[0] if names else None}, formula.columns or None)
-    return dict(zip(formula.columns, found.groups, strict=True)), found.n_rows, found.index
+        raise TypeError(f"`{argument}` needs a table in memory, got a {type(frame).__name__}.")
+    if "." in wanted and "." not in names:
+        others = [own if str(own).isidentifier() else f"`{own}`" for own in names if own != formula.response]
+        raise ValueError(f"Formulas have no `.` for all columns. Write them out: {' + '.join(others[:50])}")
+    for name in wanted:
+        is_group = argument == "new_data" and name not in formula.covariates
+        check_name(name, names, argument, hint=_NEW_GROUP if is_group else "")
+    return gather(frame, {"value": names[0] if names else None}, wanted or None)
 
 
-def _note_gaps(columns: pd.DataFrame, faults: Faults) -> None:
-    for name, column in columns.items():
-        faults.add_missing(column.isna().to_numpy(), f"column {name!r} of the formula is missing")
-        if column.dtype.kind == "f":
-            faults.add(np.isinf(column.to_numpy()), f"column {name!r} is infinite", "Correct those rows.")
+def _finite(name: str, column: pd.Series, faults: Faults) -> pd.Series:
+    if column.dtype.kind == "f":
+        faults.add(np.isinf(column.to_numpy()), f"column {name!r} is infinite", "Correct those rows.")
+    return column
 
 
 def read_columns(
     frame: Table, formula: Formula, notation: Notation
 ) -> tuple[pd.DataFrame, Faults, pd.Index | None]:
     """The formula's columns in the table to fit, the rows that lack one of them, and the rows' labels."""
-    found, n_rows, index = _gathered(frame, formula, "frame")
-    columns = pd.DataFrame(index=range(n_rows))
-    faults = Faults(n_rows)
+    found = _gathered(frame, formula.columns, "formula", formula)
+    columns, faults = pd.DataFrame(index=range(found.n_rows)), Faults(found.n_rows)
     factors = [node for part in formula.parts for node in part.walk() if node.calls(*FACTORS)]
     may_be_numbers = set(formula.covariates) - set(columns_in(*factors))
-    for name, given in found.items():
+    for name, given in zip(formula.columns, found.groups, strict=True):
         column = _typed(given, name in formula.covariates)
-        if has_labels(column) and column.notna().any() and name in may_be_numbers:
-            is_categorical = isinstance(given.own_type, pd.CategoricalDtype)
-            column = column if is_categorical else _numbers_in_text(name, column, notation, faults)
+        is_text = has_labels(column) and not isinstance(given.own_type, pd.CategoricalDtype)
+        if is_text and column.notna().any() and name in may_be_numbers:
+            column = _numbers_in_text(name, column, notation, faults)
         if has_labels(column):
             if name in ranked_columns(*formula.parts) and not getattr(given.own_type, "ordered", False):
                 raise TypeError(
@@ -134,18 +116,9 @@ def read_columns(
                 )
             for doubt in label_doubts(column.cat.categories):
                 warn_user(f"In column {name!r}: {doubt}")
-        columns[name] = column
-    _note_gaps(columns, faults)
-    return columns, faults, index
-
-
-def as_fitted_labels(column: pd.Series, fitted: pd.Series) -> pd.Series:
-    """A label that reads as a fitted one, as "7" does as 7 or 7.0, is that one and not a new group."""
-    known = set(fitted.unique().tolist())
-    by_text = {text.strip(): label for label in known for text in (as_text(label), as_text(as_key(label)))}
-    texts = {label: as_text(as_key(label)).strip() for label in set(column.unique().tolist()) - known}
-    meant = {label: by_text[text] for label, text in texts.items() if text in by_text}
-    return column.astype(object).map(lambda label: meant.get(label, label)) if meant else column
+        faults.add_missing(column.isna().to_numpy(), f"column {name!r} of the formula is missing")
+        columns[name] = _finite(name, column, faults)
+    return columns, faults, found.index
 
 
 def as_rows(new_data: Table) -> Table:
@@ -162,7 +135,12 @@ def as_rows(new_data: Table) -> Table:
 def _like_fitted(name: str, column: pd.Series, fitted: pd.Series, is_covariate: bool) -> pd.Series:
     column = column.astype(object).infer_objects() if has_labels(column) else column
     if has_labels(fitted) or not is_covariate:
-        column = as_fitted_labels(column, fitted)
+        # A label that reads as a fitted one, as "7" does as 7 or 7.0, is that one and not a new group.
+        known = set(fitted.unique().tolist())
+        by_text = {text.strip(): own for own in known for text in (as_text(own), as_text(as_key(own)))}
+        texts = {label: as_text(as_key(label)).strip() for label in set(column.unique().tolist()) - known}
+        if meant := {label: by_text[text] for label, text in texts.items() if text in by_text}:
+            column = column.astype(object).map(lambda label: meant.get(label, label))
         return column.astype(object) if has_labels(fitted) else column
     kind = fitted.dtype.kind
     try:
@@ -174,30 +152,25 @@ def _like_fitted(name: str, column: pd.Series, fitted: pd.Series, is_covariate: 
         return dates.tz_localize(fitted.dt.tz) if dates.tz is None else dates.tz_convert(fitted.dt.tz)
     except (TypeError, ValueError):
         what = {"M": "dates, such as '2024-01-31'", "m": "durations"}.get(kind, "numbers")
-        raise TypeError(
-            f"Column {name!r} was fitted as {what}, but now holds {show(column.iloc[0])}."
-        ) from None
+        raise TypeError(f"Column {name!r} was fitted as {what}, but holds {show(column.iloc[0])}.") from None
 
 
 def read_new_rows(new_data: Table, design: Design, with_groups: bool = True) -> tuple[pd.DataFrame, pd.Index]:
     """New rows' columns, in the form that `Design.at` takes, and the rows' labels."""
-    formula = copy(design.formula)
-    formula.columns = formula.columns if with_groups else formula.covariates
-    found, n_rows, index = _gathered(as_rows(new_data), formula, "new_data")
-    if not n_rows:
+    covariates = design.formula.covariates
+    wanted = design.formula.columns if with_groups else covariates
+    found = _gathered(as_rows(new_data), wanted, "new_data", design.formula)
+    if not found.n_rows:
         raise ValueError("`new_data` has no rows.")
-    columns = pd.DataFrame(index=range(n_rows))
-    index = columns.index if index is None else index
-    for name, given in found.items():
-        column = _typed(given, name in formula.covariates)
+    columns, faults = pd.DataFrame(index=range(found.n_rows)), Faults(found.n_rows)
+    index = columns.index if found.index is None else found.index
+    for name, given in zip(wanted, found.groups, strict=True):
+        column = _typed(given, name in covariates)
         if column.isna().any():
-            raise ValueError(
-                f"`new_data` lacks {name!r} in row {show(index[column.isna().argmax()])}. "
-                "Fill it in; for a new group, use any label that was not fitted."
-            )
-        columns[name] = _like_fitted(name, column, design.patterns[name], name in formula.covariates)
-    faults = Faults(n_rows)
-    _note_gaps(columns, faults)
+            row = show(index[column.isna().argmax()])
+            raise ValueError(f"`new_data` lacks {name!r} in row {row}. Fill it in.{_NEW_GROUP}")
+        column = _like_fitted(name, column, design.patterns[name], name in covariates)
+        columns[name] = _finite(name, column, faults)
     faults.check(index)
     return columns, index
 

@@ -9,10 +9,8 @@ from scipy import sparse
 
 from pymc_quantile.core.compiled import Floats, Ints, Positions
 from pymc_quantile.data.reading.faults import show
-from pymc_quantile.formulas.expressions import Evaluator, columns_in, has_labels, ranked_columns
-from pymc_quantile.formulas.formula import Formula
-from pymc_quantile.formulas.parts import evaluate_part, is_factor, smooth_curves
-from pymc_quantile.formulas.syntax import parse
+from pymc_quantile.formulas.expressions import Evaluator, evaluate_part, has_labels, is_factor, smooth_curves
+from pymc_quantile.formulas.formula import Formula, columns_in, parse, ranked_columns
 
 
 class CommonTerm(NamedTuple):
@@ -27,11 +25,9 @@ class Matrices(NamedTuple):
 
     common: Floats
     offset: Floats
-    # Rows by group terms: what each term's effect is multiplied by.
-    slopes: Floats
+    slopes: Floats  # rows by group terms: what each term's effect is multiplied by
     codes: dict[str, Ints]
-    # The B-splines of each penalised curve.
-    bases: dict[str, sparse.csr_array]
+    bases: dict[str, sparse.csr_array]  # the B-splines of each penalised curve
 
     def take(self, rows: Positions) -> "Matrices":
         codes = {factor: own[rows] for factor, own in self.codes.items()}
@@ -80,9 +76,8 @@ class Design:
         rows = Evaluator(self.patterns, {})
         factors = [node for part in self.formula.parts for node in part.walk() if is_factor(rows, node)]
         labelled = set(columns_in(*factors)).union(*self.formula.factors.values())
-        return [
-            name for name, own in self.patterns.items() if name not in labelled and own.dtype.kind in "iufmM"
-        ]
+        kinds = {str(name): dtype.kind for name, dtype in self.patterns.dtypes.items()}
+        return [name for name, kind in kinds.items() if name not in labelled and kind in "iufmM"]
 
     @property
     def discrete_terms(self) -> list[list[str]]:
@@ -95,12 +90,9 @@ class Design:
     def group_labels(self, factor: str) -> Any:
         """A factor's groups as a coordinate: numbers as they are, and all else as text."""
         groups = self.groups[factor]
-        if (
-            groups.nlevels == 1
-            and (labels := np.asarray(groups.get_level_values(0).tolist())).dtype.kind in "if"
-        ):
-            return labels
-        return np.array([":".join(map(str, key)) for key in groups])
+        first = np.asarray(groups.get_level_values(0).tolist())
+        are_numbers = groups.nlevels == 1 and first.dtype.kind in "if"
+        return first if are_numbers else np.array([":".join(map(str, key)) for key in groups])
 
     def at(self, table: pd.DataFrame) -> Matrices:
         """The design at other rows, whose columns are like the patterns' but may hold plain labels."""
@@ -112,18 +104,14 @@ class Design:
                 fitted = self.patterns[name].cat.categories
                 new = [label for label in table[name].unique() if label not in fitted]
                 if new and name in ranked_columns(*self.formula.parts):
-                    raise ValueError(
-                        f"Column {name!r} has {show(new[0])}, which has no place in its fitted order."
-                    )
+                    raise ValueError(f"Column {name!r} has {show(new[0])}, which is not in its fitted order.")
                 categories = pd.Index([*fitted, *new], tupleize_cols=False)
                 table[name] = pd.Categorical(table[name].astype(object), categories, ordered=True)
         return self._matrices(table)
 
     def _curves(self, rows: Evaluator) -> dict[str, tuple[sparse.csr_array, Floats]]:
-        curves: dict[str, tuple[sparse.csr_array, Floats]] = {}
-        for source in self.state["smooths"]:
-            curves |= smooth_curves(rows, parse(source))[1]
-        return curves
+        found = (smooth_curves(rows, parse(source))[1] for source in self.state["smooths"])
+        return {name: curve for curves in found for name, curve in curves.items()}
 
     def _matrices(self, table: pd.DataFrame) -> Matrices:
         rows = Evaluator(table, self.state["learned"])

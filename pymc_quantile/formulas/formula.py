@@ -1,15 +1,163 @@
-"""The terms that a formula's operators make of its columns and calls (Wilkinson and Rogers 1973)."""
+"""Reading a formula: its text as a tree, and the terms that its operators make (Wilkinson and Rogers 1973).
+
+The operators have R's precedence. A formula may come from a saved file, so Python never evaluates it.
+"""
 
 import itertools
-from collections.abc import Iterable
+import re
+from collections.abc import Iterable, Iterator
+from typing import Any, NamedTuple
 
-from pymc_quantile.formulas.expressions import FUNCTIONS, columns_in
-from pymc_quantile.formulas.syntax import Node, parse
+from pymc_quantile.formulas.bases import LEARNERS
+
+# A limit on terms and on coefficients. The sampler's work grows with the square of their number.
+MOST_COEFFICIENTS = 2000
+MATHS = ("log", "log2", "log10", "log1p", "exp", "sqrt", "abs", "sin", "cos", "tanh")
+EXTREMES = ("minimum", "maximum")
+FACTORS = ("C", "S", "T")
+CODINGS = ("Treatment", "Sum")
+_FUNCTIONS = ("I", *FACTORS, *CODINGS, "offset", "s", *LEARNERS, *MATHS, *EXTREMES)
+_TOKEN = re.compile(
+    r"""`[^`]+`|'[^']*'|"[^"]*"|(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?|[\w.]+|\*\*|\|\||[<>=!]=|\S"""
+)
+COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
+# From the loosest to the tightest.
+_RANKED = [("|",), ("&",), COMPARISONS, ("+", "-"), ("*", "/"), (":",), ("**",)]
+_RANK = {operator: rank for rank, operators in enumerate(_RANKED) for operator in operators}
+_SYNONYMS = {"^": "**", "||": "|"}
+_WORDS = {"True": True, "TRUE": True, "False": False, "FALSE": False, "None": None}
+
+
+class Node(NamedTuple):
+    """``kind`` is column, constant, call, keyword, list, brackets or operator."""
+
+    kind: str
+    text: str
+    children: tuple["Node", ...] = ()
+    value: Any = None
+
+    def walk(self) -> Iterator["Node"]:
+        yield self
+        for child in self.children:
+            yield from child.walk()
+
+    def calls(self, *functions: str) -> bool:
+        return self.kind == "call" and self.text in functions
+
+    @property
+    def name(self) -> str:
+        """What results call it. As in Bambi, that leaves out inner brackets and backticks."""
+        return self._written(is_exact=False)
+
+    @property
+    def source(self) -> str:
+        """Text that is read as this node."""
+        return self._written(is_exact=True)
+
+    def _written(self, is_exact: bool) -> str:
+        inner = [child._written(is_exact) for child in self.children]
+        match self.kind:
+            case "column" if is_exact:
+                return f"`{self.text}`"
+            case "call":
+                return f"{self.text}({', '.join(inner)})"
+            case "list":
+                return f"[{', '.join(inner)}]"
+            case "keyword":
+                return f"{self.text}={inner[0]}"
+            case "brackets":
+                return f"({inner[0]})" if is_exact else inner[0]
+            case "operator":
+                return f" {self.text} ".join(inner) if len(inner) == 2 else self.text + inner[0]
+        return self.text
+
+
+class _Parser:
+    def __init__(self, text: str) -> None:
+        # The next token is the last of the list, and the empty one marks the end.
+        self.tokens = ["", *(_SYNONYMS.get(token, token) for token in reversed(_TOKEN.findall(text)))]
+
+    def skip(self, token: str) -> bool:
+        if found := self.tokens[-1] == token:
+            self.tokens.pop()
+        return found
+
+    def expect(self, token: str) -> None:
+        if not self.skip(token):
+            found = self.tokens[-1]
+            raise ValueError(f"`{found}` is out of place" if found else f"`{token}` is missing")
+
+    def expression(self, loosest: int = 0) -> Node:
+        node = self.operand()
+        while (rank := _RANK.get(self.tokens[-1], -1)) >= loosest:
+            operator = self.tokens.pop()
+            if operator in COMPARISONS and node.kind == "operator" and node.text in COMPARISONS:
+                raise ValueError("comparisons cannot be chained; write `I((x > 0) & (x < 1))`")
+            node = Node("operator", operator, (node, self.expression(rank if operator == "**" else rank + 1)))
+        return node
+
+    def entries(self, closing: str) -> tuple[Node, ...]:
+        found: list[Node] = []
+        while not self.skip(closing):
+            if found and not self.skip(","):
+                self.expect(closing)
+            node = self.expression()
+            if node.kind == "column" and self.skip("="):
+                node = Node("keyword", node.text, (self.expression(),))
+            found.append(node)
+        return tuple(found)
+
+    def operand(self) -> Node:
+        token = self.tokens.pop()
+        if token in ("+", "-"):
+            return Node("operator", token, (self.expression(_RANK["**"]),))
+        if token in ("(", "{"):
+            inner = self.expression()
+            self.expect(")" if token == "(" else "}")
+            return Node("brackets", "", (inner,)) if token == "(" else Node("call", "I", (inner,))
+        if token == "[":
+            return Node("list", "", self.entries("]"))
+        if token in _WORDS:
+            return Node("constant", token, value=_WORDS[token])
+        if len(token) > 1 and token[0] in "'\"":
+            return Node("constant", token, value=token[1:-1])
+        if re.match(r"\.?\d", token):
+            number = int(token) if token.isdigit() else float(token)
+            return Node("constant", str(number), value=number)
+        if not re.fullmatch(r"[\w.]+|`.+`", token):
+            raise ValueError(f"`{token}` is out of place" if token else "it ends too soon")
+        if self.skip("("):
+            return Node("call", token, self.entries(")"))
+        if self.tokens[-1] == "[":
+            category = self.tokens[-2].strip("'\"")
+            raise ValueError(f"for one category against the rest, write `I({token} == {category!r})`")
+        return Node("column", token.strip("`"))
+
+
+def parse(text: str) -> Node:
+    parser = _Parser(text)
+    tree = parser.expression()
+    parser.expect("")
+    return tree
+
+
+def columns_in(*nodes: Node) -> list[str]:
+    names = []
+    for node in nodes:
+        # A factor's other arguments name a coding, so a column may be called `Treatment`.
+        inside = node.children[:1] if node.calls(*FACTORS) else node.children
+        names += [node.text] if node.kind == "column" else columns_in(*inside)
+    return list(dict.fromkeys(names))
+
+
+def ranked_columns(*parts: Node) -> list[str]:
+    """The columns whose order a comparison relies on."""
+    nodes = [node for part in parts for node in part.walk() if node.kind == "operator"]
+    return columns_in(*(node for node in nodes if node.text in ("<", "<=", ">", ">=")))
+
 
 # A product of columns and calls. The intercept is the empty product.
 Term = tuple[Node, ...]
-# A limit on terms and on coefficients. The sampler's work grows with the square of their number.
-MOST_COEFFICIENTS = 2000
 
 
 def term_name(term: Term) -> str:
@@ -110,11 +258,11 @@ def _grouping_column(part: Node) -> str:
 
 def _check_calls(term: Term, is_common: bool) -> None:
     for node in itertools.chain(*(part.walk() for part in term)):
-        if node.kind == "call" and node.text not in FUNCTIONS:
-            known = ", ".join(name for name in FUNCTIONS if not name.startswith("np."))
+        is_numpy = node.text.removeprefix("np.") in MATHS + EXTREMES
+        if node.kind == "call" and node.text not in _FUNCTIONS and not is_numpy:
             raise ValueError(
                 f"The term `{term_name(term)}` calls `{node.text}`, which formulas do not have. Add its result to "
-                f"the table as a column. They have: {known}. `C(x)` is a factor, and `s(x)` a smooth curve."
+                f"the table as a column. They have: {', '.join(_FUNCTIONS)}. `C(x)` is a factor, and `s(x)` a curve."
             )
         if node.calls("s", "offset") and not (is_common and term == (node,)):
             raise ValueError(
@@ -131,9 +279,7 @@ class Formula:
             raise TypeError(f'`formula` must be text such as "y ~ x + (1|g)", got a {type(text).__name__}.')
         left, tilde, right = (part.strip() for part in text.partition("~"))
         if not tilde or not right:
-            raise ValueError(
-                f'`formula` needs a `~` and terms after it, as in "y ~ x + (1|g)"; got {text!r}.'
-            )
+            raise ValueError(f'`formula` needs a `~` and terms after it, as in "y ~ x"; got {text!r}.')
         if "(" in left and not left.startswith("`"):
             raise ValueError(
                 f'The left side of `formula` must be a column, got `{left}`. For a logarithm pass `link="log"`, '
@@ -154,11 +300,10 @@ class Formula:
                 "like `x`, `a:b`, `a*b`, `s(x)`, `(1|g)`, `(1|g/h)` and `(x|g)`, with `+` between them. Arithmetic "
                 "and comparisons go inside `I()`, and a name with spaces or signs goes in backticks: `HLA-A`."
             ) from None
-        for term in self.common:
-            _check_calls(term, is_common=True)
-        for term, _ in self.varying:
-            _check_calls(term, is_common=False)
-        self.parts = list(dict.fromkeys(itertools.chain(*self.common, *(term for term, _ in self.varying))))
+        terms = self.common + [term for term, _ in self.varying]
+        for place, term in enumerate(terms):
+            _check_calls(term, is_common=place < len(self.common))
+        self.parts = list(dict.fromkeys(itertools.chain(*terms)))
         self.covariates = columns_in(*self.parts)
         self.columns = list(dict.fromkeys(itertools.chain(self.covariates, *self.factors.values())))
         if self.response in self.columns:

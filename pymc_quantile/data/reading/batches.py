@@ -41,9 +41,7 @@ def _batches(table: Table, names: list[str]) -> Iterator[Table]:
     if libraries.is_polars_lazyframe(table):
         if not hasattr(table, "collect_batches"):
             version = libraries.get_polars().__version__
-            raise ImportError(
-                f"A LazyFrame needs Polars 1.34 or later, and this is {version}. Upgrade Polars."
-            )
+            raise ImportError(f"A LazyFrame needs Polars 1.34 or later, and this is {version}. Upgrade it.")
         yield from table.select(names).collect_batches(chunk_size=BATCH_ROWS)
         return
     if find_spec("pyarrow") is None:
@@ -55,11 +53,9 @@ def _batches(table: Table, names: list[str]) -> Iterator[Table]:
     is_renamed = hasattr(type(selected), "to_arrow_reader")
     for batch in (selected.to_arrow_reader if is_renamed else selected.fetch_arrow_reader)(BATCH_ROWS):
         columns = dict(zip(names, batch.columns, strict=True))
-        for name, column in columns.items():
-            if pa.types.is_dictionary(column.type):  # DuckDB's enums are ordered, but do not say so in Arrow.
-                columns[name] = pa.DictionaryArray.from_arrays(
-                    column.indices, column.dictionary, ordered=True
-                )
+        for name, own in columns.items():
+            if pa.types.is_dictionary(own.type):  # DuckDB's enums are ordered, but do not say so in Arrow.
+                columns[name] = pa.DictionaryArray.from_arrays(own.indices, own.dictionary, ordered=True)
         yield columns
 
 

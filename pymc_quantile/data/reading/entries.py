@@ -1,4 +1,4 @@
-"""Reading a column's entries as numbers, ordered categories or flags."""
+"""Reading a column's entries as numbers, durations, ordered categories or flags."""
 
 import datetime as dt
 import math
@@ -12,29 +12,24 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from pymc_quantile.core.compiled import Floats, Mask
-from pymc_quantile.data.reading.durations import to_nanoseconds
+from pymc_quantile.core.compiled import Floats, Ints, Mask
+from pymc_quantile.data.reading.columns import Column
 from pymc_quantile.data.reading.faults import Faults, listing, show
-from pymc_quantile.data.reading.series import LARGEST_EXACT_INTEGER, Column
-from pymc_quantile.data.reading.text import MISSING_TEXT, NOTATION_REMEDY, Mark, Notation, as_float
-
-_REFUSALS = {
-    Mark.OTHER_NOTATION: ("text that, with the marks given, is not a number", NOTATION_REMEDY),
-    Mark.DATE: (
-        "a date or a time of day, not an amount,",
-        "Subtract a start from it: durations are welcome.",
-    ),
-    Mark.TOO_LARGE: (
-        "an integer too large for a float to hold exactly",
-        "Subtract an origin or use a coarser unit. If rounding does no harm, convert the column to floats.",
-    ),
-}
-_VALUE_REMEDY = (
-    "Give bare numbers in one unit, or durations throughout. A range goes to `lower=` and `upper=`, a non-detect "
-    "is 'ND' with `limit=`, and 'NA' means that nothing was measured. Words such as 'low' and 'high' go in a "
-    "`pandas.Categorical(..., categories=[...], ordered=True)`, or if they name the groups, to `group=`."
+from pymc_quantile.data.reading.text import (
+    LARGEST_EXACT_INTEGER,
+    MISSING_TEXT,
+    NOTATION_REMEDY,
+    Mark,
+    Notation,
+    as_float,
 )
-_BOUND_REMEDY = "Give bare numbers. An open bound is empty, so '<5' or a non-detect has an empty `lower`."
+
+_REMEDIES = {
+    "value": "Give bare numbers in one unit, or durations throughout. A range goes to `lower=` and `upper=`, a "
+    "non-detect is 'ND' with `limit=`, and 'NA' means that nothing was measured. Words such as 'low' and 'high' go "
+    "in a `pandas.Categorical(..., categories=[...], ordered=True)`, or if they name the groups, to `group=`.",
+    **dict.fromkeys(("lower", "upper"), "Give bare numbers. An open bound is empty, as is `lower` for '<5'."),
+}
 _FLAGS = dict.fromkeys(MISSING_TEXT, math.nan)
 _FLAGS |= dict.fromkeys(("1", "1.0", "true", "t", "yes", "y"), 1)
 _FLAGS |= dict.fromkeys(("0", "0.0", "false", "f", "no", "n"), 0)
@@ -43,6 +38,29 @@ _MEANINGS = {
     "right_censored": "the true value is at least the one given",
     "left_censored": "the true value is at most the one given",
 }
+# Durations are read as nanoseconds, and expressed in one unit once all have been seen.
+NANOSECONDS = {"nanoseconds": 1.0, "microseconds": 1e3, "milliseconds": 1e6, "seconds": 1e9}
+NANOSECONDS |= {"minutes": 60e9, "hours": 3600e9, "days": 86400e9, "weeks": 604800e9}
+_SHORT = dict(zip(("ns", "us", "ms", "s", "min", "h", "d", "w"), NANOSECONDS, strict=True))
+_AUTOMATIC = [unit for unit in NANOSECONDS if unit != "weeks"]
+
+
+def count_by_unit(lower: Floats, upper: Floats, weight: Ints) -> Floats:
+    """For each unit, how many durations fill it but not the next. Counts add up across batches."""
+    sizes = np.abs(np.where(np.isinf(upper), lower, upper))
+    units = np.searchsorted([NANOSECONDS[unit] for unit in _AUTOMATIC[1:]], sizes, side="right")
+    return np.bincount(units, weight * (np.isfinite(sizes) & (sizes > 0)), len(_AUTOMATIC)).astype(float)
+
+
+def choose_unit(unit: str | None, counts: Any) -> tuple[str, float]:
+    """The name and size of the unit asked for, or else of the largest that the median duration fills."""
+    if unit is None:
+        median = np.searchsorted(np.cumsum(counts), counts.sum() / 2, side="right")
+        unit = _AUTOMATIC[median] if counts.any() else "seconds"
+    name = _SHORT.get(unit.lower(), unit.lower().removesuffix("s") + "s")
+    if name not in NANOSECONDS:
+        raise ValueError(f"`unit` for durations must be one of {', '.join(NANOSECONDS)}; got {unit!r}.")
+    return name, NANOSECONDS[name]
 
 
 class Categories(NamedTuple):
@@ -51,17 +69,17 @@ class Categories(NamedTuple):
     points: tuple[float, ...]
     names: tuple[str, ...] | None
 
-
-def common_categories(one: Categories | None, other: Categories | None) -> Categories | None:
-    """The categories that two columns, or two batches of one, share."""
-    names = [own and own.names for own in (one, other)]
-    if one != other and any(names):
-        found = " and also ".join(listing(own) if own else "plain numbers" for own in names)
-        raise ValueError(
-            f"Ordered categories must be the same throughout, but there are {found}. Give every column of values "
-            "or bounds, in every partition, one `pandas.CategoricalDtype`."
-        )
-    return one if one == other else None
+    @staticmethod
+    def common(one: "Categories | None", other: "Categories | None") -> "Categories | None":
+        """The categories that two columns, or two batches of one, share."""
+        names = [own and own.names for own in (one, other)]
+        if one != other and any(names):
+            found = " and also ".join(listing(own) if own else "plain numbers" for own in names)
+            raise ValueError(
+                f"Ordered categories must be the same throughout, but there are {found}. Give every column of values "
+                "or bounds, in every partition, one `pandas.CategoricalDtype`."
+            )
+        return one if one == other else None
 
 
 class Numbers(NamedTuple):
@@ -72,6 +90,10 @@ class Numbers(NamedTuple):
     is_duration: bool = False
     is_single: bool = False  # whether it was held in single precision
     categories: Categories | None = None
+
+    @property
+    def is_filled(self) -> bool:
+        return self.categories is not None or bool(np.isfinite(self.values).any())
 
     @property
     def empty(self) -> Mask:
@@ -108,7 +130,9 @@ def read_entries(column: Column, notation: Notation) -> Numbers:
     kind = entries.dtype.kind
     marks = np.zeros(len(entries), np.int8)
     if kind == "m":
-        return Numbers(to_nanoseconds(entries), marks, is_duration=True)
+        ticks: NDArray[Any] = entries.to_numpy(dtype=getattr(entries.dtype, "numpy_dtype", entries.dtype))
+        tick = NANOSECONDS[_SHORT[np.datetime_data(ticks.dtype)[0]]]
+        return Numbers(np.where(np.isnat(ticks), np.nan, ticks.view("i8") * tick), marks, is_duration=True)
     if kind == "M":
         return Numbers(np.full(len(entries), np.nan), np.where(entries.notna(), np.int8(Mark.DATE), marks))
     if kind == "f" and getattr(entries.dtype, "itemsize", 8) < 8:
@@ -134,19 +158,21 @@ def read_numbers(column: Column, faults: Faults, notation: Notation, parse_text:
     marks = numbers.marks
     if not marks.any():
         return numbers
-    remedy = _BOUND_REMEDY if column.argument in ("lower", "upper") else "Give bare numbers."
+
+    def refuse(bad: Mask, problem: str, remedy: str) -> None:
+        faults.add(bad, f"{column.title} holds {problem}", remedy, column.entry)
+
     if column.argument != "value":
         marks[(marks != Mark.NONE) & (marks <= Mark.NOT_DETECTED)] = Mark.UNREADABLE
-    else:
-        remedy = _VALUE_REMEDY
-    for mark, (problem, advice) in (
-        _REFUSALS | {Mark.UNREADABLE: ("something that is not a number", remedy)}
-    ).items():
-        faults.add(marks == mark, f"{column.title} holds {problem}", advice, column.entry)
+    remedy = _REMEDIES.get(column.argument, "Give bare numbers.")
+    refuse(marks == Mark.UNREADABLE, "something that is not a number", remedy)
+    refuse(marks == Mark.OTHER_NOTATION, "text that, with these marks, is not a number", NOTATION_REMEDY)
+    refuse(marks == Mark.DATE, "a date or a time of day", "Subtract a start from it to get a duration.")
+    remedy = "Subtract an origin or use a coarser unit. If rounding does no harm, convert them to floats."
+    refuse(marks == Mark.TOO_LARGE, "an integer too large for a float to hold exactly", remedy)
     if not parse_text:
         signed = (marks != Mark.NONE) & (marks <= Mark.AT_MOST)
-        remedy = "Pass `parse_text=True` to read '<0.5', '>100' and '59*' as censored values."
-        faults.add(signed, f"{column.title} holds text with a censoring mark", remedy, column.entry)
+        refuse(signed, "text with a censoring mark", "Pass `parse_text=True` to read it as censored.")
         marks[signed] = Mark.UNREADABLE
     return numbers
 

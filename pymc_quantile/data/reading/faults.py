@@ -9,6 +9,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from pymc_quantile.core.compiled import Mask
+
 _N_SHOWN = 5  # the rows or labels that a message names
 
 # Text, or a function of what was `seen` in all batches.
@@ -64,16 +66,14 @@ class Faults:
     found: dict[str, _Fault] = field(default_factory=dict)
     seen: dict[str, frozenset[str]] = field(default_factory=dict)
 
-    def add(
-        self, bad: NDArray[np.bool_], problem: str, remedy: Remedy, entry: Any = None, kind: str = "error"
-    ) -> None:
+    def add(self, bad: Mask, problem: str, remedy: Remedy, entry: Any = None, kind: str = "error") -> None:
         """Note the rows marked ``bad``. ``entry`` is a function that says what a row holds."""
         if bad.any():
             rows = np.flatnonzero(bad)
             examples = [(row, f" ({entry(row)})" if entry else "") for row in rows[:_N_SHOWN].tolist()]
             self.found[problem] = _Fault(examples, len(rows), remedy, kind)
 
-    def add_missing(self, bad: NDArray[np.bool_], problem: str, unless: str = "") -> None:
+    def add_missing(self, bad: Mask, problem: str, unless: str = "") -> None:
         """``unless`` says when it would be wrong to drop the rows."""
         start = f"Fill them in. {unless} Only if nothing is known," if unless else "Fill them in, or"
         self.add(bad, problem, f"{start} pass `drop_missing=True` to leave those rows out.", kind="missing")

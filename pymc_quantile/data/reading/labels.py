@@ -12,8 +12,8 @@ import numpy as np
 import pandas as pd
 
 from pymc_quantile.core.compiled import Ints, Mask
+from pymc_quantile.data.reading.columns import Column
 from pymc_quantile.data.reading.faults import listing, show_some
-from pymc_quantile.data.reading.series import Column
 from pymc_quantile.data.reading.text import MISSING_TEXT
 
 ONLY_GROUP = "all"
@@ -91,9 +91,8 @@ def in_order(keys: Collection[Any]) -> list[Any]:
 def _look(text: str) -> str:
     """What is left to see of a text, whatever its case."""
     if not (text.isascii() and text.isprintable()):
-        visible = (
-            sign for sign in as_text(text) if sign.isspace() or unicodedata.category(sign) not in ("Cc", "Cf")
-        )
+        spaced = " ".join(as_text(text).split())
+        visible = (sign for sign in spaced if unicodedata.category(sign) not in ("Cc", "Cf"))
         text = unicodedata.normalize("NFC", _BLANK_MARKS.sub("", "".join(visible)))
     return " ".join(text.split()).casefold()
 

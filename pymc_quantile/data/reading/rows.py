@@ -10,19 +10,11 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from pymc_quantile.core.compiled import Floats, Ints, Mask
-from pymc_quantile.data.reading.columns import Columns
-from pymc_quantile.data.reading.entries import (
-    Categories,
-    Numbers,
-    common_categories,
-    read_amounts,
-    read_flags,
-    read_numbers,
-)
+from pymc_quantile.data.reading.columns import Column, Columns, OwnType
+from pymc_quantile.data.reading.entries import Categories, Numbers, read_amounts, read_flags, read_numbers
 from pymc_quantile.data.reading.faults import Faults, show
 from pymc_quantile.data.reading.labels import combine_keys, read_keys
-from pymc_quantile.data.reading.series import LARGEST_EXACT_INTEGER, Column, OwnType
-from pymc_quantile.data.reading.text import Mark, Notation
+from pymc_quantile.data.reading.text import LARGEST_EXACT_INTEGER, Mark, Notation
 
 AMOUNTS = ("value", "lower", "upper", "limit", "entry")
 # Whether the lower and the upper bound are themselves excluded.
@@ -151,15 +143,13 @@ class _Reader:
     def kind_of_amounts(self) -> tuple[bool, bool, Categories | None]:
         """Whether they are durations, whether they are in single precision, and their ordered categories."""
         durations = [name for name, own in self.numbers.items() if own.is_duration]
-        filled = {
-            name: own for name, own in self.numbers.items() if own.categories or np.isfinite(own.values).any()
-        }
+        filled = [name for name, own in self.numbers.items() if own.is_filled]
         if durations and (plain := [name for name in filled if name not in durations]):
             raise TypeError(
                 f"There are durations in {self.titles(*durations)} but plain numbers in {self.titles(*plain)}. "
                 "Give both as durations, or both as numbers."
             )
-        categories = reduce(common_categories, [own.categories for own in filled.values()] or [None])
+        categories = reduce(Categories.common, [self.numbers[name].categories for name in filled] or [None])
         return bool(durations), any(own.is_single for own in self.numbers.values()), categories
 
     def flags(self, argument: str, needed: Mask) -> tuple[Mask, Mask]:

@@ -7,7 +7,7 @@ from enum import IntEnum, auto
 from functools import cache
 from typing import NamedTuple
 
-from pymc_quantile.data.reading.series import LARGEST_EXACT_INTEGER
+LARGEST_EXACT_INTEGER = 2**53  # of a float, which has 53 significant bits
 
 
 class Mark(IntEnum):
@@ -35,9 +35,7 @@ NOTATION_REMEDY = (
 
 _SIGNS = {"": Mark.NONE, "*": Mark.STARRED, "+": Mark.STARRED}
 _SIGNS |= {">": Mark.ABOVE, ">=": Mark.AT_LEAST, "<": Mark.BELOW, "<=": Mark.AT_MOST}
-_LOOKALIKES = str.maketrans(
-    {"≥": ">=", "≤": "<=", "−": "-", "’": "'"} | dict.fromkeys("\xa0\u2009\u202f", " ")
-)
+_LOOKALIKES = str.maketrans("−’\xa0\u2009\u202f", "-'   ") | {ord("≥"): ">=", ord("≤"): "<="}
 _LIMIT = "l?lo[dq]|[lm]?[dqr]l|pql|(detection|reporting|quanti(fic|t)ation)(limit)?|limit(of(detection|quanti\\w+))?"
 # Matched once spaces and punctuation are gone.
 _NOT_DETECTED = re.compile(
