@@ -11,7 +11,9 @@ from pymc_quantile.core.intervals import Intervals
 from pymc_quantile.data.reading.faults import name_groups
 from pymc_quantile.data.tabulation import CensoredRows, Tabulation
 
-NOT_IMPUTED = "`impute=True` cannot be combined with `survey_weight`, `cluster` or `strata`. Leave it out."
+NOT_IMPUTED = (
+    "`impute=True` cannot be combined with `survey_weight`, `cluster` or `strata`. Leave `impute` out."
+)
 
 
 def _entered(data: Tabulation) -> NDArray[Any]:

@@ -6,10 +6,8 @@ import re
 from collections import Counter
 from collections.abc import Collection, Hashable, Sequence
 from contextlib import suppress
-from functools import partial
 from typing import Any, NamedTuple
 
-import narwhals.stable.v2 as nw
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
@@ -156,7 +154,7 @@ def grouping_table(groups: Groups, names: list[Hashable | None], types: Sequence
 def _read_back(texts: pd.Series) -> pd.Series:
     """The numbers, dates or booleans that were written as these labels, if there are such."""
     distinct = texts.drop_duplicates()
-    for read in (pd.to_numeric, partial(pd.to_datetime, format="ISO8601"), lambda text: text == "True"):
+    for read in (pd.to_numeric, lambda own: own.map(pd.Timestamp), lambda own: own == "True"):
         with suppress(ValueError):
             if [as_text(as_key(value)) for value in read(distinct)] == distinct.tolist():
                 return read(texts)
@@ -187,7 +185,7 @@ def aligned(frame: Table, column: ColumnLike, group: ColumnLike, labels: NDArray
     if lazy is not None:
         for name in (parts := group_parts(group, names, None)):
             check_name(name, names, "group")
-        frame = collect(nw.from_native(lazy).group_by(list({column, *parts})).agg().to_native())
+        frame = collect(lazy, distinct=list({column, *parts}))
     columns = gather(frame, {"value": column}, group)
     entries = columns.by_argument["value"].entries.reset_index(drop=True)
     parts = [read_keys(part) for part in columns.groups]

@@ -14,10 +14,10 @@ from pymc_quantile.data.reading.columns import check_name, group_parts, table_co
 from pymc_quantile.data.reading.faults import Faults, show
 from pymc_quantile.data.reading.labels import ONLY_GROUP
 from pymc_quantile.data.reading.text import Notation
-from pymc_quantile.data.row_table import read_table
+from pymc_quantile.data.tables import read_table
 from pymc_quantile.data.tabulate import tabulate
 from pymc_quantile.data.tabulation import Tabulation
-from pymc_quantile.data.units import Units
+from pymc_quantile.data.worth import Units
 from pymc_quantile.formulas.coding import learn_design
 from pymc_quantile.formulas.columns import pattern_codes, read_columns
 from pymc_quantile.formulas.formula import Formula

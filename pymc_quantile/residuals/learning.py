@@ -15,7 +15,7 @@ from pymc_quantile.core.checks import check_tau
 from pymc_quantile.core.compiled import Floats
 from pymc_quantile.data.keywords import refuse_unknown
 from pymc_quantile.data.pattern_rows import PatternRows
-from pymc_quantile.data.row_table import read_table
+from pymc_quantile.data.tables import read_table
 from pymc_quantile.residuals.learned import Residuals
 from pymc_quantile.residuals.pilot import fit_pilot
 from pymc_quantile.residuals.shape import ROWS_TO_SHOW

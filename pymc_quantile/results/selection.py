@@ -17,10 +17,10 @@ from pymc_quantile.aliases import Labels, Table
 from pymc_quantile.core.checks import check_levels
 from pymc_quantile.core.compiled import Floats, Ints
 from pymc_quantile.data.reading.columns import gather, table_columns
-from pymc_quantile.data.reading.durations import NANOSECONDS
+from pymc_quantile.data.reading.entries import NANOSECONDS
 from pymc_quantile.data.reading.faults import listing
 from pymc_quantile.data.reading.labels import as_key, as_text
-from pymc_quantile.data.row_table import read_table
+from pymc_quantile.data.tables import read_table
 from pymc_quantile.data.tabulation import Tabulation
 from pymc_quantile.formulas.columns import as_rows
 from pymc_quantile.results.quantiles import Labelled

@@ -9,7 +9,7 @@ from scipy import stats
 import pymc_quantile as pmq
 from pymc_quantile import tabulate
 from pymc_quantile.data.reading import batches
-from pymc_quantile.data.row_table import read_table
+from pymc_quantile.data.tables import read_table
 from tests.data.forms import FORMS
 
 

@@ -5,7 +5,7 @@ import pytest
 
 import pymc_quantile as pmq
 from pymc_quantile import tabulate
-from pymc_quantile.data.row_table import read_table
+from pymc_quantile.data.tables import read_table
 from tests.data.forms import FORMS, censored_cells
 
 TABLE = {"g": list("aaabbb"), "x": [1, 1, 2, 1, 3, 3], "cut": [0, 0, 1, 0, 0, 0], "e": [0, -1, 1, -1, -1, -1]}

@@ -16,11 +16,9 @@ from pymc_quantile.core.compiled import Floats
 from pymc_quantile.formulas import bases
 from pymc_quantile.formulas.coding import describe_common, describe_varying, products
 from pymc_quantile.formulas.design import Design, Matrices
-from pymc_quantile.formulas.expressions import Evaluator, arguments_of
-from pymc_quantile.formulas.formula import Formula, Term, term_name
+from pymc_quantile.formulas.expressions import Evaluator, Part, arguments_of, evaluate_part
+from pymc_quantile.formulas.formula import COMPARISONS, Formula, Node, Term, term_name
 from pymc_quantile.formulas.names import variable_name
-from pymc_quantile.formulas.parts import Part, evaluate_part
-from pymc_quantile.formulas.syntax import COMPARISONS, Node
 from pymc_quantile.idata.regression_table import Level
 
 # The group that holds the draws of gaps and spreads.
