@@ -30,7 +30,6 @@ FORMAT_VERSION = 5
 DEFAULT_NAMES = {"beta": "beta", "k": "k", "pi": "pi"}
 
 _VERSION_ATTRIBUTE = "pymc_quantile_format_version"
-_PLAIN = ("group_dim", "binned", "unit", "value_name", "n_dropped")
 _CENSORED_FIELDS = ["group", "first", "last", "weight"]
 
 
@@ -282,7 +281,7 @@ def _tabulation(stored: xr.Dataset, settings: dict[str, Any]) -> Tabulation:
         worth=None if worth is None else Worth.of(worth),
         weights=_part(stored, "weights"),
         support_names=tuple(settings.get("support_names", ())) or None,
-        **{name: settings[name] for name in _PLAIN},
+        **{name: settings[name] for name in ("group_dim", "binned", "unit", "value_name", "n_dropped")},
     )
 
 

@@ -25,7 +25,7 @@ _AVERAGED_ROWS, _POPULATION_ROWS = 200, 12
 _MOST_DOTS, _MOST_PANELS = 3000, 24
 
 
-def _set_limits(ax: "Axes", marks: Marks, values: Floats, room: float = 0.0) -> None:
+def _set_limits(ax: Axes, marks: Marks, values: Floats, room: float = 0.0) -> None:
     """Show every finite estimate, and the intervals and values but for far ones. ``room`` is a share to add on top."""
     estimates = marks.estimate[np.isfinite(marks.estimate)]
     low, high = view_limits(estimates, np.append([marks.lower, marks.upper], values))

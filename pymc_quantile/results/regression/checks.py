@@ -37,7 +37,7 @@ def _pattern_excess(fitted: Fitted, tau: float) -> Floats:
     rows, given, matrices = fitted.table.widened, fitted.table.rows, fitted.design.matrices
     [level] = fitted.select(tau, int(np.clip(_ROWS_TIMES_DRAWS // len(rows.pattern), 8, 100)))
     quantiles = level.quantiles(matrices)
-    lowest, middle, highest = np.quantile(quantiles, [0, 0.5, 1], axis=0)[:, rows.pattern]
+    lowest, middle, highest = (pick(quantiles, axis=0)[rows.pattern] for pick in (np.min, np.median, np.max))
     excess = (rows.upper <= lowest) - tau
     doubtful = np.flatnonzero((rows.upper > lowest) & (rows.lower < highest) | np.isfinite(rows.entry))
     for block in blocks_of(len(doubtful), len(level)):

@@ -108,9 +108,7 @@ def read_fitted(idata: Result) -> Fitted:
         return Fitted(read_regression_record(idata))
     for name in () if isinstance(idata, xr.DataArray) else get_group(idata, "constant_data") or ():
         if (model := str(name).removesuffix("::regression_format")) != name:
-            raise ValueError(
-                f"The regression is in a named model. Use `pmq.regression_of(idata, {model!r})`."
-            )
+            raise ValueError(f"This is a named model's result. Pass `pmq.regression_of(idata, {model!r})`.")
     raise ValueError(
         "`idata` is not the result of `regress`, nor of sampling the model from `build_regression`. For a "
         "result of `fit`, use `summary` and `plot_intervals`. For a model with a `ConditionalQuantile`, "
@@ -164,9 +162,8 @@ def coefficients(
         if not fitted.is_joint:
             ranks = couple_values(draws[0], fitted.levels).argsort().argsort()
             draws = np.take_along_axis(draws, np.take_along_axis(draws[0].argsort(), ranks, -1)[None], -1)
-        with np.errstate(
-            invalid="ignore"
-        ):  # The least difference is from the most at the base, and the reverse.
+        # The least difference is taken from the most at the base, and the reverse.
+        with np.errstate(invalid="ignore"):
             draws = draws - draws[[0, 1, 3, 2], base, None]
         draws[:, base] = 0
     drawn, counted, least, most = draws
