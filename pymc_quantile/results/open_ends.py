@@ -190,9 +190,10 @@ def _upper_cells(data: Tabulation, step: int, levels: Floats, borrows: bool) -> 
 
     # A group with many rows left past the lenders' typical quantile is not like them, and may be cured.
     is_apart = has_lenders & (last.n_left >= FEW)
-    if is_apart.any():
+    if len(tested := np.flatnonzero(is_apart.any(axis=0))):
         typical = np.array([np.median(cells) if len(cells) else 0 for cells in lenders], np.int64)
-        is_apart &= np.hstack([_lies_beyond(part, levels, typical) for part in _counts(data, step)])
+        parts = _counts(data.take(tested), step)
+        is_apart[:, tested] &= np.hstack([_lies_beyond(part, levels, typical) for part in parts])
     # A group that borrows may be like those that are hidden, so it gets no further than they and the lenders do.
     cells, table_end = last.cells[:, None], last.cells.max(axis=1)[:, None, None]
     hidden_from = np.where(is_apart & ~shows, cells, -1).max(axis=2, keepdims=True)
