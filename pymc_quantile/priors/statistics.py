@@ -72,19 +72,22 @@ class TableStatistics:
         data, rows, (first, last) = self.data, self.data.censored, bounds(self.data)
         cell = np.select([first == 0, last == len(data.support) - 1], [last, first], (first + last) // 2)
         for block in blocks(data):
-            inside = (rows.group >= block.start) & (rows.group < block.stop)
-            counts = data.counts[block].astype(np.float64)
-            np.add.at(counts, (rows.group[inside] - block.start, cell[inside]), rows.weight[inside])
+            inside = np.flatnonzero((rows.group >= block.start) & (rows.group < block.stop))
+            counts = data.counts[block].astype(np.float64, order="C")
+            # `add.at` is several times quicker with one flat index, and with no cast to make.
+            flat = (rows.group[inside] - block.start) * len(data.support) + cell[inside]
+            np.add.at(counts.reshape(-1), flat, rows.weight[inside].astype(np.float64))
             yield counts
 
-    def quantile_cells(self, tau: float) -> Ints:
+    def quantile_cells(self, *levels: float) -> Ints:
         """The cells of the groups' rough quantiles, never resting on a group's single most extreme value."""
         found = []
         for counts in self.rough_counts():
             running = np.cumsum(counts, axis=1)
             n = running[:, -1]
-            rank = np.minimum(np.maximum(np.ceil(tau * n), 2), n - 1)
-            found.append((running < rank[:, None]).sum(axis=1)[n >= 3 - 1e-9])
+            for tau in levels:
+                rank = np.minimum(np.maximum(np.ceil(tau * n), 2), n - 1)
+                found.append((running >= rank[:, None]).argmax(axis=1)[n >= 3 - 1e-9])
         return np.unique(np.concatenate(found))
 
     @cached_property
@@ -138,7 +141,7 @@ class TableStatistics:
     @cached_property
     def remoteness(self) -> Floats:
         """How many places each cell lies past all rows, leaving aside each group's single most extreme one."""
-        cells = np.append(self.quantile_cells(0.0), self.quantile_cells(1.0))
+        cells = self.quantile_cells(0.0, 1.0)
         if not len(cells) or len(self.data.support) == 1:
             return np.zeros(len(self.data.support))
         # The outer edge counts, as the last cell before a wild value may be very wide.
