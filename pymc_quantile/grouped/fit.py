@@ -37,8 +37,8 @@ from pymc_quantile.progress import silenced
 from pymc_quantile.results.convergence import warn_of_r_hat
 from pymc_quantile.results.coupling import join_levels
 
-# By default a chain visits at most so many latent rows in all, but makes at least so many draws.
-_ROWS_PER_CHAIN, _FEWEST_LATENT_DRAWS = 10_000_000, 500
+_ROWS_PER_CHAIN = 10_000_000  # by default a chain makes as many draws as visit this many latent rows,
+_FEWEST_LATENT_DRAWS = 500  # but no fewer than this, since such draws are more correlated
 _LARGE_DRAWS_BYTES = 1e9  # the limit that the docstring of `fit` gives for `keep_draws`
 _REMEDIES = {
     **dict.fromkeys(("by", "groupby"), "The column of groups is `group`."),
@@ -78,7 +78,7 @@ class Assembly:
         self.spec, self.run, self.start = spec, run, time.monotonic()
         data, by_draw = spec.data, (spec.tau.size, run.chains * run.draws)
         k = np.empty((*by_draw, len(data.groups) * run.keep_k), np.int64)
-        self.draws = {"k": k, "pi": np.empty((*by_draw, len(data.support)))}
+        self.draws: dict[str, np.ndarray] = {"k": k, "pi": np.empty((*by_draw, len(data.support)))}
         self.probability, self.r_hats = np.empty((spec.tau.size, *data.counts.shape)), np.ones(spec.tau.size)
 
     def store(self, level: int, draws: HierarchyDraws) -> None:

@@ -31,6 +31,7 @@ from pymc_quantile.priors.shapes.learning import learned_prior, suited_to
 from pymc_quantile.priors.statistics import TableStatistics
 
 QuantilePrior = MixingPrior | EffectsPrior
+_TABLES_IN_A_MODEL = 10  # the likelihood table, and the copies of it that a step keeps
 SMALLER_TABLES = "use fewer groups or levels, or a coarser support, such as `support=50`"
 
 
@@ -182,7 +183,6 @@ def build_model(
     with refusing_failed_allocations("`build_model`", SMALLER_TABLES):
         data, levels = as_tabulation(frame, value, group, memory_limit, table_options), check_levels(tau)
         data = replace(as_observed(data, levels), worth=None)
-        # The likelihood table, and the copies of it that a step keeps, come to about ten arrays of floats.
-        needed = 8 * 10 * levels.size * data.counts.size
+        needed = 8 * _TABLES_IN_A_MODEL * levels.size * data.counts.size
         check_memory(needed, memory_limit, "the model's tables", SMALLER_TABLES)
         return write_model(specify(data, levels, alpha, prior, mixing, concentration), impute)

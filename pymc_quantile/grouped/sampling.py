@@ -24,10 +24,10 @@ from pymc_quantile.data.worth import Worth, at_level
 from pymc_quantile.grouped.model import ModelSpec, QuantilePrior
 from pymc_quantile.priors.effects import DRAWS_FOR_A_MEAN
 from pymc_quantile.progress import progress
+from pymc_quantile.results.blocks import BLOCK_SIZE
 from pymc_quantile.results.convergence import FEWEST_TO_CHECK, largest_r_hat
 
-# Levels share one pass over the data, as many as fit in so many cells (240 MB). A thread takes a block at a time.
-CELLS_AT_ONCE, _CELLS_PER_BLOCK = 30_000_000, 400_000
+CELLS_AT_ONCE = 30_000_000  # levels share one pass over the data, as many as fit in these 240 MB
 # The effect of an error common to all groups is measured at the ends of its 90% interval, and is linear on each side.
 _REACH = ndtri(0.95)
 _Block = tuple[ThetaPrior, GroupCounts, Floats]  # the arguments of `ThetaPrior.log_table` for some groups
@@ -130,7 +130,7 @@ def sample_in_kernels(
     at_once = max(1, CELLS_AT_ONCE // counts.exact.size)
     for start in range(0, len(levels), at_once):
         chosen = range(start, min(start + at_once, len(levels)))
-        most = _CELLS_PER_BLOCK // math.ceil(len(chosen) / 4) // n_cells
+        most = BLOCK_SIZE // math.ceil(len(chosen) / 4) // n_cells
         size = max(1, min(most, math.ceil(n_groups / (2 * run.cores))))
         spans = [slice(first, first + size) for first in range(0, n_groups, size)]
         blocks = [(prior.take(span), counts.take(span), levels[chosen]) for span in spans]
@@ -151,12 +151,10 @@ def _moved(probability: Floats, by: Floats) -> Floats:
     return np.diff(inner, prepend=0, append=cumulative[:, -1:]).clip(0)
 
 
-def _with_common_error(
-    draws: HierarchyDraws, lower: Floats, higher: Floats, rng: Generator
-) -> HierarchyDraws:
-    """``lower`` and ``higher`` are the groups' posteriors at the levels that the error's two ends amount to."""
-    cells, own, k = np.arange(lower.shape[1]), draws.cell_probability, draws.k
-    down, up = (own @ cells - lower @ cells).clip(0) / _REACH, (higher @ cells - own @ cells).clip(0) / _REACH
+def _with_common_error(draws: HierarchyDraws, low: Floats, high: Floats, rng: Generator) -> HierarchyDraws:
+    """``low`` and ``high`` are the groups' posteriors at the levels that the error's two ends amount to."""
+    cells, own, k = np.arange(low.shape[1]), draws.cell_probability, draws.k
+    down, up = (own @ cells - low @ cells).clip(0) / _REACH, (high @ cells - own @ cells).clip(0) / _REACH
     errors = rng.standard_normal((len(draws.pi), 1))
     if len(k):
         # Rounding at random keeps the mean. One variate serves all groups, so it adds little to their differences.
@@ -164,8 +162,8 @@ def _with_common_error(
         k = (k + moves.astype(np.int64)).clip(0, cells[-1])
     pi = _moved(draws.pi, (np.where(errors > 0, np.median(up), np.median(down)) * errors).ravel())
     grid = ndtri((np.arange(200) + 0.5) / 200)  # equally likely errors
-    probability = sum(_moved(own, (up if error > 0 else down) * error) for error in grid) / len(grid)
-    return HierarchyDraws(k, pi, probability, None, draws.r_hat)
+    total = sum((_moved(own, (up if error > 0 else down) * error) for error in grid), np.zeros_like(own))
+    return HierarchyDraws(k, pi, total / len(grid), None, draws.r_hat)
 
 
 def sample_with_design(

@@ -53,8 +53,9 @@ def terms_of(statistics: TableStatistics) -> Terms | None:
         return None
     columns = data.group_columns if data.group_columns.shape[1] > 1 else []
     factors = [np.unique(data.codes(name), return_inverse=True)[1] for name in columns]
-    zeros, ones, log_sizes = np.zeros(len(data.groups)), np.ones(len(data.groups)), np.log1p(data.n_rows)
-    terms = [(codes, ones) for codes in factors if 1 < codes.max() + 1 < len(data.groups)]
+    n_groups, log_sizes = len(data.groups), np.log1p(data.n_rows)
+    zeros, ones = np.zeros(n_groups, np.int64), np.ones(n_groups)
+    terms = [(codes, ones) for codes in factors if 1 < codes.max() + 1 < n_groups]
     if _size_matters(statistics, log_sizes):
         terms.append((zeros, (log_sizes - log_sizes.mean()) / log_sizes.std()))
     codes, values = zip((zeros, ones), *terms, strict=True)

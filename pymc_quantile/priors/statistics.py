@@ -16,6 +16,7 @@ from pymc_quantile.priors.tuning import tuning
 
 _SCORE_LIMIT = 6.0  # a normal score beyond this has a chance of 1e-9
 _ROUNDS = 12  # of imputing censored rows' scores, which need not converge: the shares only set a prior
+_FIRST_GUESS = (0.4, 1.0, 0.0)  # at the `_random_effects` of standard normal scores
 # A grid of shares of variance, closer together near 0 and 1, and their log weights under a uniform prior.
 _SHARES = np.sin(np.pi / 2 * (np.arange(200) + 0.5) / 200) ** 2
 _LOG_PRIOR = np.log(_SHARES * (1 - _SHARES)) / 2
@@ -189,7 +190,7 @@ def _with_censored_rows(data: Tabulation, edges: Floats, exact: Floats) -> tuple
     def by_group(*parts: Floats) -> Floats:
         return np.array([np.bincount(rows.group, rows.weight * part, len(n_rows)) for part in parts])
 
-    share, total, middle = 0.4, 1.0, 0.0  # a first guess at the `_random_effects`
+    share, total, middle = _FIRST_GUESS
     for _ in range(_ROUNDS if len(rows) else 0):
         between, within = share * total, (1 - share) * total
         centre, sd = centres[rows.group], np.sqrt(within)

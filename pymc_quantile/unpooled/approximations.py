@@ -20,13 +20,13 @@ from pymc_quantile.data.counting import group_counts, sampled_groups
 from pymc_quantile.data.memory import DEFAULT_MEMORY_LIMIT, MemoryLimit, check_memory
 from pymc_quantile.data.reading.faults import name_groups
 from pymc_quantile.data.tabulation import Tabulation, check_tabulation
-from pymc_quantile.results.blocks import BLOCK_SIZE
+from pymc_quantile.results.blocks import blocks_of
 from pymc_quantile.results.empirical import USUAL_TAIL
 from pymc_quantile.unpooled.exact import labelled, log_prior_of
 from pymc_quantile.warning import warn_user
 
-# Weights are reported as poor when they leave fewer effective draws than both of these.
-_ENOUGH_DRAWS, _ENOUGH_SHARE = 100, 0.1
+_ENOUGH_DRAWS = 100  # weights are reported as poor when they leave fewer effective draws than this,
+_ENOUGH_SHARE = 0.1  # and also less than this share of the draws
 _OWN_NAMES = ("chain", "draw", "tau", "beta", "theta", "probability", "beyond_data", "log_implied_prior")
 
 
@@ -140,7 +140,7 @@ def approximate_posterior(
         )
     probability = np.exp(normalised(logs))
     _warn_if_unseen(data, probability.sum(axis=2, where=unseen))
-    return labelled(data, levels, probability, "posterior", has_default_prior=prior is None)
+    return labelled(data, levels, probability, "posterior", has_default_prior=prior is None, borrows=False)
 
 
 def bayesian_bootstrap(
@@ -200,7 +200,7 @@ def bayesian_bootstrap(
     check_tabulation(data)
     levels, draws = check_levels(tau).ravel(), check_whole(draws, "draws", least=0)
     data, (n_groups, n_cells) = data.for_levels(levels), data.counts.shape
-    if np.ndim(alpha) == 0 and alpha == 0:
+    if is_limit := bool(np.ndim(alpha) == 0 and alpha == 0):
         mass = np.zeros(n_cells)
     else:
         mass = np.atleast_2d(check_alpha(alpha if np.ndim(alpha) else np.full(n_cells, alpha), n_cells))
@@ -210,28 +210,27 @@ def bayesian_bootstrap(
     needed = 8 * n_groups * (draws * (keep_theta * n_cells + len(levels)) + 2 * n_cells * (len(levels) + 1))
     check_memory(needed, memory_limit, "The bootstrap", "Pass `keep_theta=False`, or ask for fewer `draws`.")
 
-    rng, batch = np.random.default_rng(random_seed), max(1, BLOCK_SIZE // n_cells)
+    rng = np.random.default_rng(random_seed)
     probability, unseen = np.empty((len(levels), n_groups, n_cells)), np.empty((len(levels), n_groups))
     beta = np.empty((1, draws, len(levels), n_groups), data.support.dtype)
     theta = np.empty((1, draws if keep_theta else 0, n_groups, n_cells))
     for group, posterior in enumerate(_plain_posteriors(data, mass)):
         probability[:, group] = np.exp(normalised(posterior.log_cells(levels)))
         unseen[:, group] = probability[:, group, posterior.unseen].sum(axis=1)
-        for start in range(0, draws, batch):
-            rows = slice(start, start + batch)
-            drawn = posterior.draw_theta(min(batch, draws - start), rng)
+        for rows in blocks_of(draws, n_cells):
+            drawn = posterior.draw_theta(rows.stop - rows.start, rng)
             for index, level in enumerate(levels):
                 beta[0, rows, index, group] = data.support[quantile_cell(drawn, level)]
             if keep_theta:
                 theta[0, rows, group] = drawn
     log_prior = np.full(probability.shape, -np.log(n_cells))
-    if mass.any():
-        log_prior[:] = log_cell_probabilities(mass, levels[:, None])
-    else:
+    if is_limit:
         _warn_if_unseen(data, unseen)
+    else:
+        log_prior[:] = log_cell_probabilities(mass, levels[:, None])
 
-    result = labelled(data, levels, probability, "probability", has_default_prior=not mass.any()).to_dataset()
-    result["log_implied_prior"] = result["probability"].dims, log_prior
+    exact = labelled(data, levels, probability, "probability", has_default_prior=is_limit, borrows=False)
+    result = exact.to_dataset().assign(log_implied_prior=(exact.dims, log_prior))
     result["beyond_data"] = ("tau", data.group_dim), unseen
     result["beta"] = ("chain", "draw", "tau", data.group_dim), beta, dict(result["support"].attrs)
     if keep_theta:

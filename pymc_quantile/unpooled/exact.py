@@ -3,7 +3,6 @@
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike, NDArray
 
@@ -32,12 +31,9 @@ from pymc_quantile.results.reading import probability_array
 _SMALLER = "use fewer levels, groups or support points"
 
 
-def labelled(data: Tabulation, levels: Floats, values: Floats, name: str, **given: Any) -> xr.DataArray:
-    """Label an array of levels by groups by cells. ``given`` are fields of `Posterior`."""
-    fields = {key: getattr(data, key) for key in ("binned", "unit", "value_name", "support_names")}
-    fields |= {"borrows": False} | given
-    groups = pd.Index(data.groups, name=data.group_dim)
-    posterior = Posterior(groups, levels.ravel(), levels.ndim > 0, data.support, data=data, **fields)
+def labelled(data: Tabulation, levels: Floats, values: Floats, name: str, **fields: Any) -> xr.DataArray:
+    """Label an array of levels by groups by cells. ``fields`` are those of `Posterior`."""
+    posterior = Posterior.of_data(data, levels.ravel(), levels.ndim > 0, **fields)
     return probability_array(posterior, values, name)
 
 

@@ -5,9 +5,10 @@ set its μ and σ. Every parameter is scaled to have a standard normal prior.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.optimize import minimize
 from scipy.special import log_softmax, ndtr
 
@@ -69,7 +70,7 @@ def _sums_from(steps: Floats, origin: int) -> Floats:
     return np.concatenate([-np.cumsum(steps[:origin][::-1])[::-1], [0.0], np.cumsum(steps[origin:])])
 
 
-def _back_through_sums(slopes: Floats, origin: int) -> Floats:
+def _back_through_sums(slopes: NDArray[Any], origin: int) -> Floats:
     """The gradient in the steps of `_sums_from`, from that in its sums."""
     return np.concatenate([-np.cumsum(slopes[:origin]), np.cumsum(slopes[:origin:-1])[::-1]])
 

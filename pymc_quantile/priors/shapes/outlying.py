@@ -17,8 +17,8 @@ from pymc_quantile.priors.shapes.family import lattice
 from pymc_quantile.priors.statistics import TableStatistics
 from pymc_quantile.priors.tuning import tuning
 
-# So many copies are tried. Of very many groups, so many are examined from each end of the positions and the spreads.
-_COPIES, _EXAMINED = 1200, 100
+_COPIES = 1200  # how many each group is compared with
+_EXAMINED = 100  # of very many groups, so many from each end of the positions and of the spreads
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
