@@ -82,7 +82,9 @@ def _as_found(given: list[Any], found: list[Any], n_columns: int) -> list[Any]:
     if n_columns == 1:
         return keys
     # A group with no rows may have been named by its joined label.
-    by_column = [{as_text(part): part for part in set(column)} for column in zip(*found, strict=True)]
+    by_column: list[Any] = [
+        {as_text(part): part for part in set(column)} for column in zip(*found, strict=True)
+    ]
     rows = ([*(key if isinstance(key, tuple) else _split(as_text(key))), *[None] * n_columns] for key in keys)
     return [tuple(own.get(part, part) for own, part in zip(by_column, row, strict=False)) for row in rows]
 

@@ -138,7 +138,7 @@ def _tally(rows: Rows, support: Support, positions: Ints, units: Ints | None, n_
     wanted = [(first, first == last)] + ([] if entry is None else [(entry, entry > 0)])
     tables = [sparse.coo_array((mass[own], (group[own], cell[own])), shape) for cell, own in wanted]
     rest = np.flatnonzero((rows.weight > 0) & (first < last))
-    cells = dict(zip(_CELLS, (group, first, last), strict=True))
+    cells: dict[str, Any] = dict(zip(_CELLS, (group, first, last), strict=True))
     censored = {name: part[rest] for name, part in cells.items()} | {"weight": mass[rest], "label": rest}
     by_unit, weight_sums = [], np.zeros(0)
     if rows.survey_weight is not None or rows.unit is not None:

@@ -54,8 +54,8 @@ class Histogram(NamedTuple):
 
     def merge(self, other: "Histogram") -> "Histogram":
         """The ranges of both, in order. They are disjoint again once they are made compact."""
-        low, high, weight = map(np.concatenate, zip(self[:3], other[:3], strict=True))
-        return Histogram(low, high, weight, max(self.shift, other.shift)).take(np.argsort(low, kind="stable"))
+        both = Histogram._make([*map(np.append, self[:3], other[:3]), max(self.shift, other.shift)])
+        return both.take(np.argsort(both.low, kind="stable"))
 
     def within(self, ranges: "Histogram") -> "Histogram":
         """The part that lies inside another histogram's ranges."""

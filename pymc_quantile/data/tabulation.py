@@ -240,7 +240,8 @@ class Tabulation:
 
         is_right = in_whole_group(rows.last == len(self.support) - 1)
         is_left = in_whole_group(rows.first == 0) & ~is_right
-        right, left = (np.zeros(self.counts.shape, self._count_type) for _ in range(2))
+        right: NDArray[Any] = np.zeros(self.counts.shape, self._count_type)
+        left = np.zeros_like(right)
         np.add.at(right, (rows.group[is_right], rows.first[is_right]), rows.weight[is_right])
         np.add.at(left, (rows.group[is_left], rows.last[is_left]), rows.weight[is_left])
         rest = np.flatnonzero(~is_right & ~is_left)

@@ -1,5 +1,6 @@
 """The columns that a formula names, from the fitted table or from new rows."""
 
+import re
 from collections.abc import Mapping
 from itertools import compress
 from typing import Any
@@ -22,6 +23,8 @@ from pymc_quantile.warning import warn_user
 
 # Text with up to this many whole numbers may well be labels, such as the months or the points of a scale.
 _MOST_NUMBERED_LABELS = 12
+# Text that starts with a number and is no band such as "20-24", or a date such as "May 3, 2024".
+_AMOUNT_OR_DATE = re.compile(r"\W*\d(?!\d*\s*[-–]\s*\d+$)|\w+ \d+, \d{4}")
 _NEW_GROUP = " For a new group, use any label that was not fitted."
 
 
@@ -52,17 +55,15 @@ def _numbers_in_text(name: str, labels: pd.Series, notation: Notation, faults: F
     numbers, marks = np.array([notation.read(text) for text in texts]).T
     is_number, is_dirty = ~np.isnan(numbers) & (marks == Mark.NONE), marks != Mark.NONE
     n_numerals = np.count_nonzero(is_number | (marks == Mark.OTHER_NOTATION))
-    if n_numerals <= len(texts) / 2:
-        return labels
     is_whole = all(isinstance(own, str) and own.strip().isdigit() for own in compress(entries, is_number))
     is_word = [any(map(str.isalnum, text)) and not text.startswith("#") for text in texts]
-    if is_whole and (is_word & (is_number | is_dirty)).all() and n_numerals <= _MOST_NUMBERED_LABELS:
-        return labels
-    if is_whole and is_number.all():
-        warn_user(
-            f"Column {name!r} holds whole numbers as text, so it is a factor of {len(entries):,} categories. For a "
-            f"slope, convert it with `pd.to_numeric`. If the factor is meant, write `C({name})`."
-        )
+    are_few = (is_word & (is_number | is_dirty)).all() and n_numerals <= _MOST_NUMBERED_LABELS
+    if n_numerals <= len(texts) / 2 or (is_whole and (are_few or is_number.all())):
+        if sum(bool(_AMOUNT_OR_DATE.match(text)) for text in texts) > _MOST_NUMBERED_LABELS:
+            warn_user(
+                f"Column {name!r} holds text such as {show(texts[0])}, so it is a factor of {len(texts):,} categories. "
+                f"For a slope, convert it with `pd.to_numeric` or `pd.to_datetime`. Otherwise write `C({name})`."
+            )
         return labels
     codes = labels.cat.codes.to_numpy()
     faults.add(

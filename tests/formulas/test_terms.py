@@ -133,6 +133,18 @@ def test_numbers_written_as_text_are_numbers():
     assert design_of("n", frame).labels[1:] == ["n[2]", "n[3+]"]
 
 
+@pytest.mark.parametrize("form", ["%Y-%m-%d", "%d/%m/%Y", "%d.%m.%y", "%b %d, %Y", "%j", "$%j.50", "%j kg"])
+def test_dates_and_amounts_as_text_do_not_become_a_factor_in_silence(form):
+    with pytest.warns(UserWarning, match="factor of 30 categories.*`pd.to_datetime`"):
+        design_of("day", pd.DataFrame({"day": FRAME.when[:30].dt.strftime(form)}))
+
+
+@pytest.mark.filterwarnings("error")
+def test_bands_and_dates_draw_no_warning():
+    bands = [f"{age}-{age + 4}" for age in range(0, 100, 5)]
+    assert len(design_of("band + when", FRAME.assign(band=bands * 15)).labels) == 21
+
+
 def test_labels_that_differ_by_a_space_are_named():
     with pytest.warns(UserWarning, match="In column 'a'.*'p', 'p '|'p' and 'p '"):
         design_of("a", FRAME.assign(a=["p ", *FRAME.a[1:]]))
