@@ -12,8 +12,7 @@ from pymc_quantile.data.reading.rows import Rows
 from pymc_quantile.data.support import GivenPoints, Support
 from pymc_quantile.data.tabulation import CensoredRows
 
-# The midpoint rule with this many nodes averages a function over a cell.
-_NODES_PER_CELL = 16
+_NODES_PER_CELL = 16  # for the midpoint rule, which averages a function over a cell
 
 
 def _is_distribution(noise: Distribution) -> bool:

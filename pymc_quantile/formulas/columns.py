@@ -79,7 +79,8 @@ def _gathered(frame: Table, wanted: list[str], argument: str, formula: Formula) 
     """The wanted columns, as the `groups` of the result."""
     names = table_columns(frame)
     if names is None or as_lazy(frame) is not None:
-        raise TypeError(f"`{argument}` needs a table in memory, got a {type(frame).__name__}.")
+        given = "frame" if argument == "formula" else argument
+        raise TypeError(f"`{given}` must be a table in memory, got a {type(frame).__name__}.")
     if "." in wanted and "." not in names:
         others = [own if str(own).isidentifier() else f"`{own}`" for own in names if own != formula.response]
         raise ValueError(f"Formulas have no `.` for all columns. Write them out: {' + '.join(others[:50])}")

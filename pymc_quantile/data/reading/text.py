@@ -45,11 +45,11 @@ _NOT_DETECTED = re.compile(
 
 @cache
 def _pattern(decimal: str, thousands: str) -> re.Pattern[str]:
-    """A number with any of these marks. Thousands stand before groups of three digits, or in India of two."""
+    """A sign, a numeral with these marks, and a star. Digits come in groups of three, or in India of two."""
     point, mark = f"[{re.escape(decimal)}]", f"[{re.escape(thousands)}]"
-    grouped = rf"|[1-9]\d{{0,2}}({mark}\d{{2,3}})*{mark}\d{{3}}" if thousands else ""
-    number = rf"((\d+{grouped})({point}\d*)?|{point}\d+)(e[+-]?\d+)?|inf|infinity"
-    return re.compile(rf"(?P<sign>[<>]=?|)\s*(?P<numeral>[+-]?({number}))\s*(?P<star>[*+]?)")
+    grouped = rf"|[1-9]\d{{0,2}}(?:{mark}\d{{2,3}})*{mark}\d{{3}}" if thousands else ""
+    number = rf"(?:(?:\d+{grouped})(?:{point}\d*)?|{point}\d+)(?:e[+-]?\d+)?|inf|infinity"
+    return re.compile(rf"([<>]=?|)\s*([+-]?(?:{number}))\s*([*+]?)")
 
 
 def as_float(number: Decimal) -> tuple[float, Mark]:
@@ -79,8 +79,8 @@ class Notation(NamedTuple):
             return math.nan, Mark.NONE
         thousands = self.thousands.translate(_LOOKALIKES) if self.thousands else ""
         match = _pattern(self.decimal, thousands).fullmatch(text)
-        if match and (sign := _SIGNS.get(match["sign"] + match["star"])) is not None:
-            numeral = match["numeral"].replace(thousands, "").replace(self.decimal, ".")
+        if match and (sign := _SIGNS.get(match[1] + match[3])) is not None:
+            numeral = match[2].replace(thousands, "").replace(self.decimal, ".")
             is_too_large = numeral.lstrip("+-").isdigit() and as_float(Decimal(numeral))[1]
             return (math.nan, Mark.TOO_LARGE) if is_too_large else (float(numeral), sign)
         if _NOT_DETECTED.fullmatch(re.sub(r"[\s./_()-]", "", text)):
