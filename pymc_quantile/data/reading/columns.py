@@ -301,7 +301,7 @@ def gather(frame: Table, arguments: dict[str, Any], group: ColumnLike = None) ->
     labelled = groups + strata + clusters
     for title, size in sizes + [(column.title, len(column.entries)) for column in labelled]:
         if size != n_rows:
-            hint = " To compare several columns, stack them with `melt`." if title == "`value`" else ""
+            hint = " To compare several columns, stack them first with `melt`." if title == "`value`" else ""
             raise ValueError(f"Lengths differ: {title} has {size:,} rows, but {first} has {n_rows:,}.{hint}")
     index = _shared_index(table, [*found.values(), *labelled])
     return Columns(found, groups, strata, clusters, n_rows, index)

@@ -27,7 +27,7 @@ from pymc_quantile.data.reading.text import (
 _REMEDIES = {
     "value": "Give bare numbers in one unit, or durations throughout. A range goes to `lower=` and `upper=`, a "
     "non-detect is 'ND' with `limit=`, and 'NA' means that nothing was measured. Words such as 'low' and 'high' go "
-    "in a `pandas.Categorical(..., categories=[...], ordered=True)`, or if they name the groups, to `group=`.",
+    "in a `pandas.Categorical` with `ordered=True`. If they name the groups, pass them as `group=`.",
     **dict.fromkeys(("lower", "upper"), "Give bare numbers. An open bound is empty, as is `lower` for '<5'."),
 }
 _FLAGS = dict.fromkeys(MISSING_TEXT, math.nan)
