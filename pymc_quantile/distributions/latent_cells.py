@@ -1,6 +1,5 @@
 """The cells U of values that are known only through an interval or a noisy reading."""
 
-import math
 from collections.abc import Sequence
 from typing import Any, ClassVar
 
@@ -71,12 +70,13 @@ def add_latent_cells(
     rows = rows.take(np.repeat(np.arange(len(rows)), rows.weight.astype(np.int64)))
     row_dim = f"{model.name_for(name)}_row"
     model.add_coord(row_dim, rows.label)
-    dims = (*(dims or (None,) * len(copies))[: len(copies)], row_dim)
-    row = np.arange(math.prod(copies)).reshape(*copies, 1) * n_groups + rows.group
+    leading = [dims[axis] if dims else f"{model.name_for(name)}_dim_{axis}" for axis in range(len(copies))]
+    dims, n_copies = (*leading, row_dim), int(np.prod(copies))
+    row = np.arange(n_copies).reshape(*copies, 1) * n_groups + rows.group
     cells = LatentCells(f"{name}_cell", [rows.cell_weights(n_cells), row], shape=row.shape, dims=dims)
     if impute:
         pm.Deterministic(f"{name}_imputed", pt.take(data.support, cells), dims=dims)
-    counts = pt.zeros(math.prod(copies) * n_groups * n_cells, "int64")
+    counts = pt.zeros(n_copies * n_groups * n_cells, "int64")
     position = (row * n_cells + pt.clip(cells, 0, n_cells - 1)).ravel()
     return pt.inc_subtensor(counts[position], 1).reshape((*copies, n_groups, n_cells))
 

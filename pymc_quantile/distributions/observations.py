@@ -99,19 +99,19 @@ def as_observed(data: Tabulation, tau: TensorLike) -> Tabulation:
     return data.for_levels(current_value(levels) if is_fixed(levels) else LEVELS)
 
 
-def _dims(data: Tabulation, given: Any, n_leading: int) -> Any:
+def _dims(name: str, data: Tabulation, given: Any, n_leading: int) -> Any:
     """The dimensions given, completed by the model's for the groups and the support where it has these very labels."""
-    matching = []
-    for dim, labels in data.coords.items():
-        own, declared = list(labels), list(pm.modelcontext(None).coords.get(dim) or ())
+    model, matching = pm.modelcontext(None), []
+    for axis, (dim, labels) in enumerate(data.coords.items(), n_leading):
+        own, declared = list(labels), list(model.coords.get(dim) or ())
         if own != declared and len(own) == len(declared) and set(own) == set(declared):
             raise ValueError(
                 f"The model's coordinate {dim!r} has the labels of `observed` in another order, so results would "
                 "be mislabelled. Use `pm.Model(coords=data.coords)`, or set the order with `groups=` in `tabulate`."
             )
-        matching.append(dim if own == declared else None)
+        matching.append(dim if own == declared else f"{model.name_for(name)}_dim_{axis}")  # as ArviZ would
     if given is None:
-        return tuple(matching) if any(matching) and not n_leading else None
+        return tuple(matching) if data.coords.keys() & matching and not n_leading else None
     return (*given, matching[1]) if len(given) == n_leading + 1 else given
 
 
@@ -126,7 +126,7 @@ def _from_table(name: str, data: Tabulation, alpha: Any, k: Any, impute: bool, g
     if repeated := sorted({"n", "right_censored", "left_censored"} & given.keys()):
         raise ValueError(f"`observed` is a tabulation, which already holds `{repeated[0]}`. Leave that out.")
     copies: Any = () if k is None else current_shape(k)[:-1]  # the shape of any axes before the groups
-    dims = _dims(data, convert_dims(given.get("dims")), len(copies))
+    dims = _dims(name, data, convert_dims(given.get("dims")), len(copies))
     if isinstance(alpha, ThetaPrior):
         alpha.check_suits(data.support, len(data.groups))
     prior_shape(alpha, len(data.support))
@@ -172,7 +172,7 @@ def model_keywords(
     shape = current_shape(pt.as_tensor(exact))
     first = {"p": current_shape(p)[:-1]} if k is None else {"k": current_shape(k)}
     batches = first | {"alpha": prior_shape(alpha)[:-1], "tau": current_shape(tau)}
-    parameters.check_batches(observed=shape[:-1], **batches)
+    parameters.check_batches(observed=shape[:-1], **batches, n=current_shape(counts["n"]))
     if p is not None:
         refuse_short_groups(name, p, counts["n"], tau, alpha)
         counts["n"] = tie_to_covariates(name, p, counts["n"], tau, alpha, shape)

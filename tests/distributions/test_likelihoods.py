@@ -2,6 +2,7 @@ import itertools
 
 import numpy as np
 import pymc as pm
+import pytensor
 import pytensor.tensor as pt
 import pytest
 from scipy import special
@@ -109,6 +110,7 @@ def test_it_is_a_real_observed_variable():
         ({"k": [0, 1]}, "`k` is given for groups"),
         ({"k": pm.Categorical.dist([0.5, 0.5])}, "`k` has 2 categories"),
         ({"right_censored": [1, 0]}, "censored.* has length 2"),
+        ({"n": [1, 2]}, "`n` is given for groups"),
         ({"impute": True}, "`impute=True`"),
     ],
 )
@@ -123,6 +125,28 @@ def test_labels_in_another_order_are_refused():
     data = tabulate_cases([{"counts": row, "intervals": []} for row in COUNTS])
     with pm.Model(coords={"g": [2, 1, 0]}), pytest.raises(ValueError, match="another order"):
         pmq.QuantileLikelihood("y", [0, 1, 2], ALPHA, TAU, observed=data)
+
+
+@pytest.mark.usefixtures("uncompiled")
+@pytest.mark.parametrize(("declared", "leading"), [("support", ()), ("g", ()), ("g", (2,))])
+def test_a_model_need_not_declare_every_dimension(declared, leading):
+    data = tabulate_cases([{"counts": row, "intervals": [[1, 2], [2, 3]]} for row in COUNTS])
+    with pm.Model(coords={declared: data.coords[declared]}):
+        pmq.QuantileLikelihood(
+            "y", pm.Categorical("k", PRIOR, shape=(*leading, 3)), ALPHA, TAU, observed=data
+        )
+        drawn = pm.sample_prior_predictive(2, random_seed=1).prior_predictive["y"]
+    assert drawn.shape[2:] == (*leading, 3, 4) and (leading or declared in drawn.dims)
+    assert (drawn.to_numpy().sum(axis=-1) == data.n_rows).all()
+
+
+@pytest.mark.usefixtures("uncompiled")
+def test_replicates_follow_counts_that_are_held_as_floats():
+    with pm.Model() as model:
+        pmq.MarginalQuantileLikelihood("y", PRIOR, ALPHA, TAU, observed=pm.Data("counts", 1.0 * COUNTS))
+    model.set_data("counts", 2.0 * COUNTS)
+    with pytensor.config.change_flags(on_opt_error="raise"):
+        assert (pm.draw(model["y"], random_seed=1).sum(axis=-1) == 2 * COUNTS.sum(axis=1)).all()
 
 
 def test_the_marginal_likelihood_refuses_intervals_that_cross():
