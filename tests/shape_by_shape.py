@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.special import logsumexp
 
-from pymc_quantile.core.group_counts import MOST_CHAINED, GroupCounts
+from pymc_quantile.core.group_counts import MOST_IN_RECURSION, GroupCounts
 from pymc_quantile.core.likelihood.cells import log_cell_probabilities
 from pymc_quantile.core.theta_prior import ThetaPrior
 from tests import enumeration
@@ -25,6 +25,6 @@ def shape_by_shape(alphas, shares, counts, tau, right, left):
         bounds = above @ right[group] + below @ left[group], right[group, 1:].sum() + left[group, :-1].sum()
         own = enumeration.tilted_shares(counts[group], alphas, shares, logsumexp(parts, axis=1), *bounds)
         joint.append(logsumexp(parts + own[:, None], axis=0))
-        if bounds[1] <= MOST_CHAINED:
+        if bounds[1] <= MOST_IN_RECURSION:
             joint[-1] = np.logaddexp(joint[-1], np.log(FLOOR) + tables[0, group])
     return shares @ np.exp(priors) + FLOOR, np.array(joint)

@@ -5,8 +5,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from pymc_quantile.core.compiled import Floats, Ints
+from pymc_quantile.core.compiled import Floats, Ints, Mask
 
+# Probabilities in single precision sum to 1 within this.
 PRIOR_SUM_TOLERANCE = 1e-6
 
 
@@ -19,10 +20,12 @@ def _numbers(values: ArrayLike, name: str) -> Floats:
         raise TypeError(f"`{name}` must be a number or an array of numbers, got {values!r:.60}.") from None
 
 
-def _first(array: NDArray[Any], bad: NDArray[np.bool_], name: str) -> str:
-    position = np.unravel_index(np.argmax(bad), bad.shape)
-    where = f"{name}[{', '.join(map(str, position))}]" if position else name
-    return f"{where} is {array[position]:g}"
+def _require(array: Floats, is_good: Mask, name: str, rule: str, remedy: str = "") -> None:
+    """Name the first entry that breaks the rule."""
+    if not is_good.all():
+        position = np.unravel_index(np.argmin(is_good), is_good.shape)
+        where = f"{name}[{', '.join(map(str, position))}]" if position else name
+        raise ValueError(f"`{name}` must {rule}, but {where} is {array[position]:g}. {remedy}".rstrip())
 
 
 def _over_support(values: ArrayLike, name: str, n_cells: int | None) -> Floats:
@@ -40,11 +43,10 @@ def _over_support(values: ArrayLike, name: str, n_cells: int | None) -> Floats:
 def check_tau(tau: ArrayLike) -> Floats:
     """Levels strictly between 0 and 1."""
     levels = _numbers(tau, "tau")
-    bad = ~((levels > 0) & (levels < 1))
-    if bad.any():
-        value = levels[bad].flat[0]
-        hint = f" For the {value:g}% quantile, write tau={value / 100:g}." if 1 < value < 100 else ""
-        raise ValueError(f"`tau` must lie strictly between 0 and 1, but {_first(levels, bad, 'tau')}.{hint}")
+    is_good = (levels > 0) & (levels < 1)
+    first = levels.flat[np.argmin(is_good)] if levels.size else 0
+    hint = f"For the {first:g}% quantile, write tau={first / 100:g}." if 1 < first < 100 else ""
+    _require(levels, is_good, "tau", "lie strictly between 0 and 1", hint)
     return levels
 
 
@@ -59,12 +61,8 @@ def check_levels(tau: ArrayLike) -> Floats:
 def check_alpha(alpha: ArrayLike, n_cells: int | None = None, name: str = "alpha") -> Floats:
     """Finite positive concentrations over the support."""
     mass = _over_support(alpha, name, n_cells)
-    bad = ~((mass > 0) & (mass < np.inf))
-    if bad.any():
-        raise ValueError(
-            f"`{name}` must be positive and finite, but {_first(mass, bad, name)}. "
-            "Add a small amount, such as 1 / J, to every entry."
-        )
+    remedy = "Add a small amount, such as 1 / J, to every entry."
+    _require(mass, (mass > 0) & (mass < np.inf), name, "be positive and finite", remedy)
     return mass
 
 
@@ -73,11 +71,7 @@ def check_prior(
 ) -> Floats:
     """Probabilities over the support."""
     weights = _over_support(prior, name, n_cells)
-    bad = ~(weights >= 0)
-    if bad.any():
-        raise ValueError(
-            f"`{name}` must hold probabilities, never negative, but {_first(weights, bad, name)}."
-        )
+    _require(weights, weights >= 0, name, "hold probabilities, never negative")
     totals = weights.sum(axis=-1)
     bad = ~(np.abs(totals - 1) <= tolerance)
     if bad.any():
@@ -92,25 +86,17 @@ def check_counts(counts: ArrayLike, name: str = "counts") -> Ints:
     if type(counts) is np.ndarray and counts.dtype == np.int64 and counts.min(initial=0) >= 0:
         return counts
     array = _numbers(counts, name)
-    bad = ~((array >= 0) & (array < np.inf) & (array == np.floor(array)))
-    if bad.any():
-        raise ValueError(
-            f"`{name}` must hold counts (whole numbers, never negative), but {_first(array, bad, name)}. "
-            "`tabulate` turns values into counts."
-        )
+    rule, remedy = "hold counts (whole numbers, never negative)", "`tabulate` turns values into counts."
+    _require(array, (array >= 0) & (array < np.inf) & (array == np.floor(array)), name, rule, remedy)
     return array.astype(np.int64)
 
 
 def check_index(k: ArrayLike, n_cells: int | None, name: str = "k") -> Ints:
     """Positions on the support."""
     array = _numbers(k, name)
-    bad = ~((array >= 0) & (array < (np.inf if n_cells is None else n_cells)) & (array == np.floor(array)))
-    if bad.any():
-        last = "J − 1" if n_cells is None else n_cells - 1
-        raise ValueError(
-            f"`{name}` must be a position on the support, a whole number from 0 to {last}, "
-            f"but {_first(array, bad, name)}."
-        )
+    end, last = (np.inf, "J − 1") if n_cells is None else (n_cells, str(n_cells - 1))
+    rule = f"be a position on the support, a whole number from 0 to {last}"
+    _require(array, (array >= 0) & (array < end) & (array == np.floor(array)), name, rule)
     return array.astype(np.int64)
 
 

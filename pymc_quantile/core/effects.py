@@ -5,23 +5,22 @@ Centres and widths lie on a lattice, so a Metropolis step only looks up each gro
 """
 
 import math
-from collections.abc import Callable
-from copy import deepcopy
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.random import Generator
-from numpy.typing import NDArray
+from scipy.special import softmax
 
-from pymc_quantile.core.chains import HierarchyDraws
-from pymc_quantile.core.compiled import Floats, Ints, as_floats, kernel
-from pymc_quantile.core.hierarchy import fill_cells, scale_tables
-from pymc_quantile.core.threads import map_in_threads, stop_if_abandoned
+from pymc_quantile.core.chains import Fill, HierarchyDraws, run_chains
+from pymc_quantile.core.compiled import Floats, Ints, as_floats, borrowing_kernel, kernel
+from pymc_quantile.core.hierarchy import Tables, Visits, fill_cells, scale_tables
+from pymc_quantile.core.variates import dot
 
 # The optimal scale of a random walk in one dimension (Gelman, Roberts and Gilks 1996).
 _STEP = 2.4
 # A random walk needs about this many steps for one independent draw.
 _SWEEPS = 4
+# Draws between two returns to Python, which shows progress and hears Ctrl-C.
 _DRAWS_PER_BATCH = 50
 
 
@@ -41,200 +40,163 @@ class Lattice(NamedTuple):
     log_prior: Floats
 
 
-@kernel
-def _nearest(centres: Floats, centre: float) -> int:
-    return min(max(int((centre - centres[0]) / (centres[1] - centres[0]) + 0.5), 0), len(centres) - 1)
+class _Chain(NamedTuple):
+    """What a chain reads, and then its state."""
+
+    logs: Floats  # each group's log likelihood of each curve
+    lattice: Lattice
+    errors: Floats  # the variance of each group's centre given its own rows, which sets the steps
+    starts: Ints  # where each term's effects begin
+    effects: Floats
+    scales: Floats
+    sums: Floats  # each group's centre
+    width: Ints  # one position among the lattice's widths
 
 
-@kernel
-def _move(
-    logs: Floats, lattice: Lattice, width: int, sums: Floats, term: Terms, steps: Floats, gains: Floats
-) -> None:
+class _Term(NamedTuple):
+    """One of `Terms`, with its effects."""
+
+    codes: Ints
+    values: Floats
+    spread: float
+    effects: Floats
+
+
+@borrowing_kernel
+def _curve(centres: Floats, width: int, centre: float) -> int:
+    """The position of the nearest curve that has this width."""
+    steps = (centre - centres[0]) / (centres[1] - centres[0]) + 0.5
+    return width * len(centres) + (min(int(steps), len(centres) - 1) if steps > 0.0 else 0)
+
+
+@borrowing_kernel
+def _add_gains(chain: _Chain, term: _Term, steps: Floats, gains: Floats) -> None:
     """Add to ``gains`` the change in each effect's log likelihood if it took its step."""
-    start = width * len(lattice.centres)
-    for group in range(len(sums)):
-        code = term.codes[0, group]
-        moved = sums[group] + term.values[0, group] * steps[code]
-        gains[code] += logs[group, start + _nearest(lattice.centres, moved)]
-        gains[code] -= logs[group, start + _nearest(lattice.centres, sums[group])]
+    centres, width = chain.lattice.centres, chain.width[0]
+    for group, code in enumerate(term.codes):
+        moved = chain.sums[group] + term.values[group] * steps[code]
+        gains[code] += chain.logs[group, _curve(centres, width, moved)]
+        gains[code] -= chain.logs[group, _curve(centres, width, chain.sums[group])]
+
+
+@borrowing_kernel
+def _take(sums: Floats, term: _Term, steps: Floats) -> None:
+    for group, code in enumerate(term.codes):
+        sums[group] += term.values[group] * steps[code]
+    for code, step in enumerate(steps):
+        term.effects[code] += step
 
 
 @kernel
-def _take(sums: Floats, term: Terms, steps: Floats, effects: Floats) -> None:
-    for group in range(len(sums)):
-        sums[group] += term.values[0, group] * steps[term.codes[0, group]]
-    for code in range(len(steps)):
-        effects[code] += steps[code]
-
-
-@kernel
-def _update_effects(
-    logs: Floats,
-    lattice: Lattice,
-    width: int,
-    errors: Floats,
-    sums: Floats,
-    term: Terms,
-    effects: Floats,
-    scale: float,
-    rng: Generator,
-) -> None:
+def _update_effects(chain: _Chain, term: _Term, scale: float, rng: Generator) -> None:
     """One term's effects are independent given the rest, so each has its own Metropolis test."""
-    steps, gains = np.zeros(len(effects)), np.zeros(len(effects))
-    for group in range(len(sums)):
-        variance = errors[group] + lattice.widths[width] ** 2
-        steps[term.codes[0, group]] += term.values[0, group] ** 2 / variance
-    for code in range(len(effects)):
+    steps, gains = np.zeros(len(term.effects)), np.zeros(len(term.effects))
+    for group, code in enumerate(term.codes):
+        variance = chain.errors[group] + chain.lattice.widths[chain.width[0]] ** 2
+        steps[code] += term.values[group] ** 2 / variance
+    for code, effect in enumerate(term.effects):
         steps[code] = _STEP * rng.standard_normal() / math.sqrt(steps[code] + 1 / scale**2)
-        gains[code] = -steps[code] * (effects[code] + steps[code] / 2) / scale**2
-    _move(logs, lattice, width, sums, term, steps, gains)
-    for code in range(len(effects)):
-        if math.log(rng.random()) > gains[code]:
+        gains[code] = -steps[code] * (effect + steps[code] / 2) / scale**2
+    _add_gains(chain, term, steps, gains)
+    for code, gain in enumerate(gains):
+        if math.log(rng.random()) > gain:
             steps[code] = 0.0
-    _take(sums, term, steps, effects)
+    _take(chain.sums, term, steps)
 
 
 @kernel
-def _update_scale(
-    logs: Floats,
-    lattice: Lattice,
-    width: int,
-    sums: Floats,
-    term: Terms,
-    effects: Floats,
-    scale: float,
-    rng: Generator,
-) -> float:
+def _update_scale(chain: _Chain, term: _Term, scale: float, rng: Generator) -> float:
     """A half-normal scale moves once with its effects held, and once with them in proportion."""
-    squares, n_effects, variance = 0.0, len(effects), term.spreads[0] ** 2
-    for effect in effects:
-        squares += effect**2
+    n_effects, variance = len(term.effects), term.spread**2
     change = _STEP * rng.standard_normal() / math.sqrt(2 * n_effects)
     proposed = scale * math.exp(change)
     gain = (1 - n_effects) * change + (scale**2 - proposed**2) / (2 * variance)
-    gain += squares * (1 / scale**2 - 1 / proposed**2) / 2
+    gain += dot(term.effects, term.effects, 0, n_effects) * (1 / scale**2 - 1 / proposed**2) / 2
     if math.log(rng.random()) < gain:
         scale = proposed
 
     change = rng.standard_normal() * rng.random()
-    steps, gains = np.zeros(n_effects), np.zeros(n_effects)
-    for code in range(n_effects):
-        steps[code] = effects[code] * math.expm1(change)
-    _move(logs, lattice, width, sums, term, steps, gains)
-    gain = change - scale**2 / variance * math.expm1(2 * change) / 2
-    for part in gains:
-        gain += part
-    if math.log(rng.random()) > gain:
+    steps, gains = term.effects * math.expm1(change), np.zeros(n_effects)
+    _add_gains(chain, term, steps, gains)
+    if math.log(rng.random()) > change - scale**2 / variance * math.expm1(2 * change) / 2 + sum(gains):
         return scale
-    _take(sums, term, steps, effects)
+    _take(chain.sums, term, steps)
     return scale * math.exp(change)
 
 
 @kernel
-def _trade_with_intercept(
-    effects: Floats, scale: float, intercept: Floats, spread: float, rng: Generator
-) -> None:
+def _trade_with_intercept(chain: _Chain, effects: Floats, scale: float, rng: Generator) -> None:
     """Adding to all of a factor's effects what the intercept loses leaves the likelihood alone."""
-    precision, pull = 1 / spread**2 + len(effects) / scale**2, intercept[0] / spread**2
-    for effect in effects:
-        pull -= effect / scale**2
+    precision = 1 / chain.scales[0] ** 2 + len(effects) / scale**2
+    pull = chain.effects[0] / chain.scales[0] ** 2 - sum(effects) / scale**2
     amount = pull / precision + rng.standard_normal() / math.sqrt(precision)
     for code in range(len(effects)):
         effects[code] += amount
-    intercept[0] -= amount
+    chain.effects[0] -= amount
 
 
-@kernel
-def _update_width(logs: Floats, lattice: Lattice, width: int, sums: Floats, rng: Generator) -> int:
+@borrowing_kernel
+def _update_width(chain: _Chain, rng: Generator) -> None:
+    lattice, width = chain.lattice, chain.width[0]
     other = width + (1 if rng.random() < 0.5 else -1)
     if not 0 <= other < len(lattice.widths):
-        return width
-    gain, n_centres = lattice.log_prior[other] - lattice.log_prior[width], len(lattice.centres)
-    for group in range(len(sums)):
-        centre = _nearest(lattice.centres, sums[group])
-        gain += logs[group, other * n_centres + centre] - logs[group, width * n_centres + centre]
-    return other if math.log(rng.random()) < gain else width
-
-
-class _State(NamedTuple):
-    """A chain's effects, term after term from ``starts``, with their scales, each group's sum, and the width."""
-
-    starts: Ints
-    effects: Floats
-    scales: Floats
-    sums: Floats
-    width: Ints
+        return
+    gain = lattice.log_prior[other] - lattice.log_prior[width]
+    for group, centre in enumerate(chain.sums):
+        curve = _curve(lattice.centres, width, centre)
+        gain += chain.logs[group, curve + (other - width) * len(lattice.centres)] - chain.logs[group, curve]
+    if math.log(rng.random()) < gain:
+        chain.width[0] = other
 
 
 @kernel
-def _fill_curves(
-    logs: Floats,
-    lattice: Lattice,
-    terms: Terms,
-    errors: Floats,
-    state: _State,
-    sweeps: int,
-    rng: Generator,
-    out: Ints,
-) -> None:
+def _fill_curves(chain: _Chain, terms: Terms, sweeps: int, rng: Generator, out: Ints) -> None:
     """Draws of each group's curve."""
-    starts, effects, scales, sums, width = state
     for draw in range(len(out)):
         for _ in range(sweeps):
-            for at in range(len(scales)):
-                term = Terms(terms.codes[at : at + 1], terms.values[at : at + 1], terms.spreads[at : at + 1])
-                own = effects[starts[at] : starts[at + 1]]
-                _update_effects(logs, lattice, width[0], errors, sums, term, own, scales[at], rng)
+            for at in range(len(chain.scales)):
+                effects = chain.effects[chain.starts[at] : chain.starts[at + 1]]
+                term = _Term(terms.codes[at], terms.values[at], terms.spreads[at], effects)
+                _update_effects(chain, term, chain.scales[at], rng)
                 if at > 0:
-                    scales[at] = _update_scale(logs, lattice, width[0], sums, term, own, scales[at], rng)
-                if len(own) > 1:
-                    _trade_with_intercept(own, scales[at], effects, scales[0], rng)
-            width[0] = _update_width(logs, lattice, width[0], sums, rng)
-        for group in range(len(sums)):
-            out[draw, group] = width[0] * len(lattice.centres) + _nearest(lattice.centres, sums[group])
+                    chain.scales[at] = _update_scale(chain, term, chain.scales[at], rng)
+                if len(effects) > 1:
+                    _trade_with_intercept(chain, effects, chain.scales[at], rng)
+            _update_width(chain, rng)
+        for group, centre in enumerate(chain.sums):
+            out[draw, group] = _curve(chain.lattice.centres, chain.width[0], centre)
 
 
 @kernel
 def _store(
-    cells: Floats,
-    components: Floats,
-    basis: Floats,
-    curves: Ints,
-    rng: Generator,
-    k: Ints,
-    pi: Floats,
-    visits: NDArray[np.uint32],
+    tables: Tables, basis: Floats, curves: Ints, rng: Generator, k: Ints, pi: Floats, visits: Visits
 ) -> None:
     for draw in range(len(curves)):
         if len(k):
-            fill_cells(cells, components, basis, curves[draw], rng, k[draw])
-        counts = np.zeros(len(basis))
+            fill_cells(tables.cells, tables.components, basis, curves[draw], rng, k[draw])
+        shares = np.zeros(len(basis))
         for group, curve in enumerate(curves[draw]):
             visits[group, curve] += 1
-            counts[curve] += 1 / len(cells)
+            shares[curve] += 1 / len(visits)
         pi[draw] = 0.0
-        for curve in range(len(basis)):
-            for cell in range(basis.shape[1] if counts[curve] else 0):
-                pi[draw, cell] += counts[curve] * basis[curve, cell]
+        for curve, share in enumerate(shares):
+            for cell in range(basis.shape[1] if share else 0):
+                pi[draw, cell] += share * basis[curve, cell]
 
 
-def _start(logs: Floats, lattice: Lattice, terms: Terms, offsets: Floats) -> tuple[Floats, _State]:
-    """Each group's squared error, which sets the steps, and a state near the least-squares fit."""
-    narrowest = logs[:, : len(lattice.centres)]
-    chances = np.exp(narrowest - narrowest.max(axis=1, keepdims=True) - lattice.centres**2 / 8)
-    chances /= chances.sum(axis=1, keepdims=True)
+def _start(logs: Floats, lattice: Lattice, terms: Terms, offsets: Floats) -> _Chain:
+    """A chain near the least-squares fit."""
+    chances = softmax(logs[:, : len(lattice.centres)] - lattice.centres**2 / 8, axis=1)
     means = chances @ lattice.centres
     errors = np.maximum(chances @ lattice.centres**2 - means**2, 0)
-    starts = np.append(0, np.cumsum(terms.codes.max(axis=1) + 1))
     sums, effects = np.zeros(len(logs)) + offsets, []
     for codes, values in zip(terms.codes, terms.values, strict=True):
         weights = values / (errors + 1)
-        effects.append(
-            np.bincount(codes, weights * (means - sums)) / (np.bincount(codes, weights * values) + 1)
-        )
+        precisions = np.bincount(codes, weights * values) + 1
+        effects.append(np.bincount(codes, weights * (means - sums)) / precisions)
         sums += values * effects[-1][codes]
-    width = np.array([len(lattice.widths) - 1])
-    return errors, _State(starts, np.concatenate(effects), terms.spreads, sums, width)
+    starts, width = np.cumsum([0, *map(len, effects)]), np.array([len(lattice.widths) - 1])
+    return _Chain(logs, lattice, errors, starts, np.concatenate(effects), terms.spreads, sums, width)
 
 
 def sample_effects(
@@ -243,15 +205,8 @@ def sample_effects(
     lattice: Lattice,
     terms: Terms,
     offsets: Floats,
-    *,
-    draws: int,
-    tune: int,
-    rng: Generator,
-    chains: int = 1,
-    cores: int = 1,
-    keep_k: bool = True,
     thin: int = 1,
-    report: Callable[[int], None] | None = None,
+    **run: Any,
 ) -> tuple[HierarchyDraws, Floats]:
     """Draws as from `sample_hierarchy`, and each group's prior given the other groups alone.
 
@@ -259,40 +214,21 @@ def sample_effects(
     """
     basis = as_floats(basis)
     tables = scale_tables(as_floats(log_table), basis)
-    errors, first = _start(tables.log_components, lattice, terms, offsets)
-    n_groups = len(log_table)
-    k = np.empty((chains, draws if keep_k else 0, n_groups), np.int64)
-    pi = np.empty((chains, draws, basis.shape[1]))
-    streams = rng.spawn(chains)
+    first = _start(tables.log_components, lattice, terms, offsets)
 
-    def run_chain(chain: int) -> NDArray[np.uint32]:
-        state, stream = deepcopy(first), streams[chain]
-        visits = np.zeros((n_groups, len(basis)), np.uint32)
-        for start in [*range(-tune, 0, _DRAWS_PER_BATCH), *range(0, draws, _DRAWS_PER_BATCH)]:
-            stop_if_abandoned()
-            curves = np.empty(
-                (min(_DRAWS_PER_BATCH, -start if start < 0 else draws - start), n_groups), np.int64
-            )
-            _fill_curves(tables.log_components, lattice, terms, errors, state, _SWEEPS * thin, stream, curves)
-            if start >= 0:
-                own = slice(start, start + len(curves))
-                _store(
-                    tables.cells,
-                    tables.components,
-                    basis,
-                    curves,
-                    stream,
-                    k[chain, own],
-                    pi[chain, own],
-                    visits,
-                )
-            if report:
-                report(len(curves))
-        return visits
+    def start_chain(rng: Generator) -> Fill:
+        chain = _Chain(first.logs, lattice, *(array.copy() for array in first[2:]))
 
-    visits = np.sum(map_in_threads(run_chain, range(chains), cores), axis=0)
+        def fill(k: Ints, pi: Floats, visits: Visits) -> None:
+            curves = np.empty((len(pi), len(log_table)), np.int64)
+            _fill_curves(chain, terms, _SWEEPS * thin, rng, curves)
+            if len(visits):
+                _store(tables, basis, curves, rng, k, pi, visits)
+
+        return fill
+
+    k, pi, visits = run_chains(start_chain, tables, basis.shape[1], _DRAWS_PER_BATCH, **run)
     # Dividing a posterior by the group's own likelihood leaves what the others say.
     others = (visits / tables.components) @ basis
-    probability = others * tables.cells
-    others, probability = (part / part.sum(axis=1, keepdims=True) for part in (others, probability))
-    return HierarchyDraws(k.reshape(-1, n_groups), pi.reshape(chains * draws, -1), probability, None), others
+    others, probability = (part / part.sum(axis=1, keepdims=True) for part in (others, others * tables.cells))
+    return HierarchyDraws(k, pi, probability, None), others

@@ -1,16 +1,84 @@
-"""What is known of each group's values, as counts."""
+"""What is known of each group's values, as counts by cell and as intervals of cells."""
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from pymc_quantile.core.compiled import Floats, Ints, Mask, Positions, as_floats
-from pymc_quantile.core.intervals import Intervals, pair_ends
+from pymc_quantile.core.compiled import Floats, Ints, Mask, Positions, as_floats, as_ints, kernel
 
-# The censoring chain has a state for each censored row, so beyond this many the route of `nested/` is quicker.
-MOST_CHAINED = 128
+# The recursion has a state for each censored row, so beyond this many the route of `nested/` is quicker.
+MOST_IN_RECURSION = 128
+# Fractional counts that should cancel do so to this share of their size.
+_ROUNDING = 1e-12
+
+
+@kernel
+def _mark_crossing(group: Ints, first: Ints, last: Ints, out: Mask) -> None:
+    around, size = np.empty(len(group), np.int64), 0
+    for row in range(len(group)):
+        while size and (group[around[size - 1]] != group[row] or last[around[size - 1]] < first[row]):
+            size -= 1
+        if size and last[around[size - 1]] < last[row]:
+            out[group[row]] = True
+        around[size] = row
+        size += 1
+
+
+@kernel
+def pair_ends(opened: Floats, closed: Floats) -> tuple[Ints, Ints, Ints, Floats]:
+    """Intervals that do not cross, from how many start and end in each group's cells. They pair up like brackets."""
+    most = np.count_nonzero(opened) + np.count_nonzero(closed)
+    places, weight, found = np.empty((3, most), np.int64), np.empty(most), 0
+    starts, waiting = np.empty(opened.shape[1], np.int64), np.empty(opened.shape[1])
+    for group in range(len(opened)):
+        size, largest = 0, 0.0
+        for cell in range(opened.shape[1]):
+            largest = max(largest if size else 0.0, opened[group, cell], closed[group, cell])
+            noise = min(_ROUNDING * largest, 0.5)
+            if opened[group, cell] > 0.0:
+                starts[size], waiting[size] = cell, opened[group, cell]
+                size += 1
+            ending = closed[group, cell]
+            while size and ending > noise:
+                places[0, found], places[1, found], places[2, found] = group, starts[size - 1], cell
+                weight[found] = min(ending, waiting[size - 1])
+                ending -= weight[found]
+                waiting[size - 1] -= weight[found]
+                size -= waiting[size - 1] <= noise
+                found += 1
+    return places[0, :found], places[1, :found], places[2, :found], weight[:found]
+
+
+class Intervals(NamedTuple):
+    """Distinct ranges of cells, both ends included: by group, then by first cell, and then the longest first."""
+
+    group: Ints
+    first: Ints
+    last: Ints
+    weight: Floats
+
+    @classmethod
+    def of(cls, group: ArrayLike, first: ArrayLike, last: ArrayLike, weight: ArrayLike, n_cells: int) -> Self:
+        """From rows in any order. Those that span the whole support say nothing, and are left out."""
+        group, first, last = as_ints(group), as_ints(first), as_ints(last)
+        says = (first > 0) | (last < n_cells - 1)
+        keys = (group * n_cells + first) * n_cells + (n_cells - 1 - last)
+        keys, which = np.unique(keys[says], return_inverse=True)
+        totals = as_floats(np.bincount(which, np.asarray(weight)[says], len(keys)))
+        return cls(keys // n_cells**2, keys // n_cells % n_cells, n_cells - 1 - keys % n_cells, totals)
+
+    def starts(self, n_groups: int) -> Ints:
+        """Where each group's intervals begin, and then where the last one's end."""
+        return np.searchsorted(self.group, np.arange(n_groups + 1))
+
+    def crossing(self, n_groups: int) -> Mask:
+        """The groups with two intervals that overlap, neither holding the other."""
+        out = np.zeros(n_groups, bool)
+        if len(self.group):
+            _mark_crossing(self.group, self.first, self.last, out)
+        return out
 
 
 class Facing(NamedTuple):
@@ -60,9 +128,8 @@ class GroupCounts(NamedTuple):
         given = dict.fromkeys(cls._fields, 0) | dict(zip(cls._fields, kinds, strict=False)) | named
         arrays = [_as_counts(kind) for kind in given.values()]
         shape = np.broadcast_shapes(*(array.shape for array in arrays))
-        return cls(
-            *((a if a.shape == shape else np.broadcast_to(a, shape)).reshape(-1, shape[-1]) for a in arrays)
-        )
+        arrays = [array if array.shape == shape else np.broadcast_to(array, shape) for array in arrays]
+        return cls(*(array.reshape(-1, shape[-1]) for array in arrays))
 
     def take(self, groups: Positions) -> "GroupCounts":
         return GroupCounts(*(kind[groups] for kind in self))
@@ -84,9 +151,9 @@ class GroupCounts(NamedTuple):
         return self.is_one_sided & ~_has_any(self.right)
 
     @property
-    def suits_chain(self) -> Mask:
-        """The groups that the censoring chain takes: whole counts, with few right-censored values or none."""
-        suits = self.is_one_sided & (self.right.sum(axis=1) <= MOST_CHAINED)
+    def suits_recursion(self) -> Mask:
+        """The groups that the recursion takes: whole counts, with few right-censored values or none."""
+        suits = self.is_one_sided & (self.right.sum(axis=1) <= MOST_IN_RECURSION)
         for kind in (self.exact, self.right):
             if kind.dtype.kind == "f":
                 suits &= (kind == np.floor(kind)).all(axis=1)
@@ -96,14 +163,11 @@ class GroupCounts(NamedTuple):
         """Every row that is not exact. An entry divides by the chance of its range, so its weight is negative."""
         n_groups, n_cells = self.exact.shape
         parts: list[tuple[NDArray[Any], ...]] = []
-        for kind, sign, end in (
-            (self.right, 1, n_cells - 1),
-            (self.entered, -1, n_cells - 1),
-            (self.left, 1, 0),
-        ):
+        top = n_cells - 1
+        for kind, sign, end in ((self.right, 1, top), (self.entered, -1, top), (self.left, 1, 0)):
             rows = np.flatnonzero(_has_any(kind))
             at, cell = np.nonzero(kind[rows])
-            ends = (cell, np.full_like(cell, end))[:: 1 if end else -1]
+            ends = (cell, np.full_like(cell, top)) if end else (np.zeros_like(cell), cell)
             parts.append((rows[at], *ends, sign * kind[rows[at], cell]))
         if len(rows := np.flatnonzero(_has_any(self.opened))):
             at, *rest = pair_ends(as_floats(self.opened[rows]), as_floats(self.closed[rows]))
@@ -119,10 +183,8 @@ class GroupCounts(NamedTuple):
 
     def mirrored(self) -> "GroupCounts":
         """The counts of the values' negatives, for groups with no delayed entry."""
-        turned = GroupCounts(*(kind[:, ::-1] for kind in self))
-        return turned._replace(
-            right=turned.left, left=turned.right, opened=turned.closed, closed=turned.opened
-        )
+        swapped = self._replace(right=self.left, left=self.right, opened=self.closed, closed=self.opened)
+        return GroupCounts(*(kind[:, ::-1] for kind in swapped))
 
     def completed(self) -> "GroupCounts":
         """The counts with imputed values as exact ones, in place of their bounds."""

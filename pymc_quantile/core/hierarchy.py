@@ -10,15 +10,20 @@ import numpy as np
 from numpy.random import Generator
 from numpy.typing import NDArray
 
-from pymc_quantile.core.compiled import Floats, Ints, as_floats, kernel, vector_kernel
-from pymc_quantile.core.variates import draw_log_dirichlet, pick, pick_by_logs
+from pymc_quantile.core.compiled import Floats, Ints, as_floats, kernel
+from pymc_quantile.core.special import UNDERFLOW
+from pymc_quantile.core.variates import dot, draw_log_dirichlet, pick, pick_by_logs, pick_product
 
-# Keeps products clear of subnormal numbers, which are slow, and logs finite.
+Visits = NDArray[np.uint32]
+
+# Smaller likelihoods are set to 0, which keeps products clear of subnormal numbers. Those are slow.
 _NEGLIGIBLE = 1e-290
+# The groups that share a component seldom move far together, so most such moves stay within this many components.
 _WINDOW = 32
+# Among more groups than this they are too many to move together, so that move is tried less often.
 _MOST_RELABELLED = 2000
 _ONE, _TWO, _THREE = np.uint64(1), np.uint64(2), np.uint64(3)
-_NO_BASIS, _NO_K, _NO_VISITS = (np.empty((0, 0), kind) for kind in (np.float64, np.int64, np.uint32))
+_NO_K, _NO_VISITS = np.empty((0, 0), np.int64), np.empty((0, 0), np.uint32)
 
 
 class Tables(NamedTuple):
@@ -33,7 +38,12 @@ def scale_tables(log_table: Floats, basis: Floats | None) -> Tables:
     """Prepare a groups-by-cells table of log likelihoods for the kernels."""
     if basis is not None and not (reached := basis.any(axis=0)).all():
         log_table = np.where(reached, log_table, -np.inf)  # or a cell ruled out could set the scale
-    shifted = log_table - log_table.max(axis=1, keepdims=True)
+    top = log_table.max(axis=1, keepdims=True)
+    if not (is_finite := np.isfinite(top)).all():  # the kernels do not check their indices
+        raise FloatingPointError(
+            f"Group {np.argmin(is_finite)} has a likelihood that is NaN, infinite or all 0."
+        )
+    shifted = log_table - top
     cells = np.exp(shifted)
     cells[cells < _NEGLIGIBLE] = 0.0
     if basis is None:
@@ -44,43 +54,37 @@ def scale_tables(log_table: Floats, basis: Floats | None) -> Tables:
         return Tables(cells, components, np.log(components))
 
 
-@vector_kernel
-def dot(first: Floats, second: Floats, start: int, end: int) -> float:
-    total = 0.0
-    for index in range(np.uint64(start), np.uint64(end)):
-        total += first[index] * second[index]
-    return total
+class Hierarchy(NamedTuple):
+    """Groups whose components are drawn from one set of weights, which are Dirichlet(``concentration``)."""
+
+    tables: Tables
+    basis: Floats  # empty if the components are the cells
+    concentration: Floats
+    log_concentration: Floats
+    fresh: Floats  # each group's weight for taking a component from the prior, and not from another group
+    sweeps: int  # over the groups, for each draw
+
+    @classmethod
+    def of(cls, tables: Tables, concentration: Floats, basis: Floats | None, sweeps: int) -> "Hierarchy":
+        mass, rows = as_floats(concentration), np.empty((0, 0)) if basis is None else as_floats(basis)
+        with np.errstate(divide="ignore"):
+            return cls(tables, rows, mass, np.log(mass), tables.components @ mass, sweeps)
+
+    def first_components(self, rng: Generator) -> Ints:
+        """A start for a chain: each group's component, drawn as if it were alone."""
+        tables, chosen = self.tables, np.empty(len(self.fresh), np.int64)
+        fill_independent(tables.components, tables.log_components, self.concentration[None], rng, chosen)
+        return chosen
 
 
 @kernel
-def pick_product(first: Floats, second: Floats, remaining: float) -> int:
-    """The index at which the running sum of products passes ``remaining``."""
-    start = 0
-    n = len(first)
-    while start + 32 < n:
-        block = dot(first, second, start, start + 32)
-        if block > remaining:
-            break
-        remaining, start = remaining - block, start + 32
-    for index in range(start, n):
-        remaining -= first[index] * second[index]
-        if remaining < 0.0:
-            return index
-    index = n - 1  # only rounding leads here
-    while index > 0 and first[index] * second[index] == 0.0:
-        index -= 1
-    return index
-
-
-@kernel
-def _sweep(
-    table: Floats, concentration: Floats, fresh: Floats, chosen: Ints, sweeps: int, rng: Generator
-) -> None:
+def _sweep(hierarchy: Hierarchy, chosen: Ints, rng: Generator) -> None:
     """Redraw each group's component given the others', with the weights integrated out.
 
     The conditional is (concentration + occupancy) × likelihood. ``fresh`` holds each group's total for the
     first part, so only the occupied components are visited.
     """
+    table, concentration, fresh = hierarchy.tables.components, hierarchy.concentration, hierarchy.fresh
     n_components = len(concentration)
     slot_of = np.full(n_components, n_components, np.uint64)
     # Slots are read four at a time, so there are spare ones, of size 0. Unsigned indices need no wrapping.
@@ -92,7 +96,7 @@ def _sweep(
             slot_of[component], occupied[n_slots] = n_slots, component
             n_slots += 1
         sizes[slot_of[component]] += 1.0
-    for _ in range(sweeps):
+    for _ in range(hierarchy.sweeps):
         for group in range(np.uint64(len(chosen))):
             slot = slot_of[np.uint64(chosen[group])]
             sizes[slot] -= 1.0
@@ -132,22 +136,18 @@ def _sweep(
 
 
 @kernel
-def _relabel(
-    log_table: Floats, concentration: Floats, log_concentration: Floats, chosen: Ints, rng: Generator
-) -> None:
-    """Move whole bunches: seat the groups at the tables of a Chinese restaurant, and redraw each table's dish."""
+def _relabel(hierarchy: Hierarchy, chosen: Ints, rng: Generator) -> None:
+    """Move groups together: seat them at the tables of a Chinese restaurant, and redraw each table's component."""
+    log_table, concentration = hierarchy.tables.log_components, hierarchy.concentration
     n_groups, n_components = log_table.shape
     starts, seated = np.zeros(n_components + 1, np.int64), np.zeros(n_components, np.int64)
     for component in chosen:
         starts[component + 1] += 1
     for component in range(n_components):
         starts[component + 1] += starts[component]
-    seats = np.empty(n_groups, np.int64)
-    first_member = np.full(n_groups, -1)
-    next_member = np.empty(n_groups, np.int64)
-    n_tables = 0
-    for group in range(n_groups):
-        component = chosen[group]
+    seats, next_member = np.empty(n_groups, np.int64), np.empty(n_groups, np.int64)
+    first_member, n_tables = np.full(n_groups, -1), 0
+    for group, component in enumerate(chosen):
         earlier = seated[component]
         position = rng.random() * (earlier + concentration[component])
         if position < earlier:
@@ -156,7 +156,7 @@ def _relabel(
             table, n_tables = n_tables, n_tables + 1
         seats[starts[component] + earlier], seated[component] = table, earlier + 1
         next_member[group], first_member[table] = first_member[table], group
-    # A bunch seldom goes far, so most moves stay inside windows, which are laid without regard to the state.
+    # The windows are laid without regard to the state, which keeps the move reversible.
     width = _WINDOW if n_components > 2 * _WINDOW and rng.random() < 0.9 else n_components
     offset = int(rng.random() * width) if width < n_components else 0
     work = np.empty(width)
@@ -166,7 +166,7 @@ def _relabel(
         start, end = max(start, 0), min(start + width, n_components)
         logs = work[: end - start]
         for component in range(len(logs)):
-            logs[component] = log_concentration[start + component]
+            logs[component] = hierarchy.log_concentration[start + component]
         while group >= 0:
             row = log_table[group, start:end]
             for component in range(len(logs)):
@@ -183,8 +183,7 @@ def fill_cells(
     cells: Floats, components: Floats, basis: Floats, chosen: Ints, rng: Generator, out: Ints
 ) -> None:
     """Each group's cell, drawn given its component."""
-    for group in range(len(chosen)):
-        component = chosen[group]
+    for group, component in enumerate(chosen):
         out[group] = pick_product(cells[group], basis[component], rng.random() * components[group, component])
 
 
@@ -195,7 +194,7 @@ def fill_independent(cells: Floats, log_table: Floats, prior: Floats, rng: Gener
     for group in range(len(out)):
         weights = prior[group % len(prior)]
         total = dot(cells[group], weights, 0, n_cells)
-        if total > 1e-250:
+        if total > UNDERFLOW:
             out[group] = pick_product(cells[group], weights, rng.random() * total)
         else:
             # Prior and likelihood are so far apart that their product underflows.
@@ -212,97 +211,43 @@ def fill_components(
     """Each group's component, drawn given its cell and its row of the weights."""
     products = np.empty(len(basis))
     for group in range(len(cells)):
-        total = 0.0
         for component in range(len(basis)):
             products[component] = weights[rows[group], component] * basis[component, cells[group]]
-            total += products[component]
-        out[group] = pick(products, total, rng)
+        out[group] = pick(products, sum(products), rng)
 
 
 @kernel
 def _advance(
-    cells: Floats,
-    components: Floats,
-    log_components: Floats,
-    concentration: Floats,
-    log_concentration: Floats,
-    basis: Floats,
-    fresh: Floats,
-    chosen: Ints,
-    sweeps: int,
-    rng: Generator,
-    k: Ints,
-    masses: Floats,
-    visits: NDArray[np.uint32],
+    hierarchy: Hierarchy, chosen: Ints, rng: Generator, k: Ints, masses: Floats, visits: Visits
 ) -> None:
+    tables, basis = hierarchy.tables, hierarchy.basis
     for draw in range(len(masses)):
-        _sweep(components, concentration, fresh, chosen, sweeps, rng)
-        # Among very many groups bunches are too large to move, and visiting their members is slow.
+        _sweep(hierarchy, chosen, rng)
         if rng.random() * len(chosen) < _MOST_RELABELLED:
-            _relabel(log_components, concentration, log_concentration, chosen, rng)
-        for group in range(len(chosen)):
-            masses[draw, chosen[group]] += 1.0
-        for group in range(len(visits)):
-            visits[group, chosen[group]] += 1
+            _relabel(hierarchy, chosen, rng)
+        for group, component in enumerate(chosen):
+            masses[draw, component] += 1.0
+            if len(visits):
+                visits[group, component] += 1
+            if len(k):
+                k[draw, group] = component
         if len(k) and len(basis):
-            fill_cells(cells, components, basis, chosen, rng, k[draw])
-        elif len(k):
-            for group in range(len(chosen)):
-                k[draw, group] = chosen[group]
+            fill_cells(tables.cells, tables.components, basis, chosen, rng, k[draw])
 
 
-def collapsed_update(
-    table: Floats,
-    log_table: Floats,
-    concentration: Floats,
-    log_concentration: Floats,
-    fresh: Floats,
-    chosen: Ints,
-    rounds: int,
-    sweeps: int,
-    rng: Generator,
-) -> None:
-    """Update ``chosen`` in place; each round is some sweeps over the groups and one move of every bunch."""
-    state = concentration, log_concentration, _NO_BASIS, fresh, chosen, sweeps, rng
-    _advance(table, table, log_table, *state, _NO_K, np.zeros((rounds, len(concentration))), _NO_VISITS)
+def collapsed_update(hierarchy: Hierarchy, chosen: Ints, rounds: int, rng: Generator) -> None:
+    """Update the groups' components in place. Each round is some sweeps, and one move of groups together."""
+    _advance(hierarchy, chosen, rng, _NO_K, np.zeros((rounds, len(hierarchy.concentration))), _NO_VISITS)
 
 
 def fill_draws(
-    tables: Tables,
-    concentration: Floats,
-    basis: Floats,
-    fresh: Floats,
-    chosen: Ints,
-    sweeps: int,
-    rng: Generator,
-    k: Ints,
-    weights: Floats,
-    visits: NDArray[np.uint32],
+    hierarchy: Hierarchy, chosen: Ints, rng: Generator, k: Ints, weights: Floats, visits: Visits = _NO_VISITS
 ) -> None:
-    """Advance ``chosen`` once for each row of ``weights``, which gets their logs.
+    """Advance ``chosen`` once for each row of ``weights``, which gets their logs unless nothing else is kept.
 
-    ``basis``, ``k`` and ``visits``, which counts each group's components, are left out by passing empty arrays.
-    With neither ``k`` nor ``visits``, no weights are drawn.
+    ``k``, and ``visits``, which counts each group's components, may be empty.
     """
-    weights[:] = concentration
-    with np.errstate(divide="ignore"):
-        _advance(
-            *tables,
-            concentration,
-            np.log(concentration),
-            basis,
-            fresh,
-            chosen,
-            sweeps,
-            rng,
-            k,
-            weights,
-            visits,
-        )
+    weights[:] = hierarchy.concentration
+    _advance(hierarchy, chosen, rng, k, weights, visits)
     if len(k) or len(visits):
         weights[:] = draw_log_dirichlet(weights, rng)
-
-
-def fresh_totals(tables: Tables, concentration: Floats) -> Floats:
-    """For each group, the weight of taking a component from the prior and not from another group."""
-    return as_floats(tables.components @ concentration)

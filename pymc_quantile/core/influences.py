@@ -14,12 +14,13 @@ from scipy.sparse.linalg import splu
 from scipy.special import chdtri, softmax
 
 from pymc_quantile.core import tilted
-from pymc_quantile.core.compiled import Floats, Ints, as_floats
+from pymc_quantile.core.compiled import Floats, Ints
 from pymc_quantile.core.tilted import Curves
 
 # A cluster with less leverage than this needs no correction for it, and none is corrected for more than the second.
 _LEAST_LEVERAGE = 0.01
 _MOST_LEVERAGE = 0.9
+# Student's tails get at least so many degrees of freedom, which leaves the draws a mean.
 _FEWEST_DEGREES = 1.5
 
 
@@ -85,9 +86,7 @@ class _Influences:
     def __init__(self, layout: Layout, fit: LevelFit) -> None:
         design, n_common = layout.design, layout.n_common
         self.layout, self.fit, self.precision = layout, fit, fit.prior_scales**-2.0
-        self.information = as_floats(
-            np.bincount(layout.pattern, layout.weight * fit.information, design.shape[0])
-        )
+        self.information = np.bincount(layout.pattern, layout.weight * fit.information, design.shape[0])
         gram = design.T @ (design * self.information[:, None]) + sparse.diags_array(self.precision)
         units = sparse.diags_array(gram.diagonal() ** -0.5)
         factor = splu(sparse.csc_array(units @ gram @ units), "MMD_AT_PLUS_A", diag_pivot_thresh=0.0)
@@ -113,17 +112,14 @@ class _Influences:
         design, n_clusters = layout.design, cluster.max() + 1
 
         def summed(of_rows: Floats) -> sparse.csr_array:
-            return sparse.csr_array(
-                (layout.weight * of_rows, (cluster, layout.pattern)), (n_clusters, design.shape[0])
-            )
+            entries = layout.weight * of_rows, (cluster, layout.pattern)
+            return sparse.csr_array(entries, (n_clusters, design.shape[0]))
 
         # The linear model is taken to its own mode, where the scores of the rows and of the priors balance.
         pulls = -self.precision * fit.draws.mean(axis=0) * (layout.terms > 0)
         step = self.solve(design.T @ summed(fit.scores).sum(axis=0) + pulls)
-        scores, pulls = (
-            summed(fit.scores - fit.information * (design @ step)[layout.pattern]),
-            pulls - self.precision * step,
-        )
+        scores = summed(fit.scores - fit.information * (design @ step)[layout.pattern])
+        pulls = pulls - self.precision * step
         information = summed(fit.information)
         touches = sparse.csr_array(information @ abs(design) > 0)
         is_nested = (touches.sum(axis=0) == 1) & (np.arange(len(pulls)) >= layout.n_common)
@@ -142,13 +138,10 @@ class _Influences:
             stratum = np.zeros(n_clusters, np.int64)
             stratum[cluster] = np.unique(layout.stratum, return_inverse=True)[1]
             sizes = np.bincount(stratum)[stratum, None]
-            means = (
-                np.column_stack([np.bincount(stratum, column) for column in influences.T])[stratum] / sizes
-            )
+            totals = np.column_stack([np.bincount(stratum, column) for column in influences.T])
             # Centring costs one degree of freedom, as did the overall mean, which the leverage has made good.
-            influences = (influences - means) * np.sqrt(
-                sizes / np.maximum(sizes - 1, 1) * (1 - 1 / n_clusters)
-            )
+            correction = sizes / np.maximum(sizes - 1, 1) * (1 - 1 / n_clusters)
+            influences = (influences - totals[stratum] / sizes) * np.sqrt(correction)
         unowned = self.of_priors * np.sqrt(self.precision * ~is_nested)[:, None]
         return influences, unowned.T @ unowned, shares
 
@@ -205,9 +198,7 @@ def _coupled(whitened: list[Floats], covariance: Floats) -> list[Floats]:
     own = [slice(level * n_common, (level + 1) * n_common) for level in range(n_levels)]
     units = block_diag(*(_power(covariance[part, part], -0.5) for part in own))
     spreads = [np.atleast_2d(np.cov(draws.T)) for draws in whitened]
-    standard = np.hstack(
-        [draws @ _power(spread, -0.5) for draws, spread in zip(whitened, spreads, strict=True)]
-    )
+    standard = np.hstack([one @ _power(spread, -0.5) for one, spread in zip(whitened, spreads, strict=True)])
     ordered = _in_order_of(standard, standard @ _power(units @ covariance @ units, 0.5))
     return [ordered[:, part] @ _power(spread, 0.5) for part, spread in zip(own, spreads, strict=True)]
 
@@ -223,9 +214,8 @@ def adjusted_draws(layout: Layout, fits: Sequence[LevelFit], rng: np.random.Gene
     effects = [fit.draws[:, n_common:] for fit in fits]
     # With fewer draws than coefficients, their covariance is unknown.
     if len(fits) > 1 and len(own[0]) > 2 * n_common:
-        of_rows = _correlations(
-            np.array([fit.scores * np.sqrt(layout.weight / fit.information) for fit in fits])
-        )
+        scores = np.array([fit.scores * np.sqrt(layout.weight / fit.information) for fit in fits])
+        of_rows = _correlations(scores)
         covariance = _joint_covariance(models, of_rows)
         if clusters:
             # The model's own covariance counts as one cluster for each coefficient.
@@ -233,19 +223,12 @@ def adjusted_draws(layout: Layout, fits: Sequence[LevelFit], rng: np.random.Gene
             covariance = joined.T @ joined + covariance * n_common / len(joined)
         moved = _coupled(whitened, covariance)
         # Groups' effects follow the common terms, and what is left of them is as alike as the rows' scores are.
-        slopes = [
-            np.linalg.lstsq(one, rest - rest.mean(axis=0))[0]
-            for one, rest in zip(whitened, effects, strict=True)
-        ]
-        left = np.array(
-            [rest - one @ slope for one, rest, slope in zip(whitened, effects, slopes, strict=True)]
-        )
+        pairs = list(zip(whitened, effects, strict=True))
+        slopes = [np.linalg.lstsq(one, rest - rest.mean(axis=0))[0] for one, rest in pairs]
+        left = np.array([rest - one @ slope for (one, rest), slope in zip(pairs, slopes, strict=True)])
         standard = (left - left.mean(axis=1, keepdims=True)) / (left.std(axis=1, keepdims=True) + 1e-300)
         guides = np.tensordot(_power(of_rows, 0.5), standard, 1)
-        effects = [
-            _in_order_of(left[level], guides[level]) + moved[level] @ slopes[level]
-            for level in range(len(fits))
-        ]
+        effects = [_in_order_of(left[i], guides[i]) + moved[i] @ slopes[i] for i in range(len(fits))]
         whitened = moved
     return [
         np.hstack([model.fit.draws[:, :n_common].mean(axis=0) + common @ model.root.T, rest])

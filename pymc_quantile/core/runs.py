@@ -11,6 +11,7 @@ Draws = TypeVar("Draws")
 _THINNINGS = (1, 4, 16)
 # Split R-hat is about 1 + t / draws for chains whose autocorrelation time is t.
 _LONGEST_AUTOCORRELATION = 20
+# Chains with a larger R-hat are said to disagree.
 R_HAT_LIMIT = 1.05
 # By default a chain has as many draws as make this many values, within the two bounds.
 _VALUES_PER_CHAIN, _FEWEST_DRAWS, _MOST_DRAWS = 3_000_000, 250, 1000

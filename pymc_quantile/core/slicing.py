@@ -7,7 +7,7 @@ from numpy.random import Generator
 
 from pymc_quantile.core.compiled import Floats
 
-_MOST_STEPS = 20
+_MOST_STEPS = 20  # of stepping out: m in the paper's Figure 3
 
 
 def slice_update(

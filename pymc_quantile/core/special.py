@@ -4,9 +4,19 @@ import math
 
 from pymc_quantile.core.compiled import kernel
 
-_HALF_LOG_TWO_PI = 0.5 * math.log(2 * math.pi)
+# The least difference from 1 that we trust a double to hold, and a number whose products may underflow.
+RESOLUTION = 1e-15
+UNDERFLOW = 1e-250
+SMALLEST = math.ulp(0.0)
+HALF_LOG_TWO_PI = math.log(math.tau) / 2
+# The coefficients of Stirling's series (Abramowitz and Stegun 6.1.41), which is right to a double from 10 on.
 STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 / 156)
 STIRLING_FROM = 10.0
+
+
+@kernel
+def expit(x: float) -> float:
+    return 1.0 / (1.0 + math.exp(-x))
 
 
 @kernel
@@ -16,19 +26,12 @@ def softplus(x: float) -> float:
 
 
 @kernel
-def log_add(x: float, y: float) -> float:
-    """log(exp(x) + exp(y))."""
-    top = max(x, y)
-    return top if top == -math.inf else top + math.log1p(math.exp(-abs(x - y)))
-
-
-@kernel
 def _stirling_remainder(x: float) -> float:
     if x < STIRLING_FROM:
-        return math.lgamma(x) - (x - 0.5) * math.log(x) + x - _HALF_LOG_TWO_PI
+        return math.lgamma(x) - (x - 0.5) * math.log(x) + x - HALF_LOG_TWO_PI
     inverse, total = 1.0 / x, 0.0
-    for term in range(len(STIRLING) - 1, -1, -1):
-        total = total * inverse * inverse + STIRLING[term]
+    for coefficient in STIRLING[::-1]:
+        total = total * inverse * inverse + coefficient
     return total * inverse
 
 
@@ -61,7 +64,7 @@ def _deviance(count: float, mean: float) -> float:
 def log_beta_power(p: float, q: float, x: float, y: float) -> float:
     """log(x**p · y**q / B(p, q)) for y = 1 − x, in Stirling form so that large terms cancel on paper."""
     total = p + q
-    scale = 0.5 * math.log(p / total * q) - _HALF_LOG_TWO_PI
+    scale = 0.5 * math.log(p / total * q) - HALF_LOG_TWO_PI
     remainder = _stirling_remainder(total) - _stirling_remainder(p) - _stirling_remainder(q)
     return scale + remainder - _deviance(p, total * x) - _deviance(q, total * y)
 
@@ -91,7 +94,7 @@ def log_incomplete_beta(p: float, q: float, x: float, y: float) -> float:
         denominator = m + shared + (p + m) * (offset + m * (1.0 + y)) * next_inverse
         scale = 1.0 / (denominator + numerator * previous_bottom)
         updated = (denominator * value + numerator * previous_top) * scale
-        if not abs(updated - value) > 1e-15 * updated:
+        if not abs(updated - value) > RESOLUTION * updated:
             return log_beta_power(p, q, x, y) - math.log(updated)
         previous_top, previous_bottom, value = value * scale, scale, updated
         inverse, m = next_inverse, m + 1.0

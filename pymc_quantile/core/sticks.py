@@ -5,7 +5,6 @@ import math
 import numpy as np
 
 from pymc_quantile.core.compiled import Floats, Ints, kernel
-from pymc_quantile.core.special import log_add
 
 
 @kernel
@@ -14,7 +13,7 @@ def _fill_logits(logs: Floats, start: int, end: int, out: Floats) -> float:
     later = logs[end - 1]
     for cell in range(end - 2, start - 1, -1):
         out[cell] = logs[cell] - later
-        later = log_add(later, logs[cell])
+        later = np.logaddexp(later, logs[cell])
     return later
 
 

@@ -5,7 +5,7 @@ from scipy.special import ndtri
 
 from pymc_quantile.core.compiled import Floats
 
-_QUARTILE = 0.6745
+_QUARTILE = 0.6745  # of the standard normal distribution
 # That of a lognormal with σ = 0.5. Lighter tails are not believed, as few rows cannot show them.
 LEAST_GROWTH = 0.5
 # The logs of a gamma or Weibull sample rise about this much faster than its tail grows.

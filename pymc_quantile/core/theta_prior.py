@@ -7,18 +7,17 @@ from typing import Any, Self
 import numpy as np
 from numpy.random import Generator
 from numpy.typing import ArrayLike, NDArray
-from scipy.special import logsumexp
 
 from pymc_quantile.core.checks import check_alpha, check_rows
 from pymc_quantile.core.compiled import Floats, Ints, Positions, as_floats, as_ints
 from pymc_quantile.core.group_counts import Facing, GroupCounts
-from pymc_quantile.core.likelihood.cells import log_cell_probabilities
-from pymc_quantile.core.likelihood.table import log_joint_table
-from pymc_quantile.core.shapes.cells import NEGLIGIBLE_SHARE, log_joint_of_shapes
-from pymc_quantile.core.shapes.evidence import log_evidences, own_log_evidences, tempered_tilts
-from pymc_quantile.core.shapes.misfit import log_odds_against
-from pymc_quantile.core.shapes.theta import Choices, draw_given_cells
-from pymc_quantile.core.variates import draw_cells, normalised
+from pymc_quantile.core.likelihood.cells import Levels, log_cell_probabilities
+from pymc_quantile.core.likelihood.table import NEGLIGIBLE_SHARE, log_joint_table
+from pymc_quantile.core.shapes import evidence
+from pymc_quantile.core.shapes.cells import log_joint_of_shapes
+from pymc_quantile.core.shapes.evidence import log_evidences, own_log_evidences
+from pymc_quantile.core.theta_draws import Choices, draw_given_cells
+from pymc_quantile.core.variates import draw_cells, log_sum_exp, normalised
 
 # Added to each c_k of a mixture. The shapes' part is right only to 1e-10, and a table divides by it.
 _LOG_FLOOR = np.log(1e-9)
@@ -37,9 +36,8 @@ class ThetaPrior:
     covariates: Floats | None = None  # groups by columns: what the shares follow, after a column of ones
 
     def __repr__(self) -> str:
-        return (
-            f"ThetaPrior(a common α and {len(self.shapes)} shapes on {self.alpha.shape[-1]} support points)"
-        )
+        n_shapes, n_cells = len(self.shapes), self.alpha.shape[-1]
+        return f"ThetaPrior(a common α and {n_shapes} shapes on {n_cells} support points)"
 
     @classmethod
     def of(cls, alpha: "ThetaPrior | ArrayLike", n_cells: int | None = None) -> "ThetaPrior":
@@ -71,9 +69,7 @@ class ThetaPrior:
 
     def flattened(self, batch: tuple[int, ...]) -> Self:
         """The prior of groups that are laid out in this shape, as `GroupCounts.of` lists them."""
-        return self._with_rows(
-            lambda rows: as_floats(rows, (*batch, rows.shape[-1])).reshape(-1, rows.shape[-1])
-        )
+        return self._with_rows(lambda x: as_floats(x, (*batch, x.shape[-1])).reshape(-1, x.shape[-1]))
 
     def _seen(self, facing: Facing) -> Self:
         return replace(self, alpha=facing.cells(self.alpha), shapes=facing.cells(self.shapes))
@@ -92,44 +88,41 @@ class ThetaPrior:
         the prior ones times the `log_odds_against` the likeliest shape.
         """
         powers = (self.tempering + 1) / np.maximum(self.tempering + counts.n_rows, 1)
-        tilts = tempered_tilts(self.shapes, self.share, counts, evidences, powers)
+        tilts = evidence.tempered_tilts(self.shapes, self.share, counts, evidences, powers)
         if not self.tests_shapes:
             return tilts
         logs = np.log(self.share) + tilts + evidences
-        misfit = log_odds_against(self.shapes[logs.argmax(axis=1)], counts)
-        mean_evidence = logsumexp(logs, axis=1) - np.log(self.share.sum(axis=-1))
+        misfit = evidence.log_odds_against(self.shapes[logs.argmax(axis=1)], counts)
+        mean_evidence = log_sum_exp(logs) - np.log(self.share.sum(axis=-1))
         return tilts + (own_log_evidences(self.alpha, counts) - mean_evidence - misfit)[:, None]
 
     def _weigh(self, counts: GroupCounts) -> tuple[Floats, Floats]:
         """Groups by shapes: the tilted log shares, which must not follow imputed values, and the evidences."""
         evidences = log_evidences(self.shapes, counts)
         log_shares = np.log(self.share) + self.log_tilts(counts, evidences)
-        return log_shares, log_evidences(
-            self.shapes, counts.completed()
-        ) if counts.imputed.any() else evidences
+        if counts.imputed.any():
+            evidences = log_evidences(self.shapes, counts.completed())
+        return log_shares, evidences
 
     def component_chances(self, counts: GroupCounts) -> Floats:
         """The chance of the common α, and then of each shape, given each group's data alone: groups by 1 + shapes."""
         logs = np.zeros((len(counts.exact), 1 + len(self.shapes)))
         if len(self.shapes):
-            logs[:, 0] = np.log1p(-self.share.sum(axis=-1)) + own_log_evidences(
-                self.alpha, counts.completed()
-            )
+            common = own_log_evidences(self.alpha, counts.completed())
+            logs[:, 0] = np.log1p(-self.share.sum(axis=-1)) + common
             for rows, part, facing in counts.facing_right():
                 logs[rows, 1:] = np.add(*self.take(rows)._seen(facing)._weigh(part))
         return np.exp(normalised(logs))
 
-    def _log_common_weight(
-        self, counts: GroupCounts, levels: tuple[Floats, Floats], k: Ints | None
-    ) -> Floats:
+    def _log_common_weight(self, counts: GroupCounts, levels: Levels, k: Ints | None) -> Floats:
         """Its share, and the floor under c_k for the groups whose remote cells it gives accurately."""
         share = np.log1p(-self.share.sum(axis=-1, keepdims=True))
         nothing = GroupCounts.of(np.zeros(np.atleast_2d(self.alpha).shape))
-        own = log_joint_table(nothing, self.alpha, *levels)
+        own = log_joint_table(nothing, self.alpha, levels)
         if k is not None:
             own = own[:, np.arange(len(k)) % own.shape[1], k, None]
         raised = np.logaddexp(share, _LOG_FLOOR - own)
-        takes_floor = counts.suits_chain & ~counts.imputed.any(axis=1)
+        takes_floor = counts.suits_recursion & ~counts.imputed.any(axis=1)
         return raised if takes_floor.all() else np.where(takes_floor[:, None], raised, share)
 
     def _log_change(self, counts: GroupCounts, log_shares: Floats, evidences: Floats) -> Floats:
@@ -137,7 +130,7 @@ class ThetaPrior:
         if counts.imputed.any():
             evidences = log_evidences(self.shapes, counts)
         common = np.log1p(-self.share.sum(axis=-1)) + own_log_evidences(self.alpha, counts)
-        tilted, plain = (logsumexp(logs + evidences, axis=1) for logs in (log_shares, np.log(self.share)))
+        tilted, plain = (log_sum_exp(logs + evidences) for logs in (log_shares, np.log(self.share)))
         return np.asarray(np.logaddexp(common, tilted) - np.logaddexp(common, plain))
 
     def _log_joint(self, counts: GroupCounts, levels: Floats, k: Ints | None, cores: int) -> Floats:
@@ -145,24 +138,15 @@ class ThetaPrior:
         n_groups, n_cells = counts.exact.shape
         out = np.empty((len(levels), n_groups, n_cells if k is None else 1))
         for rows, part, facing in counts.facing_right():
-            prior = self.take(rows)._seen(facing)
+            prior, seen, completed = self.take(rows)._seen(facing), facing.levels(levels), part.completed()
             only = None if k is None else facing.position(k[rows], n_cells)
-            joint = log_joint_table(
-                part.completed(),
-                prior.alpha,
-                *facing.levels(levels),
-                only,
-                cores,
-                quickly=bool(len(self.shapes)),
-            )
+            joint = log_joint_table(completed, prior.alpha, seen, only, cores, quickly=len(self.shapes) > 0)
             if len(self.shapes):
-                joint += prior._log_common_weight(part, facing.levels(levels), only)
+                joint += prior._log_common_weight(part, seen, only)
                 log_shares, evidences = prior._weigh(part)
-                weights = log_shares + evidences
-                shaped = log_joint_of_shapes(prior.shapes, weights, part.completed(), *facing.levels(levels))
-                joint = np.logaddexp(
-                    joint, shaped if only is None else shaped[:, range(len(only)), only, None]
-                )
+                shaped = log_joint_of_shapes(prior.shapes, log_shares + evidences, completed, seen)
+                shaped = shaped if only is None else shaped[:, range(len(only)), only, None]
+                joint = np.logaddexp(joint, shaped)
                 if self.tests_shapes:
                     joint -= prior._log_change(part, log_shares, evidences)[:, None]
             out[:, rows] = facing.cells(joint)
@@ -232,7 +216,7 @@ class ThetaPrior:
         cells = facing.position(as_ints(k), part.exact.shape[1])
         [level], _ = facing.levels(np.array([tau]))
         # Free draws serve one α or a mixture, unless there is a direct way.
-        is_direct = (part.is_exact | part.suits_chain)[0] or len(np.atleast_2d(self.alpha)) > 1
+        is_direct = (part.is_exact | part.suits_recursion)[0] or len(np.atleast_2d(self.alpha)) > 1
         if is_direct and not len(self.shapes):
             return facing.cells(draw_given_cells(part, prior.alpha, cells, level, rng))
         return facing.cells(prior._choices(part).draw_log_theta(cells, level, rng))

@@ -14,6 +14,10 @@ from threadpoolctl import ThreadpoolController
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
+# Work that is cut into calls of a kernel, so that Ctrl-C is heard and threads can share it, has about this many cells
+# or updates in each. Fewer would not repay the call.
+CELLS_PER_CALL = 2**15
+UPDATES_PER_CALL = 400_000
 # One event for each pool that the present thread works for, directly or not.
 _stops: ContextVar[tuple[Event, ...]] = ContextVar("stops", default=())
 _libraries = cache(ThreadpoolController)
@@ -23,6 +27,12 @@ def available_cores() -> int:
     """The cores that this process may use, but no more than four, as in ``pm.sample``."""
     count = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     return min(4, count or 1)
+
+
+def batches(n_rows: int, n_cells: int) -> list[slice]:
+    """The rows for each call of a kernel, if each row has ``n_cells``."""
+    size = max(1, CELLS_PER_CALL // n_cells)
+    return [slice(start, start + size) for start in range(0, n_rows, size)]
 
 
 def single_threaded_blas() -> AbstractContextManager[object]:

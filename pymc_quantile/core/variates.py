@@ -5,7 +5,10 @@ import math
 import numpy as np
 from numpy.random import Generator
 
-from pymc_quantile.core.compiled import Floats, borrowing_kernel, kernel
+from pymc_quantile.core.compiled import Floats, borrowing_kernel, kernel, vector_kernel
+
+# A term this far below the largest, in logs, is lost in a sum of doubles, and no uniform variate could land on it.
+_LOST = -45.0
 
 
 @kernel
@@ -48,33 +51,31 @@ def to_dirichlet(concentration: Floats, rng: Generator) -> None:
         concentration[index] = draw_gamma(concentration[index], rng)
     for at in range(n_small):
         concentration[small[at]] *= math.exp(-rng.standard_exponential() / shapes[small[at]])
-    total = 0.0
-    for index in range(len(shapes)):
-        total += concentration[index]
+    total = sum(concentration)
     for index in range(len(shapes)):
         concentration[index] /= total
 
 
 @kernel
-def normalise_logs(logs: Floats) -> None:
-    """Subtract the log of the sum of exponentials, in place."""
-    top, total = -math.inf, 0.0
+def normalise_logs(logs: Floats, log_sum: float) -> None:
+    """Shift ``logs`` in place, so that the log of the sum of their exponentials is ``log_sum``."""
+    if not len(logs):
+        return
+    top, total = max(logs), 0.0
     for value in logs:
-        top = max(top, value)
-    for value in logs:
-        if value - top > -45.0:
+        if value - top > _LOST:
             total += math.exp(value - top)
     log_total = math.log(total)
     for cell in range(len(logs)):
-        logs[cell] = (logs[cell] - top) - log_total
+        logs[cell] = (logs[cell] - top) - log_total + log_sum
 
 
 @kernel
-def fill_log_dirichlet(concentration: Floats, rng: Generator, out: Floats) -> None:
-    """The log of one Dirichlet draw."""
+def fill_log_dirichlet(concentration: Floats, log_sum: float, rng: Generator, out: Floats) -> None:
+    """The log of one Dirichlet draw, scaled to sum to exp(``log_sum``)."""
     for cell in range(len(out)):
         out[cell] = draw_log_gamma(concentration[cell], rng)
-    normalise_logs(out)
+    normalise_logs(out, log_sum)
 
 
 @kernel
@@ -93,20 +94,50 @@ def pick(weights: Floats, total: float, rng: Generator) -> int:
 @kernel
 def pick_by_logs(logs: Floats, rng: Generator) -> int:
     """An index with probability proportional to exp(``logs``), which is overwritten."""
-    top, total = -math.inf, 0.0
-    for value in logs:
-        top = max(top, value)
+    top, total = max(logs), 0.0
     for index in range(len(logs)):
-        # A uniform variate has 53 bits, so it could never land on anything smaller.
-        logs[index] = math.exp(logs[index] - top) if logs[index] - top > -45.0 else 0.0
+        logs[index] = math.exp(logs[index] - top) if logs[index] - top > _LOST else 0.0
         total += logs[index]
     return pick(logs, total, rng)
+
+
+@vector_kernel
+def dot(first: Floats, second: Floats, start: int, end: int) -> float:
+    total = 0.0
+    for index in range(np.uint64(start), np.uint64(end)):
+        total += first[index] * second[index]
+    return total
+
+
+@kernel
+def pick_product(first: Floats, second: Floats, remaining: float) -> int:
+    """The index at which the running sum of products passes ``remaining``."""
+    start, n = 0, len(first)
+    while start + 32 < n:
+        block = dot(first, second, start, start + 32)
+        if block > remaining:
+            break
+        remaining, start = remaining - block, start + 32
+    for index in range(start, n):
+        remaining -= first[index] * second[index]
+        if remaining < 0.0:
+            return index
+    index = n - 1  # only rounding leads here
+    while index > 0 and first[index] * second[index] == 0.0:
+        index -= 1
+    return index
 
 
 def draw_log_gammas(shapes: Floats, rng: Generator) -> Floats:
     """The logs of independent gamma variates; −inf for shape 0."""
     with np.errstate(divide="ignore", over="ignore"):
         return np.log(rng.standard_gamma(shapes + 1.0)) - rng.standard_exponential(shapes.shape) / shapes
+
+
+def log_sum_exp(logs: Floats) -> Floats:
+    """Along the last axis, for rows whose largest entry is finite. SciPy's takes several times as long."""
+    top = logs.max(axis=-1)
+    return top + np.log(np.exp(logs - top[..., None]).sum(axis=-1))
 
 
 def normalised(logs: Floats) -> Floats:

@@ -8,10 +8,12 @@ from numba import types
 from numba.extending import lower_builtin, type_callable
 
 from pymc_quantile.core.compiled import Function, kernel
-from pymc_quantile.core.special import STIRLING
+from pymc_quantile.core.special import HALF_LOG_TWO_PI, STIRLING
 
+# Loops are padded to whole vectors of this many doubles.
+LANES = 8
 _LOG_TWO = math.log(2.0)
-_BITS_OF_ROOT_HALF = 0x3FE6A09E667F3BCD
+_BITS_OF_ROOT_HALF = int(np.sqrt(0.5).view(np.int64))
 _TAN_EIGHTH_TURN = math.tan(math.pi / 8)
 # Taylor series, highest power first, each long enough for a double on the range that it serves.
 _ATANH = tuple(1 / (2 * n + 1) for n in range(9, -1, -1))
@@ -100,4 +102,4 @@ def log_gamma(x: float) -> float:
     product = x * (x + 1.0) * (x + 2.0) * (x + 3.0) * ((x + 4.0) * (x + 5.0) * (x + 6.0) * (x + 7.0))
     x += 8.0
     remainder = polynomial(_REMAINDER, 1.0 / (x * x)) / x
-    return (x - 0.5) * log(x) - x + 0.5 * math.log(2.0 * math.pi) + remainder - log(product)
+    return (x - 0.5) * log(x) - x + HALF_LOG_TWO_PI + remainder - log(product)

@@ -6,8 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pymc_quantile.core.compiled import Ints, Mask
-from pymc_quantile.core.group_counts import GroupCounts
-from pymc_quantile.core.intervals import Intervals
+from pymc_quantile.core.group_counts import GroupCounts, Intervals
 from pymc_quantile.data.reading.faults import name_groups
 from pymc_quantile.data.tabulation import CensoredRows, Tabulation
 

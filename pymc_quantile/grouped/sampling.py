@@ -10,10 +10,9 @@ from numpy.random import Generator
 from scipy.special import expit, logit, ndtri
 
 from pymc_quantile.aliases import Client
-from pymc_quantile.core.chains import HierarchyDraws
+from pymc_quantile.core.chains import HierarchyDraws, LatentLevel
 from pymc_quantile.core.compiled import Floats
 from pymc_quantile.core.group_counts import GroupCounts
-from pymc_quantile.core.latent.hierarchy import LatentLevel
 from pymc_quantile.core.latent.posterior import prepare
 from pymc_quantile.core.runs import Run, until_chains_agree
 from pymc_quantile.core.theta_prior import ThetaPrior

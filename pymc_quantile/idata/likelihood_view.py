@@ -13,7 +13,7 @@ from pytensor.tensor.random.basic import CategoricalRV
 
 from pymc_quantile.compat import Result, get_group
 from pymc_quantile.core.compiled import Floats
-from pymc_quantile.core.intervals import Intervals
+from pymc_quantile.core.group_counts import Intervals
 from pymc_quantile.data.counting import group_counts, sampled_groups
 from pymc_quantile.data.tabulation import Tabulation
 from pymc_quantile.distributions.ancestry import is_fixed, made_by, random_parents, without_copies

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from pymc_quantile.compat import Result, get_group
 from pymc_quantile.core.checks import check_index, check_prior
 from pymc_quantile.core.compiled import Floats, as_floats
-from pymc_quantile.core.intervals import pair_ends
+from pymc_quantile.core.group_counts import pair_ends
 from pymc_quantile.data.tabulation import CensoredRows, Tabulation
 from pymc_quantile.idata.record import DEFAULT_NAMES, Record, posterior_of, read_record
 from pymc_quantile.idata.regression_record import is_regression

@@ -129,12 +129,13 @@ class Pool:
             self.tables = tables
             self.concentration: Floats | None = None
             stacked = [np.concatenate(parts) for parts in list(zip(*tables, strict=True))[1:]]
-            self.split = {row: [table[groups] for table in stacked] for row, groups in self.groups_of.items()}
+            parts = {row: [table[groups] for table in stacked] for row, groups in self.groups_of.items()}
+            self.split = {row: hierarchy.Tables(table, table, logs) for row, (table, logs) in parts.items()}
         if concentration is not self.concentration:
             self.concentration = concentration
-            self.arguments: dict[int, tuple[Floats, Floats, Floats, Floats, Floats]] = {
-                row: (table, logs, concentration[row], np.log(concentration[row]), table @ concentration[row])
-                for row, (table, logs) in self.split.items()
+            self.hierarchies = {
+                row: hierarchy.Hierarchy.of(table, concentration[row], None, self.sweeps)
+                for row, table in self.split.items()
             }
 
     def update(self, point: Point, components: Components, rng: Generator) -> Point:
@@ -149,7 +150,7 @@ class Pool:
         chosen = np.concatenate([components[child] for child in self.members])
         for row, groups in self.groups_of.items():
             part = chosen[groups]
-            hierarchy.collapsed_update(*self.arguments[row], part, self.rounds, self.sweeps, rng)
+            hierarchy.collapsed_update(self.hierarchies[row], part, self.rounds, rng)
             chosen[groups] = part
 
         moved, candidate = {}, point
@@ -195,9 +196,8 @@ class Lookahead:
         chosen = self.mixing.components(point, rng)[self.child].copy()
         size = np.clip(NUMBERS_MADE_AHEAD // len(chosen), 1, MOST_MADE_AHEAD)
         k, logs = np.empty((size, len(chosen)), np.int64), np.empty((size, len(concentration)))
-        basis = np.empty((0, 0)) if self.child.basis is None else self.child.basis
-        fresh, visits = hierarchy.fresh_totals(tables, concentration), np.empty((0, 0), np.uint32)
-        hierarchy.fill_draws(tables, concentration, basis, fresh, chosen, self.sweeps, rng, k, logs, visits)
+        groups = hierarchy.Hierarchy.of(tables, concentration, self.child.basis, self.sweeps)
+        hierarchy.fill_draws(groups, chosen, rng, k, logs)
         batches = dict(zip(self.keys, (k, self.mixing.simplex.coordinates(logs)), strict=True))
         typed = [batches[key].astype(point[key].dtype).reshape(size, *point[key].shape) for key in self.keys]
         self.waiting = [tuple(batch[draw, ...] for batch in typed) for draw in reversed(range(size))]

@@ -11,9 +11,8 @@ from scipy.special import gammaln, logsumexp
 from pymc_quantile.aliases import Distribution, Seed
 from pymc_quantile.core.checks import check_alpha, check_levels, check_rows, check_whole
 from pymc_quantile.core.compiled import Floats, Ints, as_ints
-from pymc_quantile.core.likelihood.cells import log_cell_probabilities
+from pymc_quantile.core.likelihood.cells import log_cell_probabilities, log_normal_weights
 from pymc_quantile.core.likelihood.plain_posterior import PlainPosterior
-from pymc_quantile.core.likelihood.rank_weights import log_normal_weights
 from pymc_quantile.core.likelihood.truncated_dirichlet import quantile_cell
 from pymc_quantile.core.variates import normalised
 from pymc_quantile.data.counting import group_counts, sampled_groups
@@ -122,7 +121,7 @@ def approximate_posterior(
     else:
         if not (refused := data.n_censored > 0).any():
             counts, _ = group_counts(data)
-            refused = ~(counts.is_exact & counts.suits_chain)
+            refused = ~(counts.is_exact & counts.suits_recursion)
         if refused.any():
             raise ValueError(
                 f"`method={method!r}` takes exact values only, with no `entry` or `survey_weight`, but there are "

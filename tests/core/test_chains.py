@@ -66,3 +66,11 @@ def test_many_cells_against_enumeration():
 def test_r_hat_against_arviz():
     draws = np.random.default_rng(3).normal(size=(4, 2000, 3)) + np.arange(4)[:, None, None] * [0, 0.3, 0.1]
     assert largest_r_hat(draws) == pytest.approx(float(az.rhat(draws[..., 1], method="split")), abs=1e-3)
+
+
+@pytest.mark.parametrize("basis", [None, BASIS])
+@pytest.mark.parametrize("row", [[0, np.nan, 0, 0], [0, np.inf, 0, 0], [-np.inf] * 4])
+def test_a_broken_table_never_reaches_the_kernels(row, basis):
+    table, concentration = np.vstack([np.log(TABLE), row]), np.ones(4 if basis is None else 3)
+    with pytest.raises(FloatingPointError, match="Group 5"):
+        sample_hierarchy(table, concentration, basis, draws=5, tune=5, rng=np.random.default_rng(0))

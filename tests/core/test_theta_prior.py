@@ -6,10 +6,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.special import logsumexp, softmax
 
+from pymc_quantile.core import theta_draws
 from pymc_quantile.core.group_counts import GroupCounts
-from pymc_quantile.core.likelihood.hazards import draw_log_theta_by_hazards
 from pymc_quantile.core.likelihood.truncated_dirichlet import quantile_cell
-from pymc_quantile.core.shapes import theta as shape_theta
+from pymc_quantile.core.theta_draws import draw_log_theta_by_hazards
 from pymc_quantile.core.theta_prior import ThetaPrior
 from pymc_quantile.idata.migrations.format_2 import Format2Prior
 from tests import enumeration
@@ -97,7 +97,7 @@ def test_a_long_group_is_right(n_cells, n_exact, n_censored, way):
 
 
 def test_theta_of_a_long_censored_group_needs_no_table_for_each_shape(monkeypatch):
-    monkeypatch.setattr(shape_theta, "log_joint_table", None)
+    monkeypatch.setattr(theta_draws, "log_joint_table", None)
     shapes, _, [counts], [right], _ = long_group(60, 5000, 2000, 1)
     logs = shapes.log_table(GroupCounts.of(counts, right), 0.5) + shapes.log_cells(0.5)
     k = np.full(2, logs.argmax())

@@ -45,16 +45,16 @@ def test_fit_matches_enumeration(kind, shaped):
 
 @pytest.mark.parametrize("seldom", [False, True], ids=["always released", "seldom released"])
 def test_a_smooth_pi(seldom, monkeypatch):
-    from pymc_quantile.core.chains import sample_hierarchy
-    from pymc_quantile.core.latent import hierarchy, posterior
+    from pymc_quantile.core.chains import LatentLevel, sample_hierarchy
+    from pymc_quantile.core.latent import posterior
     from pymc_quantile.data.counting import group_counts
 
-    monkeypatch.setattr(hierarchy, "_FREE_RELEASES", 0 if seldom else 5)
+    monkeypatch.setattr("pymc_quantile.core.chains._FREE_RELEASES", 0 if seldom else 5)
     basis = np.array([[5, 3, 1, 1, 0, 0], [0, 1, 4, 4, 1, 0], [1, 0, 0, 1, 3, 5]]) / 10
     mass = np.array([0.5, 0.2, 0.8])
     counts, rows = group_counts(CROSSING)
     positions, groups = posterior.prepare(SHAPED, counts.exact, rows)
-    latent = hierarchy.LatentLevel(groups, positions, TAU, SHAPED.log_cells(TAU))
+    latent = LatentLevel(groups, positions, TAU, SHAPED.log_cells(TAU))
     options = {"draws": 5000, "tune": 50, "rng": np.random.default_rng(0), "latent": latent}
     draws = sample_hierarchy(SHAPED.log_table(counts, TAU), mass, basis, **options)
     components = enumeration.joint(np.ones((3, 3)), enumeration.dirichlet_prior(mass))

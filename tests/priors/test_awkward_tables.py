@@ -10,7 +10,7 @@ from scipy import special, stats
 import pymc_quantile as pmq
 from benchmarks.calibration import awkward, distances
 from pymc_quantile.core.group_counts import GroupCounts
-from pymc_quantile.core.shapes.misfit import squared_misfit
+from pymc_quantile.core.shapes.evidence import squared_misfit
 from pymc_quantile.data.grid import without_rounding_error
 
 

@@ -9,11 +9,11 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 from numpy.typing import NDArray
 
-from pymc_quantile.core.compiled import Floats, Ints, as_floats, as_ints, kernel
+from pymc_quantile.core.compiled import Floats, Ints, as_floats, as_ints
 
 
 class Rows(Protocol):
-    """Rows known to lie in the cells ``first..last``, each of ``count`` values, such as `CensoredRows`."""
+    """Rows known to lie in the cells ``first..last``, each of ``weight`` values, such as `CensoredRows`."""
 
     @property
     def group(self) -> Ints: ...
@@ -30,74 +30,33 @@ class Rows(Protocol):
 class LatentGroups(NamedTuple):
     """The data and the prior on θ of several groups.
 
-    Attributes
-    ----------
-    starts : ndarray
-        Group g has the rows ``starts[g]:starts[g + 1]``.
-    rows : ndarray
-        For each row: its first atom, the atom after its last, and its weight.
-    likelihood : ndarray
-        Rows by cells, or empty without noise.
-    n_atoms, edges : ndarray
-        Atom a of group g is the cells ``edges[g, a]:edges[g, a + 1]``.
-    exact, exact_by_atom : ndarray
-        Each group's counts of exact values, by cell and by atom.
-    alpha, shapes : ndarray
-        A group's *choice* of α is 0 for its row of ``alpha``, or one more than a row of ``shapes``.
-    running : ndarray
-        Each shape's running sum, from 0.
-    log_weights : ndarray
-        Groups by choices: the log prior share, plus the log chance of the exact values' cells.
-    proposals : ndarray
-        For each group, the running sum from 0 of the chances with which its choices are proposed.
+    A group's *choice* of α is 0 for its row of ``alpha``, or one more than a row of ``shapes``.
     """
 
-    starts: Ints
-    rows: Ints
-    likelihood: Floats
+    starts: Ints  # group g has the rows starts[g]:starts[g + 1]
+    rows: Ints  # each row's first atom, the atom after its last, and its count
+    likelihood: Floats  # rows by cells, or empty without noise
     n_atoms: Ints
-    edges: Ints
-    exact: Floats
+    edges: Ints  # atom a of group g is the cells edges[g, a]:edges[g, a + 1]
+    exact: Floats  # each group's counts of exact values, by cell
     exact_by_atom: Floats
     alpha: Floats
     shapes: Floats
-    running: Floats
-    log_weights: Floats
-    proposals: Floats
+    running: Floats  # each shape's running sum, from 0
+    log_weights: Floats  # groups by choices: the log prior share, plus the log chance of the exact values
+    proposals: Floats  # each group's running sum, from 0, of the chances with which its choices are proposed
 
-
-class Group(NamedTuple):
-    """One of `LatentGroups`."""
-
-    rows: Ints
-    likelihood: Floats
-    edges: Ints
-    exact: Floats
-    exact_by_atom: Floats
-    alpha: Floats
-    shapes: Floats
-    running: Floats
-    log_weights: Floats
-    proposals: Floats
-
-
-@kernel
-def group_at(groups: LatentGroups, index: int, chain: int) -> Group:
-    """Views of one group's arrays. Inside `LatentChains`, rows of ``alpha`` belong to chains."""
-    start = groups.starts[index]
-    end = groups.starts[index + 1]
-    return Group(
-        groups.rows[start:end],
-        groups.likelihood[start:end],
-        groups.edges[index, : groups.n_atoms[index] + 1],
-        groups.exact[index],
-        groups.exact_by_atom[index],
-        groups.alpha[chain % len(groups.alpha)],
-        groups.shapes,
-        groups.running,
-        groups.log_weights[index],
-        groups.proposals[index],
-    )
+    def take(self, index: int) -> "LatentGroups":
+        """One group, alone."""
+        rows, own = slice(*self.starts[index : index + 2]), slice(index, index + 1)
+        by_group = "n_atoms", "edges", "exact", "exact_by_atom", "log_weights", "proposals"
+        return self._replace(
+            starts=np.array([0, rows.stop - rows.start]),
+            rows=self.rows[rows],
+            likelihood=self.likelihood[rows],
+            alpha=self.alpha[[index % len(self.alpha)]],
+            **{name: getattr(self, name)[own] for name in by_group},
+        )
 
 
 def _kinds_of_row(rows: Rows, n_cells: int) -> tuple[Ints, Ints]:
@@ -118,8 +77,7 @@ def lay_out(rows: Rows, exact: NDArray[Any], alpha: Floats) -> LatentGroups:
     n_groups, n_cells = exact.shape
     kept, weight = _kinds_of_row(rows, n_cells)
     group = np.unique(rows.group[kept], return_inverse=True)[1]
-    first = rows.first[kept]
-    end = rows.last[kept] + 1
+    first, end = rows.first[kept], rows.last[kept] + 1
     is_edge = np.full((n_groups, n_cells + 1), rows.likelihood is not None)
     is_edge[:, [0, -1]] = True
     is_edge[group, first] = is_edge[group, end] = True
@@ -144,19 +102,4 @@ def lay_out(rows: Rows, exact: NDArray[Any], alpha: Floats) -> LatentGroups:
         running=np.empty((0, n_cells + 1)),
         log_weights=np.zeros((n_groups, 1)),
         proposals=np.tile([0.0, 1.0], (n_groups, 1)),
-    )
-
-
-def take_group(groups: LatentGroups, index: int) -> LatentGroups:
-    """One group, alone."""
-    rows = slice(*groups.starts[index : index + 2])
-    own = slice(index, index + 1)
-    return groups._replace(
-        starts=np.array([0, rows.stop - rows.start]),
-        alpha=groups.alpha[[index % len(groups.alpha)]],
-        **{name: getattr(groups, name)[rows] for name in ("rows", "likelihood")},
-        **{
-            name: getattr(groups, name)[own]
-            for name in ("n_atoms", "edges", "exact", "exact_by_atom", "log_weights", "proposals")
-        },
     )

@@ -5,16 +5,16 @@ from numpy.random import Generator
 
 from pymc_quantile.core.compiled import Floats, Ints, as_floats, as_ints, kernel
 from pymc_quantile.core.group_counts import GroupCounts
-from pymc_quantile.core.hierarchy import dot, pick_product
 from pymc_quantile.core.latent.chains import LatentChains
 from pymc_quantile.core.latent.groups import LatentGroups, Rows, lay_out
 from pymc_quantile.core.latent.shapes import pilot_log_tilts, with_shapes
 from pymc_quantile.core.theta_prior import ThetaPrior
-from pymc_quantile.core.variates import draw_cells, normalised
+from pymc_quantile.core.variates import dot, draw_cells, normalised, pick_product
 
 # Independent chains, so that their spread also shows any that is stuck.
 _CHAINS = 20
 _LEAST_TUNING = 50
+# A chain that is held at one cell gives up to so many draws of θ, after so many steps of burn-in.
 _THETAS_A_CHAIN = 25
 _STEPS_BEFORE_THETA = 8
 
@@ -87,9 +87,8 @@ def _fill_values(
     likelihood: Floats, rows: Ints, theta: Floats, owners: Ints, rng: Generator, out: Ints
 ) -> None:
     for draw in range(len(theta)):
-        for value in range(len(rows)):
-            seen = likelihood[rows[value]]
-            masses = theta[draw, owners[value]]
+        for value, row in enumerate(rows):
+            seen, masses = likelihood[row], theta[draw, owners[value]]
             out[draw, value] = pick_product(seen, masses, rng.random() * dot(seen, masses, 0, len(seen)))
 
 

@@ -6,29 +6,29 @@ import numpy as np
 from numpy.random import Generator
 
 from pymc_quantile.core.compiled import Floats, Ints, kernel
-from pymc_quantile.core.hierarchy import dot, pick_product
+from pymc_quantile.core.variates import dot, pick_product
 
 
 @kernel
-def running_sum(masses: Floats) -> Floats:
+def _running_sum(masses: Floats) -> Floats:
     """The mass before each entry, and then the total."""
     out = np.empty(len(masses) + 1)
     out[0] = total = 0.0
-    for index in range(len(masses)):
-        total += masses[index]
+    for index, mass in enumerate(masses):
+        total += mass
         out[index + 1] = total
     return out
 
 
 @kernel
-def row_chances(rows: Ints, likelihood: Floats, masses: Floats) -> Floats:
+def _row_chances(rows: Ints, likelihood: Floats, masses: Floats) -> Floats:
     """Each row's chance, if the atoms have these masses."""
     out = np.empty(len(rows))
     if len(likelihood):
         for row in range(len(rows)):
             out[row] = dot(likelihood[row], masses, rows[row, 0], rows[row, 1])
         return out
-    running = running_sum(masses)
+    running = _running_sum(masses)
     for row in range(len(rows)):
         out[row] = running[np.uint64(rows[row, 1])] - running[np.uint64(rows[row, 0])]
     return out
@@ -56,24 +56,11 @@ def _is_heavy(start: int, end: int, weight: int) -> bool:
 
 
 @kernel
-def _place_heavy_row(
-    rows: Ints, row: int, likelihood: Floats, theta: Floats, rng: Generator, placed: Ints
-) -> None:
-    start, end = rows[row, 0], rows[row, 1]
-    masses = theta[start:end].copy()
-    for atom in range(len(masses) if len(likelihood) else 0):
-        masses[atom] *= likelihood[row, start + atom]
-    add_multinomial(rows[row, 2], masses, rng, placed[start:end])
-
-
-@kernel
 def place_rows(rows: Ints, likelihood: Floats, theta: Floats, rng: Generator) -> Ints:
     """How many latent values lie in each atom, drawn given the atoms' masses."""
-    placed = np.zeros(len(theta), np.int64)
-    running = running_sum(theta)
+    placed, running = np.zeros(len(theta), np.int64), _running_sum(theta)
     # Each kind of row has a loop of its own: beside the others' slices, the first would take twice as long.
-    others = np.empty(len(rows), np.int64)
-    n_others = 0
+    others, n_others = np.empty(len(rows), np.int64), 0
     for row in range(len(rows)):
         start, end, weight = rows[row, 0], rows[row, 1], rows[row, 2]
         if len(likelihood) or _is_heavy(start, end, weight):
@@ -87,12 +74,16 @@ def place_rows(rows: Ints, likelihood: Floats, theta: Floats, rng: Generator) ->
                 at += running[atom] <= target
             placed[at] += 1
     for row in others[:n_others]:
-        if _is_heavy(rows[row, 0], rows[row, 1], rows[row, 2]):
-            _place_heavy_row(rows, row, likelihood, theta, rng, placed)
+        start, end, weight = rows[row, 0], rows[row, 1], rows[row, 2]
+        if _is_heavy(start, end, weight):
+            masses = theta[start:end].copy()
+            for atom in range(len(masses) if len(likelihood) else 0):
+                masses[atom] *= likelihood[row, start + atom]
+            add_multinomial(weight, masses, rng, placed[start:end])
             continue
         seen = likelihood[row]
         chance = dot(seen, theta, 0, len(theta))
-        for _ in range(rows[row, 2]):
+        for _ in range(weight):
             placed[pick_product(seen, theta, rng.random() * chance)] += 1
     return placed
 
@@ -103,8 +94,7 @@ def log_chance_between(lines: Floats, share: float, rest: float) -> float:
 
     ``lines`` holds for each row a constant, the factors on ``share`` and on ``rest``, and its weight.
     """
-    total = 0.0
-    product = 1.0
+    total, product = 0.0, 1.0
     for row in range(len(lines)):
         chance = lines[row, 0] + share * lines[row, 1] + rest * lines[row, 2]
         if lines[row, 3] == 1.0 and chance > 1e-50 and product > 1e-200:
@@ -117,16 +107,12 @@ def log_chance_between(lines: Floats, share: float, rest: float) -> float:
 
 @kernel
 def lines_between(rows: Ints, likelihood: Floats, fixed: Floats, one: Floats, other: Floats) -> Floats:
-    """The ``lines`` for the masses ``fixed + share × one + rest × other``, less the rows that do not mind."""
-    constants = row_chances(rows, likelihood, fixed)
-    firsts = row_chances(rows, likelihood, one)
-    seconds = row_chances(rows, likelihood, other)
-    lines = np.empty((len(rows) + 1, 4))
-    kept = 0
+    """The ``lines`` for the masses ``fixed + share × one + rest × other``, less the rows whose chance is constant."""
+    constants = _row_chances(rows, likelihood, fixed)
+    firsts, seconds = _row_chances(rows, likelihood, one), _row_chances(rows, likelihood, other)
+    lines, kept = np.empty((len(rows) + 1, 4)), 0
     for row in range(len(rows)):
-        lines[kept, 0] = constants[row]
-        lines[kept, 1] = firsts[row]
-        lines[kept, 2] = seconds[row]
+        lines[kept, 0], lines[kept, 1], lines[kept, 2] = constants[row], firsts[row], seconds[row]
         lines[kept, 3] = rows[row, 2]
         kept += abs(firsts[row] - seconds[row]) > 1e-14 * firsts[row]
     return lines[:kept]

@@ -5,21 +5,20 @@ tilts that bring this about divide by each shape's evidence, which here has no c
 it. Its seed is fixed, so that a group's prior depends on its own rows alone, and is the same whenever it is made.
 """
 
-import math
-
 import numpy as np
 from scipy.special import gammaln
 
-from pymc_quantile.core.compiled import Floats, Ints, as_floats, as_ints, vector_kernel
+from pymc_quantile.core.compiled import Floats, Ints, as_floats
 from pymc_quantile.core.latent.chains import LatentChains
-from pymc_quantile.core.latent.groups import LatentGroups, take_group
+from pymc_quantile.core.latent.groups import LatentGroups
+from pymc_quantile.core.likelihood.table import NEGLIGIBLE_SHARE
+from pymc_quantile.core.shapes.evidence import log_risings
 from pymc_quantile.core.theta_prior import ThetaPrior
-from pymc_quantile.core.threads import map_in_threads
+from pymc_quantile.core.threads import batches, map_in_threads
 from pymc_quantile.core.variates import normalised
 
-_NEGLIGIBLE = 1e-8
+# How often the common α is proposed, against 1 for all shapes together.
 _COMMON_PROPOSED = 0.1
-_ROWS_AT_ONCE = 2000
 # The pilot's rounds, each under the tilts that those before it suggest. Those after the fourth are run only while
 # the last one changed the log tilts by more than this, as a standard deviation over the shapes.
 _PILOT_DRAWS = (8, 24, 48, 80, 160, 320, 640)
@@ -28,41 +27,10 @@ _SETTLED = 0.1
 _USUAL_WORK = 400
 
 
-@vector_kernel
-def _log_risings(masses: Floats, counts: Ints) -> Floats:
-    """Σ log Γ(mass + count) − log Γ(mass), for each row of ``counts`` and each column of ``masses``."""
-    out = np.zeros((len(counts), masses.shape[1]))
-    product = np.ones(masses.shape[1])
-    for row in range(len(counts)):
-        held = 0
-        for atom in range(len(masses)):
-            count = counts[row, atom]
-            if count > 100:
-                for shape in range(len(product)):
-                    out[row, shape] += math.lgamma(masses[atom, shape] + count) - math.lgamma(
-                        masses[atom, shape]
-                    )
-                continue
-            for step in range(count):
-                for shape in range(len(product)):
-                    product[shape] *= masses[atom, shape] + step
-                held += 1
-                if held % 24 == 0:  # so many factors between 1e-12 and 1e12 stay within a double
-                    for shape in range(len(product)):
-                        out[row, shape] += math.log(product[shape])
-                        product[shape] = 1.0
-        for shape in range(len(product)):
-            out[row, shape] += math.log(product[shape])
-            product[shape] = 1.0
-    return out
-
-
 def _log_exact(alphas: Floats, exact: Floats) -> Floats:
     """The part of the evidence under each α that the latent values leave alone."""
     seen = exact > 0
-    return _log_risings(as_floats(alphas.T[seen]), as_ints(exact[None, seen]))[0] + gammaln(
-        alphas.sum(axis=1)
-    )
+    return log_risings(alphas.T[seen], exact[None, seen])[0] + gammaln(alphas.sum(axis=1))
 
 
 def _by_atom(group: LatentGroups, masses: Floats) -> Floats:
@@ -76,20 +44,22 @@ def _tempered_posterior(group: LatentGroups, prior: ThetaPrior) -> Floats:
     atoms = np.arange(len(by_atom))
     logs = np.log(prior.shapes[:, exact > 0]) @ exact[exact > 0]
     n_rows = exact.sum()
-    for start in range(0, len(group.rows), _ROWS_AT_ONCE):
-        first, end, weight = group.rows[start : start + _ROWS_AT_ONCE].T
-        seen = group.likelihood[start : start + _ROWS_AT_ONCE]
+    for rows in batches(len(group.rows), len(atoms)):
+        (first, end, weight), seen = group.rows[rows].T, group.likelihood[rows]
         if not len(seen):
             seen = ((atoms >= first[:, None]) & (atoms < end[:, None])).astype(np.float64)
         logs += weight @ np.log(seen @ by_atom)
         n_rows += weight @ (seen < 1).any(axis=1)
     with np.errstate(divide="ignore"):
         logs = np.log(prior.share.ravel()) + logs * (prior.tempering + 1) / max(prior.tempering + n_rows, 1)
-    return normalised(np.where(logs > logs.max() + np.log(_NEGLIGIBLE), logs, -np.inf))
+    return normalised(np.where(logs > logs.max() + np.log(NEGLIGIBLE_SHARE), logs, -np.inf))
 
 
-def _running(shapes: Floats) -> Floats:
-    return as_floats(np.pad(shapes.cumsum(axis=1), [(0, 0), (1, 0)]))
+def _with_choices(
+    groups: LatentGroups, shapes: Floats, log_weights: Floats, proposals: Floats
+) -> LatentGroups:
+    running = as_floats(np.pad(shapes.cumsum(axis=1), [(0, 0), (1, 0)]))
+    return groups._replace(shapes=shapes, running=running, log_weights=log_weights, proposals=proposals)
 
 
 def _proposals(wanted: Floats, common: float) -> Floats:
@@ -114,20 +84,14 @@ def _pilot_evidences(group: LatentGroups, shapes: Floats, wanted: Floats, seed: 
     fixed = _log_exact(shapes, group.exact[0])
     masses = _by_atom(group, shapes + group.exact)
     weights = np.append(-np.inf, wanted + fixed)
-    group = group._replace(
-        shapes=shapes,
-        running=_running(shapes),
-        log_weights=weights[None],
-        proposals=_proposals(wanted, 0)[None],
-    )
+    group = _with_choices(group, shapes, weights[None], _proposals(wanted, 0)[None])
     chain = LatentChains(group, np.zeros(1, np.int64), 0.5, np.random.default_rng(seed))
     chain.start()
-    logs = np.empty((0, len(shapes)))
-    rounds = []
+    logs, rounds = np.empty((0, len(shapes))), []
     sizes = np.array(_PILOT_DRAWS) * max(int(_USUAL_WORK / (chain.work + len(shapes))), 1)
     for size in sizes:
         rounds.append(weights[1:] - fixed)
-        logs = np.vstack([logs, fixed + _log_risings(masses, chain.placements(size))])
+        logs = np.vstack([logs, fixed + log_risings(masses, chain.placements(size))])
         if len(rounds) == 1:
             evidences = logs.mean(axis=0)
         before = evidences
@@ -143,8 +107,7 @@ def pilot_log_tilts(groups: LatentGroups, prior: ThetaPrior, cores: int = 1, see
     """Groups by shapes: `ThetaPrior.log_tilts` for groups with latent rows. A negligible shape gets −inf."""
 
     def of_group(index: int) -> Floats:
-        group = take_group(groups, index)
-        own = prior.take([index])
+        group, own = groups.take(index), prior.take([index])
         wanted = _tempered_posterior(group, own)
         used = wanted > -np.inf
         evidences = _pilot_evidences(group, as_floats(own.shapes[used]), wanted[used], seed)
@@ -164,15 +127,10 @@ def with_shapes(groups: LatentGroups, prior: ThetaPrior, log_tilts: Floats) -> L
     proposals = np.empty((len(log_tilts), 2 + len(prior.shapes)))
     for index, exact in enumerate(groups.exact):
         own = prior.take([index])
-        wanted = _tempered_posterior(take_group(groups, index), own)
+        wanted = _tempered_posterior(groups.take(index), own)
         with np.errstate(divide="ignore"):
             logs = np.append(np.log1p(-own.share.sum()), np.log(own.share) + log_tilts[index])
         logs[1:][wanted == -np.inf] = -np.inf
         weights[index] = logs + _log_exact(np.vstack([own.alpha, own.shapes]), exact)
         proposals[index] = _proposals(wanted, _COMMON_PROPOSED)
-    return groups._replace(
-        shapes=as_floats(prior.shapes),
-        running=_running(prior.shapes),
-        log_weights=weights,
-        proposals=proposals,
-    )
+    return _with_choices(groups, as_floats(prior.shapes), weights, proposals)

@@ -10,10 +10,16 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pymc_quantile.core.checks import check_alpha, check_tau
-from pymc_quantile.core.compiled import Floats, as_floats, kernel
+from pymc_quantile.core.compiled import Floats, Ints, as_floats, kernel
 from pymc_quantile.core.special import log_incomplete_beta, log_rising, log_series_head
 
-ROUNDING = 4e-16
+# Levels and their complements, in two arrays.
+Levels = tuple[Floats, Floats]
+# Something of the mass below a cell, in it, and above it.
+Triple = tuple[float, float, float]
+
+_ROUNDING = math.ulp(2.0)
+# The error that a difference of two tails may have, well within that which `log_cell_probabilities` states.
 _ALLOWED_ERROR = 3e-10
 
 
@@ -44,9 +50,9 @@ def log_between_tails(
     if not share > 0.0:
         return math.nan
     result = larger + math.log(share)
-    error = (error + ROUNDING * (30.0 + math.sqrt(total) - 4.0 * larger)) / share
+    error = (error + _ROUNDING * (30.0 + math.sqrt(total) - 4.0 * larger)) / share
     if share < 0.1:
-        error += ROUNDING * total / own  # the ends are rounded sums, so their distance is not quite `own`
+        error += _ROUNDING * total / own  # the ends are rounded sums, so their distance is not quite `own`
     return result if error < _ALLOWED_ERROR * max(1.0, -result) else math.nan
 
 
@@ -66,9 +72,8 @@ def log_cell_by_series(below: float, own: float, above: float, x: float, y: floa
         term *= ratio
         share += (1.0 - share) * own / (below + 1.0 + m + own)
         m += 1.0
-        if not term * abs(share) > 1e-14 * abs(result) * (1.0 - max(ratio, x)) and share > 0.0:
-            return log_series_head(below, own + above, x, y) + math.log(result)
-        if term == 0.0 or math.isnan(term + share):
+        has_converged = share > 0.0 and not term * abs(share) > 1e-14 * abs(result) * (1.0 - max(ratio, x))
+        if has_converged or term == 0.0 or math.isnan(term + share):
             return log_series_head(below, own + above, x, y) + math.log(result)
 
 
@@ -92,14 +97,9 @@ def masses_above(mass: Floats) -> Floats:
 
 
 @kernel
-def masses_around(mass: Floats, k: int) -> tuple[float, float]:
-    """The masses below and above cell k."""
-    below = above = 0.0
-    for cell in range(k):
-        below += mass[cell]
-    for cell in range(k + 1, len(mass)):
-        above += mass[cell]
-    return below, above
+def log_cell_at(mass: Floats, k: int, x: float, y: float) -> float:
+    """log c_k for cell k of one row."""
+    return log_cell(sum(mass[:k]), mass[k], sum(mass[k + 1 :]), x, y)
 
 
 @kernel
@@ -158,4 +158,26 @@ def log_cell_probabilities(alpha: ArrayLike, tau: ArrayLike) -> Floats:
     out = np.empty((*batch, mass.shape[-1]))
     rows = out.reshape(-1, out.shape[-1])
     _fill_rows(as_floats(mass, out.shape).reshape(rows.shape), as_floats(level, batch).reshape(-1), rows)
+    return out
+
+
+@kernel
+def log_normal_weights(counts: Ints, tau: float) -> Floats:
+    """The paper's normal approximation: log Σ exp(−n (r / (n − 1) − τ)² / (2 τ (1 − τ))) over each cell's ranks r."""
+    n = counts.sum()
+    centre = tau * (n - 1)
+    scale = n / (2.0 * tau * (1.0 - tau) * max(n - 1.0, 1.0) ** 2)
+    out = np.full(len(counts), -math.inf)
+    first = 0
+    for cell, count in enumerate(counts):
+        if count == 0:
+            continue
+        last = first + count - 1
+        peak = min(max(round(centre), first), last)
+        # Ranks further than this from the cell's heaviest add less than exp(−40) of it each.
+        reach = int(math.sqrt(40.0 / scale)) + 1
+        top, total = -scale * (peak - centre) ** 2, 0.0
+        for rank in range(max(first, peak - reach), min(last, peak + reach) + 1):
+            total += math.exp(-scale * (rank - centre) ** 2 - top)
+        out[cell], first = top + math.log(total), last + 1
     return out

@@ -9,8 +9,8 @@ from numpy.random import Generator
 
 from pymc_quantile.core.compiled import Floats, as_floats
 from pymc_quantile.core.group_counts import GroupCounts
-from pymc_quantile.core.likelihood.hazards import free_sampler
 from pymc_quantile.core.likelihood.table import log_joint_table
+from pymc_quantile.core.theta_draws import free_sampler
 from pymc_quantile.core.variates import normalised
 
 
@@ -46,9 +46,8 @@ class PlainPosterior:
 
     def log_cells(self, levels: Floats) -> Floats:
         """log Pr(quantile in cell | data), levels by cells."""
-        kept = normalised(
-            log_joint_table(self._counts, self._alpha, *self._facing.levels(as_floats(levels)))[:, 0]
-        )
+        joint = log_joint_table(self._counts, self._alpha, self._facing.levels(as_floats(levels)))
+        kept = normalised(joint[:, 0])
         out = np.full((len(levels), self._n_cells), -np.inf)
         out[:, self._cells] = kept
         if self._n_shared:

@@ -11,10 +11,61 @@ from numpy.random import Generator
 from numpy.typing import ArrayLike
 
 from pymc_quantile.core.compiled import Floats, Ints, as_floats, as_ints, kernel
-from pymc_quantile.core.likelihood.cells import log_cell, masses_around
-from pymc_quantile.core.likelihood.truncated_beta import draw_truncated_logit
-from pymc_quantile.core.special import log_add, softplus
+from pymc_quantile.core.likelihood.cells import Triple, log_cell
+from pymc_quantile.core.special import softplus
 from pymc_quantile.core.variates import draw_log_gamma, fill_log_dirichlet, pick
+
+
+@kernel
+def _softplus_change(origin: float, step: float) -> float:
+    if abs(step) < 1.0:
+        return math.log1p(math.expm1(step) / (1.0 + math.exp(-origin)))
+    return softplus(origin + step) - softplus(origin)
+
+
+@kernel
+def _fall(a: float, b: float, mode: float, step: float) -> float:
+    """How far the log density at ``mode + step`` lies below that at the mode."""
+    return a * _softplus_change(-mode, -step) + b * _softplus_change(mode, step)
+
+
+@kernel
+def _shoulder(a: float, b: float, mode: float, room: float) -> tuple[float, float, float]:
+    """Right of the mode: the flat part's width, and the rate and area of the tail after it."""
+    slope = abs(a / (1.0 + math.exp(mode)) - b / (1.0 + math.exp(-mode)))
+    width = 1.0 / (1.0 + slope + math.sqrt((a + b) / (2.0 + 2.0 * math.cosh(mode))))
+    while width < room and _fall(a, b, mode, width) < 0.7:
+        width *= 1.5
+    if width >= room:
+        return room, 1.0, 0.0
+    # By concavity the chord from the mode, continued, lies above the log density.
+    rate = _fall(a, b, mode, width) / width
+    return width, rate, math.exp(-rate * width) / rate
+
+
+@kernel
+def draw_truncated_logit(a: float, b: float, low: float, high: float, rng: Generator) -> float:
+    """The logit of a Beta(a, b) variate, given that this logit lies in (low, high).
+
+    Its log density is concave for all parameters, so one rejection sampler covers every case, however improbable: a
+    flat envelope around the mode, and exponential tails from where the density has fallen off.
+    """
+    mode = min(max(math.log(a) - math.log(b), low), high)
+    left, left_rate, left_area = _shoulder(b, a, -mode, mode - low)
+    right, right_rate, right_area = _shoulder(a, b, mode, high - mode)
+    while True:
+        position = rng.random() * (left + right + left_area + right_area)
+        if position < left + right:
+            step, envelope_fall = position - left, 0.0
+        elif position < left + right + left_area:
+            step = -left - rng.standard_exponential() / left_rate
+            envelope_fall = -step * left_rate
+        else:
+            step = right + rng.standard_exponential() / right_rate
+            envelope_fall = step * right_rate
+        is_inside = low <= mode + step <= high
+        if is_inside and rng.standard_exponential() > _fall(a, b, mode, step) - envelope_fall:
+            return mode + step
 
 
 @kernel
@@ -33,9 +84,7 @@ def _chance_within(power: float, limit: float, distance: float) -> float:
 
 
 @kernel
-def _draw_thin_cell(
-    below: float, own: float, above: float, x: float, y: float, rng: Generator
-) -> tuple[float, float, float]:
+def _draw_thin_cell(below: float, own: float, above: float, x: float, y: float, rng: Generator) -> Triple:
     """(log S₁, log gap, log S₂) for own ≤ 1, where gap^(own − 1) peaks at the rectangle's corner.
 
     The envelope is a stack of squares at that corner, each half as wide as the one before.
@@ -47,9 +96,8 @@ def _draw_thin_cell(
     for layer in range(n_layers):
         side = 0.5**layer
         heights[layer] = growth if layer == 0 else height * growth
-        weights[layer] = (
-            (heights[layer] - height) * _chance_within(below, x, side) * _chance_within(above, y, side)
-        )
+        within_low, within_high = _chance_within(below, x, side), _chance_within(above, y, side)
+        weights[layer] = (heights[layer] - height) * within_low * within_high
         total, height = total + weights[layer], heights[layer]
     while True:
         side = 0.5 ** pick(weights, total, rng)
@@ -62,9 +110,7 @@ def _draw_thin_cell(
 
 
 @kernel
-def draw_three(
-    below: float, own: float, above: float, x: float, y: float, rng: Generator
-) -> tuple[float, float, float]:
+def draw_three(below: float, own: float, above: float, x: float, y: float, rng: Generator) -> Triple:
     """The logs of the masses below, in and above the quantile's cell."""
     if below == 0.0 and above == 0.0:
         return -math.inf, 0.0, -math.inf
@@ -77,7 +123,7 @@ def draw_three(
     # A few plain tries settle the likely cells, for which the exact route below is at its slowest.
     for _ in range(4):
         low, middle, high = draw_log_gamma(below, rng), draw_log_gamma(own, rng), draw_log_gamma(above, rng)
-        total = log_add(log_add(low, middle), high)
+        total = np.logaddexp(np.logaddexp(low, middle), high)
         if low - total < math.log(x) and high - total < math.log(y):
             return low - total, middle - total, high - total
 
@@ -94,23 +140,16 @@ def draw_three(
     low, middle, high = _draw_thin_cell(below + moved_below, own, above + moved_above, x, y, rng)
     low_kept, low_returned = _draw_log_shares(below, moved_below, rng)
     high_kept, high_returned = _draw_log_shares(above, moved_above, rng)
-    return (
-        low + low_kept,
-        log_add(middle, log_add(low + low_returned, high + high_returned)),
-        high + high_kept,
-    )
+    returned = np.logaddexp(low + low_returned, high + high_returned)
+    return low + low_kept, np.logaddexp(middle, returned), high + high_kept
 
 
 @kernel
 def fill_log_truncated_dirichlet(mass: Floats, k: int, tau: float, rng: Generator, logs: Floats) -> None:
     """The log of one draw from D_J(mass, k)."""
-    below, above = masses_around(mass, k)
-    low, logs[k], high = draw_three(below, mass[k], above, tau, 1.0 - tau, rng)
-    fill_log_dirichlet(mass[:k], rng, logs[:k])
-    fill_log_dirichlet(mass[k + 1 :], rng, logs[k + 1 :])
-    for other in range(len(logs)):
-        if other != k:
-            logs[other] += low if other < k else high
+    low, logs[k], high = draw_three(sum(mass[:k]), mass[k], sum(mass[k + 1 :]), tau, 1.0 - tau, rng)
+    fill_log_dirichlet(mass[:k], low, rng, logs[:k])
+    fill_log_dirichlet(mass[k + 1 :], high, rng, logs[k + 1 :])
 
 
 @kernel

@@ -15,14 +15,14 @@ from pymc_quantile.core.compiled import Floats, kernel
 from pymc_quantile.core.likelihood.cells import fill_log_cells
 from pymc_quantile.core.nested.survival import EXACT, RELATIVE, Spine, spine_logit, spine_of
 from pymc_quantile.core.nested.tree import Masses, Tree
-from pymc_quantile.core.special import log_add, log_beta_power, log_rising, softplus
+from pymc_quantile.core.special import RESOLUTION, SMALLEST, log_beta_power, log_rising, softplus
 
 # Curves and integrals are made of panels, each with Chebyshev's points for this degree, ends included.
 _DEGREE, _MOST_PANELS = 16, 96
 _ORDERS = np.arange(_DEGREE + 1)
 _POINTS = -np.cos(np.pi * _ORDERS / _DEGREE)
 _TO_SERIES = np.linalg.inv(np.polynomial.chebyshev.chebvander(_POINTS, _DEGREE))
-_WEIGHTS = (2 / (1 - _ORDERS[::2] ** 2)) @ _TO_SERIES[::2]
+_WEIGHTS = _TO_SERIES[::2].T @ (2 / (1 - _ORDERS[::2] ** 2))  # of Clenshaw and Curtis
 # A panel's row: its ends, its error, and then its series, or the log of its integral.
 _START, _END, _ERROR, _VALUE = range(4)
 _CURVE_TOLERANCE, _INTEGRAL_TOLERANCE = 1e-11, 1e-9
@@ -30,10 +30,8 @@ _CURVE_TOLERANCE, _INTEGRAL_TOLERANCE = 1e-11, 1e-9
 # other, slowly enough that a sum of what remains equals its integral to e^(−2π² × _BLEND²).
 _LONGEST_SUM, _END_TERMS, _BLEND = 400, 22, 1.3
 # A tail whose log is under this is beyond a double, and needs few digits.
-_UNDERFLOW = -750.0
-_DIGITS_UNTIL_UNDERFLOW = EXACT._replace(rough_below=_UNDERFLOW)
-# What rounding leaves of a difference of logits.
-_LEAST_GAP = 1e-15
+_LOG_SMALLEST = math.log(SMALLEST)
+_DIGITS_UNTIL_UNDERFLOW = EXACT._replace(rough_below=_LOG_SMALLEST)
 
 
 @kernel
@@ -84,7 +82,7 @@ def _log_sum(curve: Floats, side: float, rows: int, p: float, q: float) -> float
     """log G for a ``side`` of 1, and log(1 − G) for −1, as the plain sum over m."""
     log_chance, total = log_rising(q, float(rows)) - log_rising(p + q, float(rows)), -math.inf
     for m in range(rows + 1):
-        total = log_add(total, log_chance - softplus(-side * _read(curve, p + m, q + (rows - m))))
+        total = np.logaddexp(total, log_chance - softplus(-side * _read(curve, p + m, q + (rows - m))))
         if m < rows:
             log_chance += math.log((rows - m) * (p + m) / ((m + 1.0) * (q + (rows - m - 1))))
     return total
@@ -110,22 +108,20 @@ def _log_integral(curve: Floats, side: float, rows: float, p: float, q: float) -
     ends = -math.inf
     for index in range(_END_TERMS):
         m = float(index)
-        both = log_add(_log_term(curve, side, m, rows - m, p, q), _log_term(curve, side, rows - m, m, p, q))
-        ends = log_add(ends, both + math.log(_left_to_integral(_END_TERMS - m)))
+        low, high = _log_term(curve, side, m, rows - m, p, q), _log_term(curve, side, rows - m, m, p, q)
+        ends = np.logaddexp(ends, np.logaddexp(low, high) + math.log(_left_to_integral(_END_TERMS - m)))
     panels, values = np.empty((_MOST_PANELS, 4)), np.empty(_DEGREE + 1)
     panels[0, _START], panels[0, _END] = -math.log(rows), math.log(rows)
     size, changed = 1, 0
     while True:
         for panel in panels[changed : min(changed + 2, size)]:
-            top = -math.inf
             for index in range(_DEGREE + 1):
                 odds = math.exp(_point(panel, index))
                 rest = rows / (1.0 + odds)
                 m = rest * odds
                 weight = m * rest / rows * _left_to_integral(min(m, rest))
                 values[index] = _log_term(curve, side, m, rest, p, q) + math.log(weight)
-                top = max(top, values[index])
-            area = 0.0
+            top, area = max(values), 0.0
             for index in range(_DEGREE + 1):
                 values[index] = math.exp(values[index] - top)
                 area += _WEIGHTS[index] * values[index]
@@ -134,8 +130,8 @@ def _log_integral(curve: Floats, side: float, rows: float, p: float, q: float) -
             panel[_VALUE], panel[_ERROR] = top + math.log(area), top + math.log(error)
         total = ends
         for row in range(size):
-            total = log_add(total, panels[row, _VALUE])
-        allowed = _INTEGRAL_TOLERANCE if total > _UNDERFLOW else 1e-4
+            total = np.logaddexp(total, panels[row, _VALUE])
+        allowed = _INTEGRAL_TOLERANCE if total > _LOG_SMALLEST else 1e-4
         changed = _split_worst(panels, size, total + math.log(allowed))
         if changed < 0:
             return total
@@ -153,7 +149,7 @@ def _log_average(curve: Floats, side: float, rows: float, p: float, q: float) ->
     # A few fractional rows: the mixture of the whole numbers on either side that has the right variance.
     share = (rows - whole) * (p + q + whole + 1.0) / (p + q + rows)
     more = _log_sum(curve, side, whole + 1, p, q)
-    return log_add(fewer + math.log1p(-min(share, 1.0)), more + math.log(share))
+    return np.logaddexp(fewer + math.log1p(-min(share, 1.0)), more + math.log(share))
 
 
 @kernel
@@ -191,7 +187,7 @@ def _fit_curve(
             for order in range(_DEGREE + 1):
                 panel[_VALUE + order] = _coefficient(values, order)
             least = least if values[0] * values[-1] > 0.0 else 0.0
-            allowed = (_CURVE_TOLERANCE + noise) * (1.0 + least) if -least > _UNDERFLOW else 1e-7 * least
+            allowed = (_CURVE_TOLERANCE + noise) * (1.0 + least) if -least > _LOG_SMALLEST else 1e-7 * least
             panel[_ERROR] = (abs(panel[-1]) + abs(panel[-2])) / allowed
         changed = _split_worst(panels, size, 1.0)
         if changed < 0:
@@ -202,22 +198,7 @@ def _fit_curve(
 @kernel
 def _log_between(start: float, end: float) -> float:
     """The log of the difference of two chances, from their logits."""
-    return math.log(-math.expm1(-max(start - end, _LEAST_GAP))) - softplus(-start) - softplus(end)
-
-
-@kernel
-def _is_wanted(cells: Floats) -> bool:
-    total = 0.0
-    for value in cells:
-        total += value
-    return math.isnan(total)
-
-
-@kernel
-def _ends_a_node(tree: Tree, cut: int) -> bool:
-    return bool(
-        tree.node_of_cell[cut] != tree.node_of_cut[cut] or tree.node_of_cell[cut + 1] != tree.node_of_cut[cut]
-    )
+    return math.log(-math.expm1(-max(start - end, RESOLUTION))) - softplus(-start) - softplus(end)
 
 
 @kernel
@@ -234,9 +215,8 @@ def fill_nested_log_cells(
     logits[0], logits[-1] = math.inf, -math.inf
     for cut, node in enumerate(tree.node_of_cut):
         if tree.layer[node] == 0:
-            logits[cut + 1] = spine_logit(
-                spine, tree.depth[node], masses.before_cut[cut], masses.after_cut[cut]
-            )
+            p, q = masses.before_cut[cut], masses.after_cut[cut]
+            logits[cut + 1] = spine_logit(spine, tree.depth[node], p, q)
 
     # A curve must be smooth, so it cannot turn rough on the way.
     spine = spine_of(tree, masses, x, y, EXACT)
@@ -245,14 +225,14 @@ def fill_nested_log_cells(
     sizes = np.zeros(tree.n_layers, np.int64)
     for node in range(1, len(tree.first)):
         first, last, layer = tree.first[node], tree.last[node], tree.layer[node]
-        if layer == 0 or first == last or not _is_wanted(out[first : last + 1]):
+        if layer == 0 or first == last or not math.isnan(sum(out[first : last + 1])):
             continue
         whole = _log_between(logits[first], logits[last + 1])
         if quickly and whole < RELATIVE.rough_below:
             # The level lies about one row inside the nearer end.
             near = 1.0 / (2.0 + tree.weight[node])
-            level = (near, 1.0 - near) if logits[first] < 0.0 else (1.0 - near, near)
-            fill_log_cells(mass[first : last + 1], level[0], level[1], out[first : last + 1])
+            x_inside, y_inside = (near, 1.0 - near) if logits[first] < 0.0 else (1.0 - near, near)
+            fill_log_cells(mass[first : last + 1], x_inside, y_inside, out[first : last + 1])
             for cell in range(first, last + 1):
                 out[cell] += whole
             continue
@@ -260,7 +240,8 @@ def fill_nested_log_cells(
         of_parent = curves[layer - 1, : sizes[layer - 1]]
         sizes[layer] = _fit_curve(tree, masses, spine, of_parent, node, reach, curves[layer])
         for cut in range(first, last):
-            if tree.node_of_cut[cut] == node and (_is_wanted(out[cut : cut + 2]) or _ends_a_node(tree, cut)):
+            ends_a_child = tree.node_of_cell[cut] != node or tree.node_of_cell[cut + 1] != node
+            if tree.node_of_cut[cut] == node and (ends_a_child or math.isnan(out[cut] + out[cut + 1])):
                 p, q = masses.before_cut[cut], masses.after_cut[cut]
                 logits[cut + 1] = _logit(tree, spine, curves[layer, : sizes[layer]], node, p, q)
     for cell in range(len(out)):

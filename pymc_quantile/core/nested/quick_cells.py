@@ -8,20 +8,21 @@ import math
 
 import numpy as np
 
-from pymc_quantile.core import vector_math
 from pymc_quantile.core.compiled import Floats, borrowing_kernel, kernel, vector_kernel
 from pymc_quantile.core.nested.survival import ABSOLUTE, Spine, spine_chance, spine_of
 from pymc_quantile.core.nested.tree import Masses, Tree
+from pymc_quantile.core.vector_math import LANES, cos, exp, sin
 
 # Under this, a chance is no more than the error of the contours.
 LEAST_CHANCE = 1e-7
+# The longest series. A group that needs more takes the route of `cells.py`.
 MOST_TERMS = 2**14
 # A series needs so many terms for each unit of the square root of its node's inner mass.
 _TERMS_PER_ROOT = 16.0
+# Refining stops at so many values of a curve, or at so fine a grid.
 _MOST_SAMPLES, _FINEST_GRID = 4096, 2**26
 # An average that would need more Gauss points than this uses a beta in place of the beta-binomial.
 _MOST_POINTS = 40
-_LANES = 8
 
 
 @vector_kernel
@@ -34,10 +35,8 @@ def _fill_beta_averages(series: Floats, total: float, shares: Floats, out: Float
         term, rise, fall = series[order], 2.0 * total / (total + order), (total - order) / (total + order)
         for at in range(len(out)):
             out[at] += term * latest[at]
-            earlier[at], latest[at] = (
-                latest[at],
-                rise * (1.0 - 2.0 * shares[at]) * latest[at] - fall * earlier[at],
-            )
+            following = rise * (1.0 - 2.0 * shares[at]) * latest[at] - fall * earlier[at]
+            earlier[at], latest[at] = latest[at], following
 
 
 @borrowing_kernel
@@ -87,7 +86,7 @@ def _last_terms(values: Floats, start: int, grid: int) -> float:
     for at in range(len(values) - 1):
         step = (values[at] - values[at + 1]) * (1 - 2 * (at & 1))
         last += step
-        before_last += step * vector_math.cos((start + at + 0.5) * (math.pi / grid))
+        before_last += step * cos((start + at + 0.5) * (math.pi / grid))
     return abs(last) + abs(before_last)
 
 
@@ -101,15 +100,11 @@ def _fill_series(values: Floats, start: int, grid: int, inner: float, series: Fl
     margin = min(start, grid - start - steps) * spacing
     degree = int(min(max(60.0 / margin, _TERMS_PER_ROOT * math.sqrt(inner) + 32.0), len(series) - 1.0, grid))
     # Summed by parts, so that only the steps between the values count.
-    work = np.zeros((3, steps))
+    work, total = np.zeros((3, steps)), 0.0
     earlier, latest, doubled = work[0], work[1], work[2]
-    total = 0.0
     for at in range(steps):
         step, place = (values[at] - values[at + 1]) / grid, start + at + 0.5
-        latest[at], doubled[at] = (
-            step * vector_math.sin(place * spacing),
-            2.0 * vector_math.cos(place * spacing),
-        )
+        latest[at], doubled[at] = step * sin(place * spacing), 2.0 * cos(place * spacing)
         total += step * place
     series[0] = values[-1] + total
     for order in range(1, degree + 1):
@@ -121,9 +116,7 @@ def _fill_series(values: Floats, start: int, grid: int, inner: float, series: Fl
     terms, damping = series[1:], -18.0 if degree < grid else 0.0
     for at in range(degree):
         share = (at + 1.0) / degree
-        terms[at] *= vector_math.exp(damping * (share * share * share) ** 2) / vector_math.sin(
-            0.5 * (at + 1.0) * spacing
-        )
+        terms[at] *= exp(damping * (share * share * share) ** 2) / sin(0.5 * (at + 1.0) * spacing)
     series[degree] *= 0.5
     while degree > 0 and abs(series[degree]) < 0.1 * LEAST_CHANCE:
         degree -= 1
@@ -139,7 +132,7 @@ def _fit_series(
     node: int,
     above: Floats,
     least: float,
-    series: Floats,
+    out: Floats,
 ) -> int:
     """The parent's G across ``node``. The grid is doubled, only where G changes, until it resolves G."""
     work, parent = np.empty((3, _MOST_SAMPLES + 1)), tree.parent[node]
@@ -151,8 +144,8 @@ def _fit_series(
     while True:
         for at in range(steps):
             half_angle = 0.5 * math.pi * (start + at + 0.5) / grid
-            p = before + width * vector_math.sin(half_angle) ** 2
-            q = after + width * vector_math.cos(half_angle) ** 2
+            p = before + width * sin(half_angle) ** 2
+            q = after + width * cos(half_angle) ** 2
             shares[at] = p / (p + q)
             if tree.layer[parent] == 0:
                 chances[at] = spine_chance(spine, tree.depth[parent], p, q)
@@ -174,7 +167,7 @@ def _fit_series(
         is_fine = steps >= 8 or top - bottom < 100.0 * least
         is_resolved = is_fine and _last_terms(window, start, grid) < 100.0 * least
         if is_resolved or 2 * steps > _MOST_SAMPLES or grid == _FINEST_GRID:
-            return _fill_series(window, start, grid, masses.inner[node], series)
+            return _fill_series(window, start, grid, masses.inner[node], out)
 
 
 @borrowing_kernel
@@ -220,7 +213,7 @@ def fill_quick_cells(
     spine, above = spine_of(tree, masses, x, y, ABSOLUTE), np.empty(len(out) + 1)
     _fill_spine(tree, masses, spine, least, above)
     sizes, cuts = np.zeros(len(series), np.int64), np.empty(len(out), np.int64)
-    shares, chances = np.zeros(len(out) + _LANES), np.empty(len(out) + _LANES)
+    shares, chances = np.zeros(len(out) + LANES), np.empty(len(out) + LANES)
     for node in range(1, len(tree.first)):
         first, last, layer = tree.first[node], tree.last[node], tree.layer[node]
         if layer == 0 or first == last:
@@ -229,25 +222,19 @@ def fill_quick_cells(
         is_live, size = top - bottom > least, 0
         for cut in range(first, last):
             if tree.node_of_cut[cut] == node:
-                cuts[size], shares[size], chances[size] = (
-                    cut,
-                    masses.before_cut[cut] / masses.inner[node],
-                    top,
-                )
+                cuts[size], chances[size] = cut, top
+                shares[size] = masses.before_cut[cut] / masses.inner[node]
                 size += 1
         if is_live:
             of_parent = series[layer - 1, : sizes[layer - 1]]
             sizes[layer] = _fit_series(tree, masses, spine, of_parent, node, above, least, series[layer])
             # Whole vectors are quicker than a few cuts left over.
-            lanes = chances[: size + -size % _LANES]
-            _fill_averages(
-                series[layer, : sizes[layer]], tree.weight[node], masses.inner[node], shares, lanes
-            )
+            own, lanes = series[layer, : sizes[layer]], chances[: size + -size % LANES]
+            _fill_averages(own, tree.weight[node], masses.inner[node], shares, lanes)
         for at in range(size):
             top = above[cuts[at] + 1] = min(max(chances[at], bottom), top)
     for cell in range(len(out)):
         # A series' error must not pass for a tail, which the prior's own tail would then divide.
-        is_noise = (
-            tree.layer[tree.node_of_cell[cell]] > 0 and min(above[cell], 1.0 - above[cell + 1]) < 10.0 * least
-        )
+        is_tail = min(above[cell], 1.0 - above[cell + 1]) < 10.0 * least
+        is_noise = is_tail and tree.layer[tree.node_of_cell[cell]] > 0
         out[cell] = 0.0 if is_noise else max(above[cell] - above[cell + 1], 0.0)

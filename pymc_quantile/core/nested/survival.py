@@ -15,11 +15,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_quantile.core import vector_math
 from pymc_quantile.core.compiled import Floats, borrowing_kernel, kernel, vector_kernel
 from pymc_quantile.core.likelihood.cells import is_lower_tail, log_tail
 from pymc_quantile.core.nested.tree import Masses, Tree
-from pymc_quantile.core.special import STIRLING, STIRLING_FROM
+from pymc_quantile.core.special import RESOLUTION, STIRLING, STIRLING_FROM
+from pymc_quantile.core.vector_math import LANES, angle, cos, exp, log, polynomial
 
 # Half of the 45° beyond which a normal integrand would grow, which leaves the widest strip to either side.
 _SINE, _COSINE = math.sin(math.pi / 8), math.cos(math.pi / 8)
@@ -27,8 +27,10 @@ _SINE, _COSINE = math.sin(math.pi / 8), math.cos(math.pi / 8)
 _WIDTH = 2.0
 # A term's log falls by at least this much for each radian that its phase turns, if the contour is sound.
 _FALL = 0.33
-_LANES, _MOST_POINTS = 8, 512
-_SHIFT = 5
+# The longest contour.
+_MOST_POINTS = 512
+# A gamma function is moved up to where Stirling's series holds, by so many steps at a time.
+_SHIFT = int(STIRLING_FROM) // 2
 # With more mass than this on both sides, a contour is quicker than the incomplete beta's continued fraction.
 _LONG_FRACTION = 3000.0
 _REMAINDER = STIRLING[5::-1]
@@ -76,8 +78,8 @@ def spine_of(tree: Tree, masses: Masses, x: float, y: float, precision: Precisio
         links[2, depth], links[3, depth] = masses.inner[node], tree.weight[node]
         if depth > 0:
             links[0, depth - 1], links[1, depth - 1] = masses.before_node[node], masses.outer[node]
-    work, state = np.empty((3, 2, _MOST_POINTS + _LANES)), np.zeros(5)
-    state[_ENOUGH] = _LANES * math.ceil(2.4 / precision.spacing / _LANES)
+    work, state = np.empty((3, 2, _MOST_POINTS + LANES)), np.zeros(5)
+    state[_ENOUGH] = LANES * math.ceil(2.4 / precision.spacing / LANES)
     return Spine(links[0], links[1], links[2], links[3], x, y, precision, work[0], work[1], work[2], state)
 
 
@@ -95,11 +97,11 @@ def _add_log_product(base: float, count: int, sign: float, points: Floats, size:
             across = (base + step) + reals[at] if step < count else 1.0
             up = imaginaries[at] if step < count else 0.0
             real, imaginary = real * across - imaginary * up, real * up + imaginary * across
-        out_real[at] += sign * 0.5 * vector_math.log(real * real + imaginary * imaginary)
+        out_real[at] += sign * 0.5 * log(real * real + imaginary * imaginary)
         # The whole turns come from a crude angle of the middle factor.
         middle = (base + 0.5 * (count - 1)) + reals[at]
         turns = 0.25 * count * (1.0 - middle / (abs(middle) + imaginaries[at]))
-        turn = vector_math.angle(real, imaginary)
+        turn = angle(real, imaginary)
         out_imaginary[at] += sign * (turn + 2.0 * math.pi * np.rint(turns - turn * (0.5 / math.pi)))
 
 
@@ -111,7 +113,7 @@ def _add_log_rising(base: float, sign: float, points: Floats, size: int, out: Fl
         _add_log_product(base, _SHIFT, -sign, points, size, out)
         base += _SHIFT
     inverse, slope = 1.0 / base, math.log(base) - 1.0
-    remainder = inverse * vector_math.polynomial(_REMAINDER, inverse * inverse)
+    remainder = inverse * polynomial(_REMAINDER, inverse * inverse)
     for at in range(size):
         real, imaginary = base + reals[at], imaginaries[at]
         # log(1 + t / base), with the digits that rounding takes from a ratio near 1 put back.
@@ -119,24 +121,17 @@ def _add_log_rising(base: float, sign: float, points: Floats, size: int, out: Fl
         reciprocal = 1.0 / ratio
         excess = (reals[at] * (base + real) + imaginary * imaginary) * (inverse * inverse)
         lost = (excess - (ratio - 1.0)) * reciprocal if ratio > 0.5 else 0.0
-        modulus, turn = 0.5 * (vector_math.log(ratio) + lost), vector_math.angle(real, imaginary)
+        modulus, turn = 0.5 * (log(ratio) + lost), angle(real, imaginary)
         # Stirling's series in w = 1 / (base + t).
-        w_real = real * reciprocal * (inverse * inverse)
-        w_imaginary = -imaginary * reciprocal * (inverse * inverse)
-        square_real, square_imaginary = (
-            w_real * w_real - w_imaginary * w_imaginary,
-            2.0 * w_real * w_imaginary,
-        )
-        sum_real = sum_imaginary = 0.0
+        w = complex(real * reciprocal * (inverse * inverse), -imaginary * reciprocal * (inverse * inverse))
+        series = 0j
         for coefficient in _REMAINDER:
-            sum_real, sum_imaginary = (
-                sum_real * square_real - sum_imaginary * square_imaginary + coefficient,
-                sum_real * square_imaginary + sum_imaginary * square_real,
-            )
+            series = series * (w * w) + coefficient
+        series *= w
         main_real = (real - 0.5) * modulus - imaginary * turn + reals[at] * slope
         main_imaginary = (real - 0.5) * turn + imaginary * (modulus + slope)
-        out_real[at] += sign * (main_real + (sum_real * w_real - sum_imaginary * w_imaginary - remainder))
-        out_imaginary[at] += sign * (main_imaginary + (sum_real * w_imaginary + sum_imaginary * w_real))
+        out_real[at] += sign * (main_real + (series.real - remainder))
+        out_imaginary[at] += sign * (main_imaginary + series.imag)
 
 
 @vector_kernel
@@ -146,7 +141,7 @@ def _tilted_moments(dropped: Floats, kept: Floats, size: int, t: float) -> tuple
     for depth in range(size):
         a, b = dropped[depth], kept[depth] + t
         pole = a / (b * (a + b))
-        mean += vector_math.log(1.0 + a / (b + 0.5)) + pole
+        mean += log(1.0 + a / (b + 0.5)) + pole
         variance += a / ((b + 0.5) * (a + b + 0.5)) + pole * (1.0 / b + 1.0 / (a + b))
     return mean, variance
 
@@ -194,17 +189,14 @@ def _lay_contour(spine: Spine, vertex: float, size: int) -> None:
     reals, imaginaries, moduli, turns = spine.points[0], spine.points[1], spine.shared[0], spine.shared[1]
     side, weight = math.copysign(1.0, vertex), (scale * spacing / math.pi) ** 2
     for at in range(size):
-        growth = vector_math.exp(at * spacing)
+        growth = exp(at * spacing)
         sinh, cosh = 0.5 * (growth - 1.0 / growth), 0.5 * (growth + 1.0 / growth)
         real, imaginary = vertex + scale * _SINE * (1.0 - cosh), scale * _COSINE * sinh
         across, up = side * _COSINE * cosh, side * _SINE * sinh
         squared = weight * (across * across + up * up) / (real * real + imaginary * imaginary)
         reals[at], imaginaries[at] = real, imaginary
-        moduli[at] = 0.5 * vector_math.log(squared) + limit * real
-        turns[at] = (
-            vector_math.angle(across * real + up * imaginary, up * real - across * imaginary)
-            + limit * imaginary
-        )
+        moduli[at] = 0.5 * log(squared) + limit * real
+        turns[at] = angle(across * real + up * imaginary, up * real - across * imaginary) + limit * imaginary
     spine.state[_N_POINTS], spine.state[_DEPTH] = size, -1
 
 
@@ -219,26 +211,23 @@ def _fill_logs(spine: Spine, depth: int, after: float) -> bool:
         spine.state[_N_POINTS] = 0
         return False
     # A node divides by the gamma function of its total, and multiplies by that of the mass kept for it.
-    sign = 1.0 if depth > reached else -1.0
+    sign, points, shared = 1.0 if depth > reached else -1.0, spine.points, spine.shared
     for link in range(min(reached, depth) + 1, max(reached, depth) + 1):
-        total = spine.totals[link]
-        rows = spine.rows[link]
+        total, rows = spine.totals[link], spine.rows[link]
         if link > 0 and abs(rows) <= 2 * _SHIFT and rows == math.floor(rows):
             least, count = min(total, spine.kept[link - 1]), int(abs(rows))
+            way = sign * math.copysign(1.0, rows)
             for step in range(0, count, _SHIFT):
-                way = sign * math.copysign(1.0, rows)
-                _add_log_product(
-                    least + step, min(count - step, _SHIFT), way, spine.points, size, spine.shared
-                )
+                _add_log_product(least + step, min(count - step, _SHIFT), way, points, size, shared)
             continue
-        _add_log_rising(total, -sign, spine.points, size, spine.shared)
+        _add_log_rising(total, -sign, points, size, shared)
         if link > 0:
-            _add_log_rising(spine.kept[link - 1], sign, spine.points, size, spine.shared)
+            _add_log_rising(spine.kept[link - 1], sign, points, size, shared)
     spine.state[_DEPTH] = depth
     for part in range(2):
         for at in range(size):
-            spine.logs[part, at] = spine.shared[part, at]
-    _add_log_rising(after, 1.0, spine.points, size, spine.logs)
+            spine.logs[part, at] = shared[part, at]
+    _add_log_rising(after, 1.0, points, size, spine.logs)
     return True
 
 
@@ -248,9 +237,9 @@ def _sum_terms(logs: Floats, size: int, spacing: float) -> tuple[float, float]:
     reals, imaginaries = logs[0], logs[1]
     total, risk = -0.5, 0.0
     for at in range(size):
-        total += vector_math.exp(reals[at] - reals[0]) * vector_math.cos(imaginaries[at])
+        total += exp(reals[at] - reals[0]) * cos(imaginaries[at])
         turn = min(abs(imaginaries[at + 1] - imaginaries[at]), 2.0 * math.pi)
-        risk += vector_math.exp(reals[at] - reals[0] + _FALL / spacing * turn)
+        risk += exp(reals[at] - reals[0] + _FALL / spacing * turn)
     return total, risk * spacing
 
 
@@ -269,7 +258,7 @@ def _log_tail(spine: Spine, is_fresh: bool) -> float:
     logs[1, size] = logs[1, size - 1]
     total, risk = _sum_terms(logs, size, precision.spacing)
     # Rounding may leave nothing of a tail that is far smaller than its terms.
-    total = max(total, 1e-15)
+    total = max(total, RESOLUTION)
     tail = logs[0, 0] + math.log(total)
     scale = max(tail, precision.floor)
     if logs[0, size - 1] - scale > precision.tolerance and size < _MOST_POINTS:
@@ -290,7 +279,7 @@ def _log_tail_afresh(spine: Spine, depth: int, before: float, after: float) -> t
     if bound < precision.floor + precision.tolerance:
         return bound, vertex > 0.0
     spine.state[_SCALE] = _WIDTH / math.sqrt(curvature)
-    size = _LANES if bound < 0.5 * precision.rough_below else int(spine.state[_ENOUGH])
+    size = LANES if bound < 0.5 * precision.rough_below else int(spine.state[_ENOUGH])
     while True:
         _lay_contour(spine, vertex, size)
         _fill_logs(spine, depth, after)
@@ -298,7 +287,7 @@ def _log_tail_afresh(spine: Spine, depth: int, before: float, after: float) -> t
         if not math.isnan(tail) or size == _MOST_POINTS:
             return tail, vertex > 0.0
         if size >= spine.state[_ENOUGH]:
-            spine.state[_ENOUGH] = min(size + _LANES * (1 + size // 32), _MOST_POINTS)
+            spine.state[_ENOUGH] = min(size + LANES * (1 + size // 32), _MOST_POINTS)
         size = int(spine.state[_ENOUGH])
 
 

@@ -7,17 +7,15 @@ import numpy as np
 from numpy.random import Generator
 
 from pymc_quantile.core.compiled import Floats, Ints, as_floats, kernel
-from pymc_quantile.core.group_counts import GroupCounts
-from pymc_quantile.core.likelihood.truncated_beta import draw_truncated_logit
-from pymc_quantile.core.likelihood.truncated_dirichlet import draw_three
-from pymc_quantile.core.nested.tree import Masses, Tree, each_group, masses_of, tree_of
-from pymc_quantile.core.special import log_add, softplus
+from pymc_quantile.core.likelihood.cells import Triple
+from pymc_quantile.core.likelihood.truncated_dirichlet import draw_three, draw_truncated_logit
+from pymc_quantile.core.nested.tree import Group, Masses, Tree, masses_of, tree_of
+from pymc_quantile.core.special import RESOLUTION, expit, softplus
+from pymc_quantile.core.threads import batches
 from pymc_quantile.core.variates import draw_log_gamma, normalise_logs
 
 # A chain makes at least so many sweeps, and so many updates, between draws. It burns in for ten times as long.
 _SWEEPS, _UPDATES, _BURN_IN = 10, 200, 10
-# Draws times cells in one call of a kernel, so that an interrupt is heard.
-_CELLS_PER_CALL = 2**15
 
 
 class _Path(NamedTuple):
@@ -29,7 +27,7 @@ class _Path(NamedTuple):
     end: Ints
     offset: Floats  # 1 where those lie below the kept ones, and else 0
     logits: Floats  # of the kept shares
-    leaf: tuple[float, float, float]  # the masses below, in and above cell k, within its node
+    leaf: Triple  # the masses below, in and above cell k, within its node
 
 
 @kernel
@@ -39,10 +37,10 @@ def _fill_free(tree: Tree, masses: Masses, mass: Floats, rng: Generator, out: Fl
     totals, shares = np.full(size, -math.inf), np.zeros(size)
     for cell, node in enumerate(tree.node_of_cell):
         out[cell] = draw_log_gamma(mass[cell], rng)
-        totals[node] = log_add(totals[node], out[cell])
+        totals[node] = np.logaddexp(totals[node], out[cell])
     for node in range(1, size):
         shares[node] = draw_log_gamma(masses.outer[node], rng)
-        totals[tree.parent[node]] = log_add(totals[tree.parent[node]], shares[node])
+        totals[tree.parent[node]] = np.logaddexp(totals[tree.parent[node]], shares[node])
     for node in range(1, size):
         shares[node] = shares[tree.parent[node]] + (shares[node] - totals[tree.parent[node]])
     for cell, node in enumerate(tree.node_of_cell):
@@ -73,11 +71,6 @@ def _path_to(tree: Tree, masses: Masses, mass: Floats, k: int) -> _Path:
 
 
 @kernel
-def _expit(logit: float) -> float:
-    return 1.0 / (1.0 + math.exp(-logit))
-
-
-@kernel
 def _start(path: _Path, tau: float, rng: Generator) -> None:
     """Free draws of the splits, all tilted by one amount until a point of cell k lies at τ."""
     size, (below, own, above) = len(path.kept), path.leaf
@@ -99,25 +92,23 @@ def _start(path: _Path, tau: float, rng: Generator) -> None:
     for _ in range(60):
         middle = 0.5 * (low + high)
         tilt = math.sinh(middle)
-        place = _expit(free[size] + math.log(max(1.0 + tilt * pulls[size], 1e-16)))
+        place = expit(free[size] + math.log(max(1.0 + tilt * pulls[size], 1e-16)))
         for split in range(size):
             path.logits[split] = free[split] + math.log(max(1.0 + tilt * pulls[split], 1e-16))
             offset = path.offset[split]
-            place = offset + _expit(path.logits[split]) * (place - offset)
+            place = offset + expit(path.logits[split]) * (place - offset)
         low, high = (middle, high) if place < tau else (low, middle)
 
 
 @kernel
-def _sweep(
-    path: _Path, leaf: tuple[float, float, float], tau: float, rng: Generator
-) -> tuple[float, float, float]:
+def _sweep(path: _Path, leaf: Triple, tau: float, rng: Generator) -> Triple:
     """Redraw each split within what keeps τ in cell k, and then the log shares ``leaf`` of the cell's node."""
     size = len(path.kept)
     # The cell's ends within what each split keeps, measured from the side that it does not drop.
     ends = np.empty((size, 2))
     start, end = math.exp(leaf[0]), -math.expm1(leaf[2])
     for split in range(size):
-        offset, share = path.offset[split], _expit(path.logits[split])
+        offset, share = path.offset[split], expit(path.logits[split])
         ends[split, 0], ends[split, 1] = (1.0 - end, 1.0 - start) if offset else (start, end)
         start, end = offset + share * (start - offset), offset + share * (end - offset)
     level = tau
@@ -128,41 +119,22 @@ def _sweep(
         high = math.log(reach / (near - reach)) if near > reach else math.inf
         if low < high:
             path.logits[split] = draw_truncated_logit(path.kept[split], path.dropped[split], low, high, rng)
-        level = min(max(offset + (level - offset) / _expit(path.logits[split]), 1e-15), 1.0 - 1e-15)
+        level = min(max(offset + (level - offset) / expit(path.logits[split]), RESOLUTION), 1.0 - RESOLUTION)
     return draw_three(path.leaf[0], path.leaf[1], path.leaf[2], level, 1.0 - level, rng)
 
 
 @kernel
-def _rescale(logs: Floats, log_total: float) -> None:
-    normalise_logs(logs)
-    for cell in range(len(logs)):
-        logs[cell] += log_total
-
-
-@kernel
-def _fill_draws(
-    firsts: Ints, lasts: Ints, weights: Floats, exact: Floats, alpha: Floats, rng: Generator, out: Floats
-) -> None:
-    tree = tree_of(firsts, lasts, weights, len(alpha))
-    masses, mass = masses_of(tree, alpha, exact), alpha + exact
+def _fill_draws(group: Group, alpha: Floats, rng: Generator, out: Floats) -> None:
+    tree = tree_of(group)
+    masses, mass = masses_of(tree, alpha, group.exact), alpha + group.exact
     for logs in out:
         _fill_free(tree, masses, mass, rng, logs)
 
 
 @kernel
-def _fill_draws_given(
-    firsts: Ints,
-    lasts: Ints,
-    weights: Floats,
-    exact: Floats,
-    alpha: Floats,
-    k: int,
-    tau: float,
-    rng: Generator,
-    out: Floats,
-) -> None:
-    tree = tree_of(firsts, lasts, weights, len(alpha))
-    masses, mass = masses_of(tree, alpha, exact), alpha + exact
+def _fill_draws_given(group: Group, alpha: Floats, k: int, tau: float, rng: Generator, out: Floats) -> None:
+    tree = tree_of(group)
+    masses, mass = masses_of(tree, alpha, group.exact), alpha + group.exact
     path, node = _path_to(tree, masses, mass, k), tree.node_of_cell[k]
     _start(path, tau, rng)
     leaf, size = (-math.inf, 0.0, -math.inf), len(path.kept)
@@ -174,36 +146,24 @@ def _fill_draws_given(
         _fill_free(tree, masses, mass, rng, logs)
         reached = 0.0
         for split in range(size - 1, -1, -1):
-            _rescale(logs[path.first[split] : path.end[split]], reached - softplus(path.logits[split]))
+            normalise_logs(logs[path.first[split] : path.end[split]], reached - softplus(path.logits[split]))
             reached -= softplus(-path.logits[split])
-        _rescale(logs[tree.first[node] : k], reached + leaf[0])
-        _rescale(logs[k + 1 : tree.last[node] + 1], reached + leaf[2])
+        normalise_logs(logs[tree.first[node] : k], reached + leaf[0])
+        normalise_logs(logs[k + 1 : tree.last[node] + 1], reached + leaf[2])
         logs[k] = reached + leaf[1]
 
 
-class NestedDraws:
-    """Draws of log θ for the one group in ``counts``."""
+def draw_nested(group: Group, alpha: Floats, size: int, rng: Generator) -> Floats:
+    """Independent draws of log θ given the data alone."""
+    out = np.empty((size, len(alpha)))
+    for rows in batches(*out.shape):
+        _fill_draws(group, as_floats(alpha), rng, out[rows])
+    return out
 
-    def __init__(self, counts: GroupCounts) -> None:
-        [self._group] = each_group(counts)
 
-    def _batches(self, out: Floats) -> list[Floats]:
-        size = max(1, _CELLS_PER_CALL // out.shape[1])
-        return [out[start : start + size] for start in range(0, len(out), size)]
-
-    def free(self, alpha: Floats, size: int, rng: Generator) -> Floats:
-        """Independent draws given the data alone."""
-        out = np.empty((size, len(alpha)))
-        for batch in self._batches(out):
-            _fill_draws(*self._group, as_floats(alpha), rng, batch)
-        return out
-
-    def given(self, alpha: Floats, k: Ints, tau: float, rng: Generator) -> Floats:
-        """A draw for each draw of k, however unlikely, from a Gibbs sampler over the splits that lead to k."""
-        out = np.empty((len(k), len(alpha)))
-        for cell in np.unique(k):
-            drawn = out[k == cell]
-            for batch in self._batches(drawn):
-                _fill_draws_given(*self._group, as_floats(alpha), int(cell), float(tau), rng, batch)
-            out[k == cell] = drawn
-        return out
+def draw_nested_given(group: Group, alpha: Floats, k: int, tau: float, size: int, rng: Generator) -> Floats:
+    """Draws of log θ given cell k, however unlikely, from a Gibbs sampler over the splits that lead to it."""
+    out = np.empty((size, len(alpha)))
+    for rows in batches(*out.shape):
+        _fill_draws_given(group, as_floats(alpha), k, tau, rng, out[rows])
+    return out

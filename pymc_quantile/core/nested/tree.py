@@ -59,11 +59,11 @@ def each_group(counts: GroupCounts) -> Iterator[Group]:
 
 
 @kernel
-def tree_of(firsts: Ints, lasts: Ints, weights: Floats, n_cells: int) -> Tree:
+def tree_of(group: Group) -> Tree:
     """From distinct intervals that do not cross, sorted by first cell and then longest first."""
-    size = len(firsts) + 1
-    first, last = np.zeros(size, np.int64), np.full(size, n_cells - 1)
-    weight = np.zeros(size)
+    firsts, lasts, weights, exact = group
+    size, n_cells = len(firsts) + 1, len(exact)
+    first, last, weight = np.zeros(size, np.int64), np.full(size, n_cells - 1), np.zeros(size)
     for node in range(1, size):
         first[node], last[node], weight[node] = firsts[node - 1], lasts[node - 1], weights[node - 1]
     links = np.zeros((4, size), np.int64)
@@ -126,14 +126,12 @@ def masses_of(tree: Tree, alpha: Floats, exact: Floats) -> Masses:
 
 
 @kernel
-def log_evidence(tree: Tree, masses: Masses, alpha: Floats, exact: Floats) -> float:
+def log_evidence_of_tree(tree: Tree, masses: Masses, alpha: Floats, exact: Floats) -> float:
     """log Pr(values in order) under the plain Dirichlet."""
-    total = n_rows = result = 0.0
+    n_rows, result = sum(exact), 0.0
     for cell in range(len(alpha)):
-        total += alpha[cell]
         if exact[cell] > 0.0:
             result += log_rising(alpha[cell], exact[cell])
-            n_rows += exact[cell]
     for node in range(1, len(tree.weight)):
         weight = tree.weight[node]
         n_rows += weight
@@ -141,4 +139,4 @@ def log_evidence(tree: Tree, masses: Masses, alpha: Floats, exact: Floats) -> fl
             result += log_rising(masses.inner[node], weight)
         else:
             result -= log_rising(masses.outer[node], -weight)
-    return result - log_rising(total, max(n_rows, 0.0))
+    return result - log_rising(sum(alpha), max(n_rows, 0.0))

@@ -6,27 +6,43 @@ axis, where loops over them vectorise. Errors are absolute here, and not relativ
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from pymc_quantile.core.compiled import Floats, Ints, as_ints, kernel, vector_kernel
 from pymc_quantile.core.group_counts import GroupCounts
-from pymc_quantile.core.likelihood.cells import is_lower_tail, log_tail
-from pymc_quantile.core.likelihood.censored_cells import fill_unit_cells
+from pymc_quantile.core.likelihood.cells import Levels, is_lower_tail, log_tail
+from pymc_quantile.core.likelihood.recursion import fill_unit_cells
+from pymc_quantile.core.likelihood.table import NEGLIGIBLE_SHARE, quick_cells
 from pymc_quantile.core.nested.quick_cells import LEAST_CHANCE
-from pymc_quantile.core.nested.table import quick_cells
 from pymc_quantile.core.nested.tree import each_group
 from pymc_quantile.core.shapes.evidence import by_cell
-from pymc_quantile.core.special import log_rising
+from pymc_quantile.core.special import UNDERFLOW, log_rising
 
 # H rises like a normal curve of variance τ(1 − τ)T. Once that is wide, one node a unit is right to 2e-10.
 _NODES_PER_UNIT, _WIDE_VARIANCE = 48, 1e4
-# What is left out: states of the censoring chain, and the last of a distribution function.
+# What is left out: states of the recursion, and the last of a distribution function.
 _FLOOR, _LEFT_OVER = 1e-12, 1e-10
-# One step's jumps are built up from the chance of none, so minus its log may be no more than this.
-_LONGEST_STEP = 500.0
-# A shape with less of a group's posterior than this is left out for that group.
-NEGLIGIBLE_SHARE = 1e-8
+
+
+class _Curves(NamedTuple):
+    """For each level, H at the masses ``first + (node − 1) / per_unit``, up to so many steps from ``first``."""
+
+    heights: Floats
+    first: Ints
+    steps: Ints
+    per_unit: int
+
+
+class _Groups(NamedTuple):
+    """The groups' exact counts, their total masses, their chances of each component, and the components `by_cell`."""
+
+    exact: Ints
+    totals: Ints
+    weights: Floats
+    own: Floats
+    onward: Floats
 
 
 @kernel
@@ -37,7 +53,7 @@ def _reach(total: int, x: float, y: float) -> int:
 
 @kernel
 def _fill_curve(total: int, x: float, y: float, per_unit: int, curve: Floats) -> tuple[int, int]:
-    """H at ``first + (node − 1) / per_unit``. Returns ``first``, and how many steps the table spans."""
+    """One row of `_Curves.heights`. Returns its ``first`` and ``steps``."""
     first = max(int(x * total) - _reach(total, x, y), 0)
     span = min(int(x * total) + _reach(total, x, y), total) - first
     units, steps = np.empty(span + 1), span * per_unit
@@ -60,21 +76,13 @@ def _fill_curve(total: int, x: float, y: float, per_unit: int, curve: Floats) ->
 
 @vector_kernel
 def _mean_height(
-    curve: Floats,
-    per_unit: int,
-    steps: int,
-    shift: int,
-    nodes: Ints,
-    cubic: Floats,
-    chances: Floats,
-    low: int,
-    high: int,
+    curves: _Curves, level: int, below: int, nodes: Ints, cubic: Floats, chances: Floats, low: int, high: int
 ) -> float:
     """H averaged over the components and over m, the number of censored values placed so far."""
-    total = 0.0
+    curve, steps, shift, total = curves.heights[level], curves.steps[level], below - curves.first[level], 0.0
     for m in range(low, high + 1):
         for c in range(len(nodes)):
-            node = nodes[c] + (shift + m) * per_unit
+            node = nodes[c] + (shift + m) * curves.per_unit
             if node >= steps:
                 total += chances[m, c]
             elif node >= 0:
@@ -100,11 +108,9 @@ def _locate(masses: Floats, per_unit: int, nodes: Ints, cubic: Floats) -> None:
 def _place(
     chances: Floats, low: int, high: int, entered: int, own: Floats, beyond: Floats, work: Floats
 ) -> int:
-    """The step of `likelihood/censored_chain.py` for all components, in place. Returns the highest state."""
+    """The step of `likelihood/recursion.py` for all components, in place. Returns the highest state."""
     rise, fall, stay, term = work[0], work[1], work[2, 0], work[2, 1]
-    lanes = len(own)
-    mode = 0.0
-    has_one_mode = True
+    lanes, mode, has_one_mode = len(own), 0.0, True
     for c in range(lanes):
         stay[c] = 1.0
         mode = max(mode, own[c] / (own[c] + beyond[c]))
@@ -140,18 +146,19 @@ def _is_spent(chances: Floats, m: int) -> bool:
     total = 0.0
     for c in range(chances.shape[1]):
         total += chances[m, c]
-    for c in range(chances.shape[1] if total < _FLOOR else 0):
-        chances[m, c] = 0.0
+    if total < _FLOOR:
+        chances[m] = 0.0
     return total < _FLOOR
 
 
 @kernel
 def _is_too_long(pending: int, own: Floats, beyond: Floats) -> bool:
-    """Whether the chance that a step places none of the pending values would underflow."""
+    """Whether the chance that a step places no pending value, from which `_place` builds up, would underflow."""
+    limit = -math.log(UNDERFLOW)
     for c in range(len(own)):
-        if pending * own[c] > _LONGEST_STEP * beyond[c]:
+        if pending * own[c] > limit * beyond[c]:
             surprise = log_rising(beyond[c] + own[c], float(pending)) - log_rising(beyond[c], float(pending))
-            if surprise > _LONGEST_STEP:
+            if surprise > limit:
                 return True
     return False
 
@@ -180,36 +187,17 @@ def _cross_cell(
 
 
 @kernel
-def _add_components(
-    own: Floats,
-    onward: Floats,
-    weights: Floats,
-    used: Ints,
-    counts: Ints,
-    censored: Ints | None,
-    row: int,
-    curves: Floats,
-    per_unit: int,
-    spans: Ints,
-    out: Floats,
-) -> None:
-    """Add the part of the components ``used`` to one group's ``out``, levels by cells."""
-    n_exact = 0
-    n_censored = 0
-    lanes = len(used)
-    whole = 0.0
-    for cell in range(len(counts)):
-        n_exact += counts[cell]
-        if censored is not None:
-            n_censored += censored[row, cell]
+def _fill_group(groups: _Groups, censored: Ints | None, row: int, curves: _Curves, out: Floats) -> None:
+    """One group's ``out``, levels by cells, from the components that have any weight for it."""
+    own, onward, counts = groups.own, groups.onward, groups.exact[row]
+    used = np.nonzero(groups.weights[row])[0]
+    lanes, n_exact, n_censored = len(used), sum(counts), 0 if censored is None else sum(censored[row])
     chances, work = np.zeros((n_censored + 1, lanes)), np.empty((3, n_censored + 4, lanes))
     here, beyond, so_far = np.empty(lanes), np.empty(lanes), np.zeros(lanes)
-    nodes = np.empty(lanes, np.int64)
-    cubic = np.empty((4, lanes))
-    reached = np.zeros(len(curves))
+    nodes, cubic, reached = np.empty(lanes, np.int64), np.empty((4, lanes)), np.zeros(len(out))
     for c in range(lanes):
-        chances[0, c] = weights[used[c]]
-        whole += chances[0, c]
+        chances[0, c] = groups.weights[row, used[c]]
+    whole = sum(chances[0])
     low = high = entered = below = 0
     for cell in range(len(counts) - 1):
         below += counts[cell]
@@ -220,73 +208,47 @@ def _add_components(
                 here[c] = own[cell, used[c]] + counts[cell]
                 beyond[c] = onward[cell + 1, used[c]] + (n_exact - below + n_censored - entered)
             low, high = _cross_cell(chances, low, high, entered, here, beyond, work)
-        _locate(so_far, per_unit, nodes, cubic)
+        _locate(so_far, curves.per_unit, nodes, cubic)
         unfinished = False
-        for level in range(len(curves)):
+        for level in range(len(out)):
             if reached[level] < whole - _LEFT_OVER:
-                first, steps = spans[level, 0], spans[level, 1]
-                height = _mean_height(
-                    curves[level], per_unit, steps, below - first, nodes, cubic, chances, low, high
-                )
-                out[level, cell] += max(height - reached[level], 0.0)
+                height = _mean_height(curves, level, below, nodes, cubic, chances, low, high)
+                out[level, cell] = max(height - reached[level], 0.0)
                 reached[level] = max(height, reached[level])
                 unfinished = True
         if not unfinished:
             return
     total = 0.0
     for m in range(low, high + 1):
-        for c in range(lanes):
-            total += chances[m, c]
-    for level in range(len(curves)):
+        total += sum(chances[m])
+    for level in range(len(out)):
         if reached[level] < whole - _LEFT_OVER:
-            out[level, -1] += max(total - reached[level], 0.0)
+            out[level, -1] = max(total - reached[level], 0.0)
 
 
 @kernel
-def _fill_cells(
-    rows: Ints,
-    totals: Ints,
-    own: Floats,
-    onward: Floats,
-    weights: Floats,
-    counts: Ints,
-    censored: Ints | None,
-    xs: Floats,
-    ys: Floats,
-    out: Floats,
-) -> None:
-    """Pr(quantile in cell | data), groups by levels by cells, for ``rows`` in rising order of ``totals``.
+def _fill_groups(groups: _Groups, censored: Ints | None, rows: Ints, levels: Levels, out: Floats) -> None:
+    """Pr(quantile in cell | data), groups by levels by cells, for ``rows`` in rising order of their totals.
 
-    ``totals`` is the mass of α plus a group's rows, and ``weights`` the components' posterior probabilities.
-    ``out`` comes as zeros. With None for ``censored``, the censoring chain is not even compiled.
+    ``out`` comes as zeros. With None for ``censored``, the recursion is not even compiled.
     """
-    wide_from, most = 0.0, totals[rows[-1]]
+    xs, ys = levels
+    wide_from, most = 0.0, groups.totals[rows[-1]]
     for level in range(len(xs)):
         wide_from = max(wide_from, _WIDE_VARIANCE / (xs[level] * ys[level]))
     half_width = max(_reach(int(min(most, wide_from)), 0.5, 0.5) * _NODES_PER_UNIT, _reach(most, 0.5, 0.5))
-    curves = np.empty((len(xs), 2 * half_width + 3))
-    spans = np.empty((len(xs), 2), np.int64)
-    total = -1
-    used = np.empty(weights.shape[1], np.int64)
+    heights, total = np.empty((len(xs), 2 * half_width + 3)), -1
+    first, steps = np.empty(len(xs), np.int64), np.empty(len(xs), np.int64)
     for row in rows:
-        per_unit = _NODES_PER_UNIT if totals[row] < wide_from else 1
-        if totals[row] != total:
-            total = totals[row]
-            for level in range(len(xs)):
-                spans[level, 0], spans[level, 1] = _fill_curve(
-                    total, xs[level], ys[level], per_unit, curves[level]
-                )
-        lanes = 0
-        for c in range(len(used)):
-            used[lanes] = c
-            lanes += weights[row, c] > 0.0
-        prior = own, onward, weights[row], used[:lanes]
-        _add_components(*prior, counts[row], censored, row, curves, per_unit, spans, out[row])
+        per_unit = _NODES_PER_UNIT if groups.totals[row] < wide_from else 1
+        if groups.totals[row] != total:
+            total = groups.totals[row]
+            for level, curve in enumerate(heights):
+                first[level], steps[level] = _fill_curve(total, xs[level], ys[level], per_unit, curve)
+        _fill_group(groups, censored, row, _Curves(heights, first, steps, per_unit), out[row])
 
 
-def log_joint_of_shapes(
-    shapes: Floats, log_weights: Floats, counts: GroupCounts, xs: Floats, ys: Floats
-) -> Floats:
+def log_joint_of_shapes(shapes: Floats, log_weights: Floats, counts: GroupCounts, levels: Levels) -> Floats:
     """log Pr(values, any shape, quantile in cell), levels by groups by cells, from log Pr(values, shape)."""
     top = log_weights.max(axis=1, keepdims=True)
     weights = np.exp(log_weights - top)
@@ -294,21 +256,18 @@ def log_joint_of_shapes(
     total = weights.sum(axis=1, keepdims=True)
     weights /= total
 
-    cells = np.zeros((len(weights), len(xs), shapes.shape[1]))
-    is_chained = counts.suits_chain
-    if is_chained.any():
+    cells, suits = np.zeros((len(weights), len(levels[0]), shapes.shape[1])), counts.suits_recursion
+    if suits.any():
         exact, right = as_ints(counts.exact), as_ints(counts.right)
         totals = exact.sum(axis=1) + right.sum(axis=1) + round(shapes[0].sum())
-        rows = np.flatnonzero(is_chained)[np.argsort(totals[is_chained])]
-        _fill_cells(
-            rows, totals, *by_cell(shapes), weights, exact, right if right.any() else None, xs, ys, cells
-        )
-    if len(rows := np.flatnonzero(~is_chained)):
+        groups = _Groups(exact, totals, weights, *by_cell(shapes))
+        rows = np.flatnonzero(suits)[np.argsort(totals[suits])]
+        _fill_groups(groups, right if right.any() else None, rows, levels, cells)
+    if len(rows := np.flatnonzero(~suits)):
         for row, group in zip(rows, each_group(counts.take(rows)), strict=True):
-            used = np.flatnonzero(weights[row] > LEAST_CHANCE)
-            for level, (x, y) in enumerate(zip(xs, ys, strict=True)):
-                cells[row, level] = weights[row, used] @ quick_cells(
-                    group, shapes[used], weights[row, used], x, y
-                )
+            used = weights[row] > LEAST_CHANCE
+            shares = weights[row, used]
+            for level, (x, y) in enumerate(zip(*levels, strict=True)):
+                cells[row, level] = shares @ quick_cells(group, shapes[used], shares, x, y)
     with np.errstate(divide="ignore"):
         return np.log(cells, out=cells).swapaxes(0, 1) + (top + np.log(total))

@@ -1,19 +1,22 @@
-"""What a group's rows say about which of many shapes is its α."""
+"""What a group's rows say about which of many shapes is its α, and whether any of them fits."""
 
 import math
 
 import numpy as np
 from scipy.sparse import csr_array
-from scipy.special import logsumexp
+from scipy.special import gammaln
 
 from pymc_quantile.core import vector_math
 from pymc_quantile.core.compiled import Floats, Ints, as_floats, kernel
-from pymc_quantile.core.group_counts import GroupCounts
-from pymc_quantile.core.intervals import Intervals
-from pymc_quantile.core.nested.tree import masses_of, tree_of
+from pymc_quantile.core.group_counts import GroupCounts, Intervals
+from pymc_quantile.core.nested.tree import Group, masses_of, tree_of
+from pymc_quantile.core.variates import log_sum_exp
 
 # So many factors between 1e-12 and 1e12 stay within a double.
 _FACTORS = 24
+# Taking off this much leaves the factor a mean under 1 where the shapes are right. Otherwise the likelihood would
+# favour remote quantiles, which only the light α reaches.
+_USUAL_MISFIT = 4.0
 
 
 @kernel
@@ -45,34 +48,33 @@ def _fill_range(own: Floats, onward: Floats, first: int, last: int, out: Floats)
 
 
 @kernel
-def _fill_log_evidences(
-    own: Floats, onward: Floats, exact: Floats, intervals: Intervals | None, starts: Ints, out: Floats
-) -> None:
-    """log Pr(values in order), groups by components. α and its sums from each cell on are cells by components.
+def _log_numerators(
+    own: Floats, onward: Floats, exact: Floats, intervals: Intervals | None, starts: Ints
+) -> tuple[Floats, Floats]:
+    """The log evidences, groups by components, less the part that follows from each group's total; and that total.
 
-    With None for ``intervals``, their part is not even compiled.
+    ``own`` and ``onward`` come from `by_cell`. With None for ``intervals``, their part is not even compiled.
     """
+    out, totals = np.zeros((len(exact), own.shape[1])), np.empty(len(exact))
     product, within, nothing = np.empty(own.shape[1]), np.empty(own.shape[1]), np.zeros(len(own))
     for row in range(len(exact)):
-        logs, held, n = out[row], 0, 0.0
-        for c in range(len(logs)):
-            logs[c], product[c] = 0.0, 1.0
+        logs, held, totals[row] = out[row], 0, sum(exact[row])
+        product[:] = 1.0
         for cell in range(len(own)):
             if exact[row, cell] > 0:
                 held = _times_rising(own[cell], 0.0, exact[row, cell], held, product, logs)
-                n += exact[row, cell]
-        start, end = starts[row], starts[row + 1]
-        if intervals is not None and end > start:
+        if intervals is not None and starts[row + 1] > starts[row]:
+            start, end = starts[row], starts[row + 1]
             firsts, lasts = intervals.first[start:end], intervals.last[start:end]
-            tree = tree_of(firsts, lasts, intervals.weight[start:end], len(own))
+            tree = tree_of(Group(firsts, lasts, intervals.weight[start:end], exact[row]))
             rows = masses_of(tree, nothing, exact[row])
             for node in range(1, len(tree.first)):
                 _fill_range(own, onward, tree.first[node], tree.last[node], within)
                 held = _times_rising(within, rows.inner[node], rows.outer[node], held, product, logs)
-            n = rows.inner[0]
-        shared = math.lgamma(onward[0, 0] + n) - math.lgamma(onward[0, 0])
+            totals[row] = rows.inner[0]
         for c in range(len(logs)):
-            logs[c] += math.log(product[c]) - shared
+            logs[c] += math.log(product[c])
+    return out, totals
 
 
 @kernel
@@ -93,11 +95,17 @@ def by_cell(shapes: Floats) -> tuple[Floats, Floats]:
 
 def log_evidences(shapes: Floats, counts: GroupCounts) -> Floats:
     """log Pr(values in order), groups by rows of α. The rows have one total."""
-    out = np.empty((len(counts.exact), len(shapes)))
-    intervals = counts.intervals()
-    given = intervals if len(intervals.group) else None
-    _fill_log_evidences(*by_cell(shapes), as_floats(counts.exact), given, intervals.starts(len(out)), out)
-    return out
+    intervals, (own, onward) = counts.intervals(), by_cell(shapes)
+    given, starts = intervals if len(intervals.group) else None, intervals.starts(len(counts.exact))
+    logs, totals = _log_numerators(own, onward, as_floats(counts.exact), given, starts)
+    logs -= (gammaln(onward[0, 0] + totals) - gammaln(onward[0, 0]))[:, None]
+    return logs
+
+
+def log_risings(masses: Floats, counts: Floats | Ints) -> Floats:
+    """Σ log Γ(mass + count) − log Γ(mass), for each row of ``counts`` and each column of ``masses``."""
+    masses = as_floats(masses)
+    return _log_numerators(masses, masses, as_floats(counts), None, np.empty(0, np.int64))[0]
 
 
 def own_log_evidences(alpha: Floats, counts: GroupCounts) -> Floats:
@@ -120,7 +128,39 @@ def tempered_tilts(
     if not counts.is_exact.all():
         _add_log_chances(*by_cell(shapes), counts.intervals(), after)
     after *= powers[:, None]
-    after += (logsumexp(evidences + np.log(share), axis=1) - logsumexp(after + np.log(share), axis=1))[
-        :, None
-    ]
+    after += (log_sum_exp(evidences + np.log(share)) - log_sum_exp(after + np.log(share)))[:, None]
     return after - evidences
+
+
+def _surplus(means: Floats, through: Floats, counts: GroupCounts) -> Floats:
+    """Rows in each cell less those expected. A censored row is spread over its cells as the shape has it."""
+    per_mass = np.broadcast_to(-counts.exact.sum(axis=1, keepdims=True), means.shape)
+    if not counts.is_exact.all():
+        group, first, last, weight = counts.intervals()
+        own = means[group, first]
+        density = weight / np.maximum(through[group, last] - through[group, first] + own, own)
+        steps = np.zeros((len(means), means.shape[1] + 1))
+        np.add.at(steps, (group, first), density)
+        np.add.at(steps, (group, last + 1), -density)
+        per_mass = per_mass + steps[:, :-1].cumsum(axis=1) - np.bincount(group, weight, len(means))[:, None]
+    return np.asarray(counts.exact + per_mass * means)
+
+
+def squared_misfit(shapes: Floats, counts: GroupCounts) -> Floats:
+    """For each group and its own row of ``shapes``: the squared Kolmogorov-Smirnov distance, in standard errors.
+
+    The variance allows for the Dirichlet's own scatter. It is taken midway between the two functions, so that one
+    wild row, however unlikely under the shape, counts as one row.
+    """
+    mass, n_rows = shapes.sum(axis=1), counts.n_rows
+    means = shapes / mass[:, None]
+    expected = means.cumsum(axis=1)
+    gap = _surplus(means, expected, counts).cumsum(axis=1) / np.where(n_rows > 0, n_rows, 1)[:, None]
+    middle = expected + gap / 2
+    variance = np.maximum(middle * (1 - middle), np.abs(gap) / 4 + 1e-12)
+    return np.asarray((gap**2 / variance).max(axis=1) * n_rows * (mass + 1) / (mass + n_rows))
+
+
+def log_odds_against(shapes: Floats, counts: GroupCounts) -> Floats:
+    """The log of a factor that grows as a normal likelihood ratio does, and is 1 for a group with no rows."""
+    return np.asarray(squared_misfit(shapes, counts) - _USUAL_MISFIT * np.minimum(counts.n_rows, 1)) / 2

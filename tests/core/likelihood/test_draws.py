@@ -4,8 +4,11 @@ from scipy import integrate, special, stats
 
 from pymc_quantile.core.group_counts import GroupCounts
 from pymc_quantile.core.likelihood.cells import log_cell_probabilities
-from pymc_quantile.core.likelihood.truncated_beta import draw_truncated_logit
-from pymc_quantile.core.likelihood.truncated_dirichlet import draw_log_truncated_dirichlet, quantile_cell
+from pymc_quantile.core.likelihood.truncated_dirichlet import (
+    draw_log_truncated_dirichlet,
+    draw_truncated_logit,
+    quantile_cell,
+)
 from pymc_quantile.core.theta_prior import ThetaPrior
 from pymc_quantile.core.variates import draw_log_dirichlet, nudge_log_dirichlet
 from tests import enumeration

@@ -5,10 +5,10 @@ from scipy.special import logsumexp
 
 from pymc_quantile.core.group_counts import GroupCounts
 from pymc_quantile.core.likelihood.cells import log_cell_probabilities
-from pymc_quantile.core.likelihood.censored_chain import advance
-from pymc_quantile.core.likelihood.hazards import draw_log_theta_by_hazards
+from pymc_quantile.core.likelihood.recursion import advance
 from pymc_quantile.core.likelihood.table import log_evidence
 from pymc_quantile.core.likelihood.truncated_dirichlet import quantile_cell
+from pymc_quantile.core.theta_draws import draw_log_theta_by_hazards
 from pymc_quantile.core.theta_prior import ThetaPrior
 from tests import enumeration
 from tests.monte_carlo import assert_frequencies
@@ -48,7 +48,7 @@ def test_one_sided_censoring_against_enumeration(seed):
     [(1e-9, 0.3), (0.01, 2.0), (0.999999, 5.0), (3.0, 1e-6), (7.4, 30.0), (900.5, 2000.0), (5e3, 40.0)],
 )
 @pytest.mark.parametrize("width", [3, 100])
-def test_a_step_of_the_chain_against_scipy(own, beyond, width):
+def test_a_step_of_the_recursion_against_scipy(own, beyond, width):
     n = 128
     chances, updated, net = np.zeros((3, n + 1))
     chances[:width] = np.random.default_rng(0).dirichlet(np.ones(width))

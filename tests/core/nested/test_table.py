@@ -59,10 +59,10 @@ def test_a_huge_histogram_places_the_quantile_by_the_prior_within_its_bucket():
 
 
 @pytest.mark.parametrize("tau", [0.1, 0.6])
-def test_many_censored_rows_match_the_chain_far_into_the_tails(tau, monkeypatch):
+def test_many_censored_rows_match_the_recursion_far_into_the_tails(tau, monkeypatch):
     counts, alpha = counts_of(*design("censored", 900, np.random.default_rng(0))), np.full(48, 0.05)
     found = ThetaPrior(alpha).log_table(counts, tau)
-    monkeypatch.setattr(group_counts, "MOST_CHAINED", 1000)
+    monkeypatch.setattr(group_counts, "MOST_IN_RECURSION", 1000)
     expected = ThetaPrior(alpha).log_table(counts, tau)
     held = expected > expected.max() - 400
     assert np.ptp(expected[held]) > 100

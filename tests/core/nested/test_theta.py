@@ -2,7 +2,8 @@ import numpy as np
 import pytest
 
 from pymc_quantile.core.likelihood.truncated_dirichlet import quantile_cell
-from pymc_quantile.core.nested.theta import NestedDraws
+from pymc_quantile.core.nested.theta import draw_nested, draw_nested_given
+from pymc_quantile.core.nested.tree import each_group
 from pymc_quantile.core.theta_prior import ThetaPrior
 from tests import enumeration
 from tests.core.nested.families import DESIGNS, counts_of, design, log_posterior, row_weights
@@ -50,12 +51,12 @@ def test_theta_matches_enumeration_at_common_and_rare_cells(kind, tau):
 @pytest.mark.parametrize("n_rows", [200, 10**6])
 def test_the_chain_for_rare_cells_matches_free_draws_at_a_cell_that_they_reach(name, n_rows):
     rng, alpha = np.random.default_rng(2), np.full(48, 0.1)
-    draws = NestedDraws(counts_of(*design(name, n_rows, rng)))
-    free = np.exp(draws.free(alpha, 20_000, rng)).cumsum(axis=1)
+    [group] = each_group(counts_of(*design(name, n_rows, rng)))
+    free = np.exp(draw_nested(group, alpha, 20_000, rng)).cumsum(axis=1)
     tau = np.quantile(free[:, 20], 0.1)
     cells = (free[:, :-1] < tau).sum(axis=1)
     k = np.bincount(cells[cells > 20]).argmax()
-    given = np.exp(draws.given(alpha, np.full(np.sum(cells == k), k), tau, rng)).cumsum(axis=1)
+    given = np.exp(draw_nested_given(group, alpha, int(k), tau, np.sum(cells == k), rng)).cumsum(axis=1)
     assert_mean((given - free[cells == k])[:, 8:40], 0)
 
 
