@@ -217,7 +217,8 @@ def sample_effects(
     first = _start(tables.log_components, lattice, terms, offsets)
 
     def start_chain(rng: Generator) -> Fill:
-        chain = _Chain(first.logs, lattice, *(array.copy() for array in first[2:]))
+        state = {name: getattr(first, name).copy() for name in ("effects", "scales", "sums", "width")}
+        chain = first._replace(**state)
 
         def fill(k: Ints, pi: Floats, visits: Visits) -> None:
             curves = np.empty((len(pi), len(log_table)), np.int64)

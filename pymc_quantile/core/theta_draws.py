@@ -41,7 +41,7 @@ def draw_log_theta_by_hazards(mass: Floats, right: Ints, n_draws: int, rng: Gene
 def free_sampler(counts: GroupCounts) -> Callable[[Floats, int, Generator], Floats]:
     """For one group, a function from α, a number of draws and a generator to draws of log θ."""
     if not counts.is_one_sided[0]:
-        return partial(draw_nested, *each_group(counts))
+        return partial(draw_nested, next(each_group(counts)))
     [exact], [right] = counts.exact, counts.right
     return lambda alpha, size, rng: draw_log_theta_by_hazards(alpha + exact, right, size, rng)
 
@@ -122,7 +122,7 @@ def draw_given_cells(counts: GroupCounts, alpha: Floats, k: Ints, tau: float, rn
     if counts.suits_recursion[0]:
         draw = _Recursion(alpha + counts.exact[0], as_ints(counts.right[0]), k.max(initial=0)).draw_log_theta
     else:
-        draw = partial(draw_nested_given, *each_group(counts), alpha)
+        draw = partial(draw_nested_given, next(each_group(counts)), alpha)
     for cell in np.unique(k):
         out[k == cell] = draw(int(cell), float(tau), int(np.sum(k == cell)), rng)
     return out
