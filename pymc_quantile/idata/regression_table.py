@@ -150,10 +150,14 @@ class Level:
     def __len__(self) -> int:
         return len(self.samples)
 
-    def draws(self, name: str) -> Floats:
+    def draws(self, name: str, entries: Ints | None = None) -> Floats:
         if variable_name(name) not in self.variables:
-            raise ValueError(f"The result lacks the draws of {name!r}. Sample again without `var_names`.")
-        return self.variables[variable_name(name)][self.samples]
+            raise ValueError(
+                f"The result lacks the draws of {name!r}. Pass it whole, or sample again without `var_names`."
+            )
+        return self.variables[variable_name(name)][
+            self.samples if entries is None else np.ix_(self.samples, entries)
+        ]
 
     @property
     def coefficients(self) -> Floats:
@@ -181,11 +185,12 @@ class Level:
 
     def _effects(self, place: int, term: str, codes: Ints, suffix: str) -> Floats:
         distinct, position = np.unique(codes, return_inverse=True)
-        # Draws from the prior have only the scales, so there every group is new.
-        fitted = self.variables.get(variable_name(term + suffix), np.empty((self.samples.max() + 1, 0)))
-        is_new = distinct >= fitted.shape[1]
-        out = np.empty((len(self.samples), len(distinct)))
-        out[:, ~is_new] = fitted[np.ix_(self.samples, distinct[~is_new])]
+        # The stored draws from the prior have only the scales, so there every group is new.
+        is_new = distinct >= len(self.design.groups[self.design.group_terms[term]])
+        is_new |= self.is_prior and variable_name(term + suffix) not in self.variables
+        out = np.empty((len(self), len(distinct)))
+        if not is_new.all():
+            out[:, ~is_new] = self.draws(term + suffix, distinct[~is_new])
         if is_new.any():
             shift, tilt = self.scales(term)
             out[:, is_new] = shift * self.scores(distinct[is_new], 3 * place)
@@ -206,7 +211,7 @@ class Level:
 
     def shifts(self, at: Matrices) -> Floats:
         """How far each row's whole distribution has moved from the pilot's, its offset included."""
-        if "common_shift" not in self.variables:
+        if not self.design.group_terms:
             return at.offset[None]
         return self._predictor(at, self.draws("common_shift"), "_shift")
 

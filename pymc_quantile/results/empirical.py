@@ -71,6 +71,11 @@ def real_rows(data: Tabulation) -> NDArray[Any]:
     return data.n_rows if data.n_surveyed is None else data.n_surveyed
 
 
+def from_the_top(counts: GroupCounts) -> GroupCounts:
+    """The counts with the support read downwards, where delayed entry hides nothing."""
+    return counts._replace(entered=np.broadcast_to(0, counts.exact.shape)).mirrored()
+
+
 def life_table(counts: GroupCounts, early: bool = False) -> LifeTable:
     """A row that is bounded above ends in its last cell, or if ``early`` in its first."""
     events = np.add(counts.exact, counts.opened if early else counts.closed + counts.left, dtype=np.float64)
@@ -82,8 +87,8 @@ def life_table(counts: GroupCounts, early: bool = False) -> LifeTable:
     return LifeTable(events, np.maximum(at_risk, events))
 
 
-def _forward_cdfs(counts: GroupCounts) -> tuple[Floats, Floats]:
-    late = early = life_table(counts)
+def _forward_cdfs(counts: GroupCounts, late: LifeTable | None = None) -> tuple[Floats, Floats]:
+    late = early = late or life_table(counts)
     lowest = highest = 1 - late.survival()
     if counts.left.any() or counts.opened.any():
         early = life_table(counts, early=True)
@@ -92,12 +97,13 @@ def _forward_cdfs(counts: GroupCounts) -> tuple[Floats, Floats]:
     return lowest, np.where(early.most_to_come() > _NO_ROW, highest, 1.0)
 
 
-def cdf_bounds(counts: GroupCounts) -> tuple[Floats, Floats]:
+def cdf_bounds(counts: GroupCounts, table: LifeTable | None = None) -> tuple[Floats, Floats]:
     """Each group's Kaplan-Meier CDF, with interval rows at their upper ends and at their lower ends.
 
     Under one-sided censoring the two agree as far as the curve reaches, and then span all that is possible.
+    ``table`` is the counts' `life_table`, if that is at hand.
     """
-    lowest, highest = _forward_cdfs(counts)
+    lowest, highest = _forward_cdfs(counts, table)
     from_above = counts.left.any(axis=1) & ~counts.right.any(axis=1) & ~counts.entered.any(axis=1)
     if from_above.any():
         turned = _forward_cdfs(counts.take(np.flatnonzero(from_above)).mirrored())
@@ -107,15 +113,13 @@ def cdf_bounds(counts: GroupCounts) -> tuple[Floats, Floats]:
     return lowest, highest
 
 
-def _sample_quantile_bounds(data: Tabulation, counts: GroupCounts, levels: Floats) -> tuple[Floats, Floats]:
+def _quantile_bounds(data: Tabulation, counts: GroupCounts, table: LifeTable, levels: Floats) -> list[Floats]:
     """(level, group) bounds on the smallest value with a share τ of the rows at or below it.
 
     On binned data a bucket runs to the edges of its cells, which are its own bounds.
     """
-    lowest, highest = cdf_bounds(counts)
-    first, last = (
-        np.array([(cdf < level - ROUNDING).sum(axis=1) for level in levels]) for cdf in (highest, lowest)
-    )
+    cdfs = cdf_bounds(counts, table)
+    last, first = (np.array([(cdf < level - ROUNDING).sum(axis=1) for level in levels]) for cdf in cdfs)
     points = np.append(data.support.astype(np.float64), np.inf)
     at_least, at_most = points[first], points[last]
     if data.binned:
@@ -125,7 +129,7 @@ def _sample_quantile_bounds(data: Tabulation, counts: GroupCounts, levels: Float
         )
         at_least, at_most = np.where(is_bucket, [edges[first], edges[last + 1]], [at_least, at_most])
     is_open = counts.left.any(axis=1) | (counts.n_rows == 0)
-    return np.where((first == 0) & (last > 0) & is_open, -np.inf, at_least), at_most
+    return [np.where((first == 0) & (last > 0) & is_open, -np.inf, at_least), at_most]
 
 
 def _log_moments(events: Floats, at_risk: Floats) -> Floats:
@@ -142,24 +146,20 @@ def _chance_short_of(moments: Floats, levels: Floats) -> Floats:
     return np.where(first < 0, np.nan_to_num(chance), 1.0)
 
 
-def chance_above(counts: GroupCounts, levels: Floats, cells: list[Ints]) -> list[Floats]:
+def chance_above(table: LifeTable, levels: Floats, cells: list[Ints]) -> list[Floats]:
     """For each (level, group) array of cells: the p-value of "the quantile lies above this cell".
 
     This is the sign test. Under censoring it is a product of betas, one for each hazard, matched to one
     beta by its moments.
     """
-    moments = _log_moments(*life_table(counts)).cumsum(axis=-1)
-    return [_chance_short_of(moments[:, np.arange(len(counts.exact)), at], levels) for at in cells]
+    moments = _log_moments(*table).cumsum(axis=-1)
+    return [_chance_short_of(moments[:, np.arange(len(table.events)), at], levels) for at in cells]
 
 
 def chance_below(counts: GroupCounts, levels: Floats, cells: list[Ints]) -> list[Floats]:
     """The same for "the quantile lies below this cell"."""
     top = counts.exact.shape[1] - 1
-    chances = chance_above(
-        counts._replace(entered=np.zeros_like(counts.exact)).mirrored(),
-        1 - levels,
-        [top - at for at in cells],
-    )
+    chances = chance_above(life_table(from_the_top(counts)), 1 - levels, [top - at for at in cells])
     # Delayed entry has no mirror image. There, one more row is imagined to end just before the cell.
     if len(late := np.flatnonzero(counts.entered.any(axis=1))):
         events, at_risk = life_table(counts.take(late), early=True)
@@ -186,15 +186,15 @@ def few_at_risk(counts: GroupCounts, support: Floats, last: Ints) -> Mask:
 def row_flags(data: Tabulation, levels: Floats, first: Ints, last: Ints, tail: float) -> Columns:
     """The columns that set each group's rows beside its interval, which runs from cell ``first`` to ``last``."""
     counts = row_counts(data)
-    top = len(data.support) - 1
-    at_least, at_most = _sample_quantile_bounds(data, counts, levels)
+    top, table = len(data.support) - 1, life_table(counts)
+    at_least, at_most = _quantile_bounds(data, counts, table, levels)
     # The lowest and the highest cell in which a row may have ended. Late entrants must be seen to end.
     censored = counts.right * ~counts.entered.any(axis=1, keepdims=True)
     lowest = (counts.exact + counts.opened + censored > 0).argmax(axis=1)
     highest = top - (counts.exact + counts.closed + counts.left > 0)[:, ::-1].argmax(axis=1)
     lowest[counts.left.any(axis=1)], highest[counts.right.any(axis=1)] = 0, top
     before, after = np.maximum(first - 1, 0), np.minimum(last + 1, top)
-    above_all, reaches_first = chance_above(counts, levels, [np.full_like(first, top), before])
+    above_all, reaches_first = chance_above(table, levels, [np.full_like(first, top), before])
     below_all, reaches_last = chance_below(counts, levels, [np.broadcast_to(lowest, last.shape), after])
     # The rows overrule an interval if they reject all of it. If they all lie past one end, a weaker test is enough.
     too_high = (first > 0) & (reaches_first < np.where(highest < first, USUAL_TAIL, REMOTE_TAIL))

@@ -15,7 +15,14 @@ from pymc_quantile.core.group_counts import GroupCounts
 from pymc_quantile.data.tabulation import Tabulation
 from pymc_quantile.data.worth import at_level
 from pymc_quantile.results.blocks import ROUNDING, Columns, blocks_of
-from pymc_quantile.results.empirical import FEW, LONGEST_STRETCH, USUAL_TAIL, life_table, row_counts
+from pymc_quantile.results.empirical import (
+    FEW,
+    LONGEST_STRETCH,
+    USUAL_TAIL,
+    from_the_top,
+    life_table,
+    row_counts,
+)
 from pymc_quantile.warning import warn_user
 
 USUAL_PROB = 1 - 2 * USUAL_TAIL
@@ -55,9 +62,8 @@ class Reach(NamedTuple):
 
     def counted(self, values: Floats) -> Floats:
         """What the values count as in an estimate."""
-        return np.where(
-            values > self.highest, self.ceiling, np.where(values < self.lowest, self.floor, values)
-        )
+        counted = np.where(values < self.lowest, self.floor, values)
+        return np.where(values > self.highest, self.ceiling, counted)
 
     def least(self, values: Floats) -> Floats:
         """The lowest quantiles that the values may stand for."""
@@ -119,10 +125,18 @@ def rows_needed(levels: Floats | float) -> Floats:
 
 
 def _counts(data: Tabulation, step: int) -> Iterator[GroupCounts]:
-    """A block of groups at a time. Delayed entry hides nothing when the support is read downwards."""
+    """A block of groups at a time."""
     for rows in blocks_of(*data.counts.shape):
         counts = row_counts(data.take(rows))
-        yield counts if step > 0 else counts._replace(entered=np.zeros_like(counts.exact)).mirrored()
+        yield counts if step > 0 else from_the_top(counts)
+
+
+def _last_rows(counts: GroupCounts) -> tuple[Ints, Ints, Floats]:
+    """The fields of `LastRows`."""
+    cells = np.arange(counts.exact.shape[1], dtype=np.int32)
+    ended = np.where(counts.exact + counts.closed + counts.left > 0, cells, -1).max(axis=1)
+    reached = np.where(counts.right > 0, cells, -1).max(axis=1)
+    return ended, reached, counts.right.sum(axis=1, where=cells >= ended[:, None])
 
 
 class LastRows(NamedTuple):
@@ -134,12 +148,7 @@ class LastRows(NamedTuple):
 
     @classmethod
     def of(cls, data: Tabulation, step: int) -> "LastRows":
-        cells, parts = np.arange(len(data.support)), []
-        for counts in _counts(data, step):
-            ended = np.where(counts.exact + counts.closed + counts.left > 0, cells, -1).max(axis=1)
-            reached = np.where(counts.right > 0, cells, -1).max(axis=1)
-            parts.append((ended, reached, (counts.right * (cells >= ended[:, None])).sum(axis=1)))
-        return cls(*map(np.concatenate, zip(*parts, strict=True)))
+        return cls(*map(np.hstack, zip(*map(_last_rows, _counts(data, step)), strict=True)))
 
     @property
     def cells(self) -> Ints:
@@ -177,11 +186,11 @@ def _upper_cells(data: Tabulation, step: int, levels: Floats, borrows: bool) -> 
     """
     closed = len(data.support)
     needed = rows_needed(levels)[:, None]
-    own = [_own_quantiles(counts, levels) for counts in _counts(data, step)]
-    quantile, expected = (np.hstack(part) for part in zip(*own, strict=True))
+    own = [_own_quantiles(counts, levels) + _last_rows(counts) for counts in _counts(data, step)]
+    quantile, expected, *last_rows = map(np.hstack, zip(*own, strict=True))
     if data.worth is not None:
         expected *= [at_level(data.worth.total, level if step > 0 else 1 - level) for level in levels]
-    last = LastRows.of(data, step)
+    last = LastRows(*last_rows)
     shows = expected >= needed
     # Censoring thins the far tail, so a censored group lends its rows to others only if they show its own quantile.
     lent = np.where(shows | (last.reached < 0), expected, 0.0) * borrows

@@ -1,6 +1,7 @@
 """Tables, predictions, checks and plots of a regression, before and after saving."""
 
 import json
+import re
 
 import arviz as az
 import numpy as np
@@ -166,12 +167,32 @@ def test_the_plots_draw_the_posterior(trial, levels):
         (NEW.assign(x=[0, np.nan, 0, 0]), "lacks 'x' in row 1"),
         (NEW.assign(x="high"), "'x' was fitted as numbers"),
         (NEW[:0], "no rows"),
-        ([1, 2], "must be a table"),
+        ([1, 2], "`new_data` .* a table in memory"),
     ],
 )
 def test_bad_new_data_is_named(trial, new_data, message):
     with pytest.raises((ValueError, TypeError), match=message):
         pmq.predict_quantile(trial, new_data=new_data)
+
+
+def without(idata, group, name):
+    idata = idata.copy()
+    set_group(idata, group, get_group(idata, group).drop_vars(name))
+    return idata
+
+
+@pytest.mark.parametrize("answer", [pmq.summary, pmq.predict_quantile, pmq.predict, pmq.check_regression])
+def test_fitted_groups_are_not_taken_for_new_when_their_effects_are_gone(trial, answer):
+    with pytest.raises(ValueError, match=r"lacks the draws of '1\|centre'"):
+        answer(without(trial, "posterior", "1|centre"))
+
+
+@pytest.mark.parametrize("name", ["1|centre_shift", "common_shift"])
+def test_values_need_the_shifts_and_quantiles_do_not(trial, name):
+    partial = without(trial, "posterior_parts", name)
+    with pytest.raises(ValueError, match=f"lacks the draws of '{re.escape(name)}'"):
+        pmq.predict(partial)
+    assert pmq.predict_quantile(partial, random_seed=1).equals(pmq.predict_quantile(trial, random_seed=1))
 
 
 def test_a_contrast_is_averaged_over_the_other_columns():

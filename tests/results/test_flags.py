@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from pymc_quantile import fit, summary, tabulate
-from pymc_quantile.results.empirical import chance_above, chance_below, row_counts
+from pymc_quantile.results.empirical import chance_above, chance_below, life_table, row_counts
 from tests.results.examples import fitted, table, with_posterior
 
 FLAGS = ["prior_driven", "unbounded_below", "unbounded_above", "at_edge"]
@@ -79,7 +79,7 @@ def test_a_noisy_reading_counts_as_two_standard_deviations_each_way():
 
 @given(cells.filter(len), taus, st.integers(0, N_CELLS - 1))
 def test_without_censoring_the_flags_rest_on_the_sign_test(values, tau, cell):
-    (chance,) = chance_above(row_counts(of_values(values)), np.array([tau]), [np.array([[cell]])])
+    (chance,) = chance_above(life_table(row_counts(of_values(values))), np.array([tau]), [np.array([[cell]])])
     at_or_below = sum(value <= cell for value in values)
     assert chance.item() == pytest.approx(stats.binom.sf(at_or_below - 1, len(values), tau), rel=1e-9)
 
