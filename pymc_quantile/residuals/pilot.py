@@ -115,7 +115,7 @@ class _Pilot:
         levels, start = Levels.around(tau, self.n_rows), median.curves()
         reach = float(np.interp(tau, median.levels.levels, median.knots))
         # Unless the rows near τ say otherwise, the quantile is the median plus a multiple of the spread.
-        penalty = self.position.penalty.extended(curve).extended(np.append(0 * curve, reach))
+        penalty = self.position.penalty.extended(curve).extended(reach * np.r_[-spread.mean(), 0 * curve[1:], 1])
         position = Terms(np.column_stack([self.position.features, spread]), penalty)
         spreads = self.spread._replace(penalty=self.spread.penalty.extended(median.scale.coefficients))
         offset = median.position.fitted + reach * spread

@@ -131,8 +131,7 @@ class Stage:
         levels = self.levels
         common = curves_of(levels, self.knots, np.zeros(1), np.zeros((1, 1 + len(self.zones))))
         height = tilted.height(common, levels.tau, scaled)[0]
-        borders = levels.heights[np.flatnonzero(np.diff(levels.zones, prepend=-1, append=-1))]
-        for zone, start, end in zip(self.zones, borders[:-1], borders[1:], strict=True):
+        for zone, (start, end) in zip(self.zones, levels.borders(self.knots), strict=True):
             crossed = np.clip(height, start, end) - np.clip(0, start, end)
             expected = self._by_pattern(rows, tilted.check_loss(levels.tau, crossed))
             expected *= np.exp(np.clip(zone.fitted, -LOG_RANGE, LOG_RANGE))
