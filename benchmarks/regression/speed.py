@@ -39,30 +39,41 @@ def _sampling_alone(table, tau):
     return time.process_time() - started
 
 
-def against_laplace(tau=0.9):
-    """Seconds of CPU, and the effective draws a second of the worst coefficient. `regress` runs with its defaults."""
+def _side_by_side(table, tau, seed):
+    inputs = rivals.laplace_inputs(table)
+    (idata, _), seconds = _timed(rivals.fit_ours, table, tau, draws=1000, random_seed=seed)
+    (beta, _), theirs = _timed(rivals.fit_laplace, *inputs, tau, draws=1000, chains=2, seed=seed)
+    ess = min(float(az.ess(beta[..., term])) for term in range(beta.shape[-1]))
+    found = pmq.coefficients(idata)
+    return {
+        "seconds": seconds,
+        "r_hat": found["r_hat"].max(),
+        "ours, sampling": found["ess"].min() / _sampling_alone(table, tau),
+        "ours, whole": found["ess"].min() / seconds,
+        "Laplace, sampling": ess / theirs,
+        "Laplace seconds": theirs,
+    }
+
+
+def against_laplace(tau=0.9, n_tables=4):
+    """Seconds of CPU, and effective draws a second of the worst coefficient, as geometric means over some tables."""
     tables = {
-        name: designs.simulate(name, "skewed", "stretch", 1)
+        name: [designs.simulate(name, "skewed", "stretch", 1 + seed) for seed in range(n_tables)]
         for name in ("trial", "small_groups", "schools", "crossed", "no_groups")
     }
-    rivals.fit_ours(tables["trial"], tau, draws=10)
+    rivals.fit_ours(tables["trial"][0], tau, draws=10)
     records = {}
-    for name, table in (tables | {"Exam": _exam()}).items():
-        (idata, _), seconds = _timed(rivals.fit_ours, table, tau, random_seed=1)
-        found, inputs = pmq.coefficients(idata), rivals.laplace_inputs(table)
-        _, compiling = _timed(rivals.fit_laplace, *inputs, tau, draws=2, tune=2, chains=1)
-        (beta, _), theirs = _timed(rivals.fit_laplace, *inputs, tau, draws=1000, chains=2, seed=1)
-        ess = min(float(az.ess(beta[..., term])) for term in range(beta.shape[-1]))
-        share = found["ess"].min() / ess
-        records[name] = {
-            "seconds": seconds,
-            "r_hat": found["r_hat"].max(),
-            "Laplace ESS/s": ess / theirs,
-            "ratio in sampling": share * theirs / _sampling_alone(table, tau),
-            "whole fit to its sampling": share * theirs / seconds,
-            # As if it too had run four chains.
-            "whole fit to its whole fit": share * (theirs + compiling / 2) / seconds,
-        }
+    for name, own in (tables | {"Exam": [_exam()] * n_tables}).items():
+        _, compiling = _timed(
+            rivals.fit_laplace, *rivals.laplace_inputs(own[0]), tau, draws=2, tune=2, chains=1
+        )
+        runs = pd.DataFrame([_side_by_side(table, tau, seed) for seed, table in enumerate(own)])
+        runs["ratio in sampling"] = runs["ours, sampling"] / runs["Laplace, sampling"]
+        # As if it too had run four chains.
+        slower = 1 + compiling / 2 / runs["Laplace seconds"]
+        runs["ratio of whole fits"] = runs["ours, whole"] / runs["Laplace, sampling"] * slower
+        records[name] = np.exp(np.log(runs).mean())
+        records[name]["least ratio"] = runs["ratio in sampling"].min()
     return pd.DataFrame(records).T.round(3)
 
 

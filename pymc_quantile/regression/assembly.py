@@ -17,10 +17,10 @@ from pymc_quantile.regression.model import LevelModel
 from pymc_quantile.regression.priors import Priors, scaled_terms
 from pymc_quantile.regression.specification import Specification
 from pymc_quantile.residuals.learned import Residuals
+from pymc_quantile.results.blocks import blocks_of
 from pymc_quantile.results.regression.fitted import read_fitted
 
 Dims = dict[str, list[str]]
-_VALUES_AT_ONCE = 500_000
 
 
 class LevelDraws(NamedTuple):
@@ -88,10 +88,9 @@ def add_row_likelihoods(idata: Result, spec: Specification) -> None:
     """Each row's log likelihood in the values' own units, times its weight, in the table's order."""
     fitted, rows, matrices = read_fitted(idata), spec.widened, spec.table.design.matrices
     out = np.empty((fitted.n_samples, spec.tau.size, len(rows.pattern)))
-    at_once = 1 + _VALUES_AT_ONCE // fitted.n_samples
     for place, level in enumerate(fitted.select(None)):
-        for start in range(0, len(rows.pattern), at_once):
-            own = rows.take(block := slice(start, start + at_once))
+        for block in blocks_of(len(rows.pattern), fitted.n_samples):
+            own = rows.take(block)
             law: Any = level.law(matrices.take(own.pattern))
             logs = tilted.log_likelihood(law.curves, level.tau, law.quantile, own.lower, own.upper, own.entry)
             if spec.table.link == "log":

@@ -54,10 +54,8 @@ class _Rows:
                 [own if own.ndim == 2 else own[:, None] for own in map(column, terms)], axis=1
             )
 
-        self.common, self.columns = (
-            joined(design.common_terms),
-            joined([*design.common_terms, *design.smooths]),
-        )
+        self.common = joined(design.common_terms)
+        self.columns = joined([*design.common_terms, *design.smooths])
         self.offset = column("offset__sum", 0.0)
         self.curves = {term: column(term) for term in design.smooths}
         self.factors = {

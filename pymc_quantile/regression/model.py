@@ -8,12 +8,11 @@ import numpy as np
 from scipy import sparse
 
 from pymc_quantile.core.compiled import Floats, Ints, as_floats, as_ints
-from pymc_quantile.core.regression.density import Density
+from pymc_quantile.core.regression.density import Density, Matrix, Sparse, curvature_of
 from pymc_quantile.core.regression.likelihood import Likelihood, Points, evaluate, new_points
 from pymc_quantile.core.tilted import Curves
 from pymc_quantile.data.pattern_rows import PatternRows
 from pymc_quantile.formulas.design import Design
-from pymc_quantile.regression.linear import Matrix, as_curvature, as_sparse, triangular_root
 from pymc_quantile.regression.pilot import Pilot
 from pymc_quantile.regression.priors import Priors
 
@@ -44,7 +43,6 @@ class LevelModel:
     scaled: list[str]
     # Takes the parameters "common" to the formula's coefficients.
     to_coefficients: Floats
-
     # Patterns by columns, and for the quantile and the shift, columns by parameters.
     design: Matrix
     loadings: tuple[Matrix, Matrix]
@@ -80,9 +78,7 @@ class LevelModel:
 
     def total_scale(self, term: str, points: Floats) -> Floats:
         """The scale of a smooth's coefficients, or of the sum of a group term's two parts."""
-        own = [
-            place for place, name in enumerate(self.scaled) if name in (term, f"{term}_tilt", f"{term}_shift")
-        ]
+        own = np.isin(self.scaled, [term, f"{term}_tilt", f"{term}_shift"])
         return np.linalg.norm(np.exp(points[..., self.parts["log_scale"]][..., own]), axis=-1)
 
     def gradient(self, scores: Floats) -> Floats:
@@ -141,7 +137,7 @@ def group_columns(design: Design, term: str) -> Matrix:
 
 def conditioning(common: Floats) -> Floats:
     """An upper triangle whose inverse scales the columns and, if they are nearly collinear, makes them orthogonal."""
-    root = triangular_root(common)
+    root = np.linalg.qr(common, mode="r")
     lengths = np.linalg.norm(root, axis=0)
     return np.diag(lengths) if np.linalg.cond(root / lengths) < _WORST_CONDITION else root
 
@@ -214,10 +210,10 @@ def level_model(design: Design, rows: PatternRows, pilot: Pilot, priors: Priors)
     ]
     pull = np.zeros(len(start))
     pull[parts["common"]] = roots["common"].T @ (priors.root @ (priors.mean - pilot.coefficients))
-    # A group term's two parts are neighbours, so each one's partner differs from it in the last bit.
-    partners = [
-        place ^ 1 if block.columns in design.group_terms else -1 for place, block in enumerate(scaled)
-    ]
+    # A group term's tilt is followed by its shift, and each is the other's partner.
+    partners = np.full(len(scaled), -1)
+    tilts = np.arange(0, 2 * len(design.group_terms), 2)
+    partners[tilts], partners[tilts + 1] = tilts + 1, tilts
     columns = sparse.diags_array(1 / pilot.curves.scale) @ columns
     loadings = (
         _loadings(blocks, [own.in_quantile for own in blocks]),
@@ -228,16 +224,16 @@ def level_model(design: Design, rows: PatternRows, pilot: Pilot, priors: Priors)
     members, owners = _owners(design, blocks, len(start))
     density = Density(
         likelihood_of(pilot.curves, pilot.residuals.tau, pilot.leverages, rows, bool(design.group_terms)),
-        as_sparse(sparse.vstack(loadings)),
-        as_sparse(columns.T),
+        Sparse.of(sparse.vstack(loadings)),
+        Sparse.of(columns.T),
         (design.matrices.offset - pilot.curves.centre) / pilot.curves.scale,
         start,
         pull,
-        as_curvature(sparse.block_diag(precisions, "csr")),
+        Sparse.of(curvature_of(sparse.block_diag(precisions, "csr"))),
         as_ints(ends[: len(scaled) + 1]),
         as_floats([priors.scales[block.columns] for block in scaled]),
         as_ints(partners),
-        as_sparse(members),
+        Sparse.of(members),
         owners,
     )
     return LevelModel(

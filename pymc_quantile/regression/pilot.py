@@ -8,7 +8,6 @@ from pymc_quantile.core.compiled import Floats
 from pymc_quantile.core.tilted import Curves, height
 from pymc_quantile.data.pattern_rows import PatternRows
 from pymc_quantile.idata.regression_table import RegressionTable, pilot_columns
-from pymc_quantile.regression.linear import triangular_root
 from pymc_quantile.regression.priors import Priors
 from pymc_quantile.residuals.learned import Residuals
 from pymc_quantile.residuals.pilot import fit_pilot
@@ -40,14 +39,14 @@ def _as_terms(
 ) -> tuple[Floats, Floats]:
     """The coefficients that come nearest to the target, and each smooth's scale by Fellner and Schall's update."""
     n_common, n_smooths = len(priors.mean), blocks.max()
-    reduced = triangular_root(np.column_stack([columns, target]) * np.sqrt(information)[:, None])
+    reduced = np.linalg.qr(np.column_stack([columns, target]) * np.sqrt(information)[:, None], mode="r")
     scales = np.array(list(priors.scales.values())[:n_smooths])
     prior = np.zeros((len(blocks), len(blocks) + 1))
     prior[:n_common, :n_common], prior[:n_common, -1] = priors.root, priors.root @ priors.mean
     curved = np.arange(n_common, len(blocks))
     for _ in range(_TURNS_FOR_SMOOTHS if n_smooths else 1):
         prior[curved, curved] = 1 / scales[blocks[curved] - 1]
-        root = triangular_root(np.vstack([reduced, prior]))[: len(blocks)]
+        root = np.linalg.qr(np.vstack([reduced, prior]), mode="r")[: len(blocks)]
         inverse = np.linalg.inv(root[:, :-1])
         solution = inverse @ root[:, -1]
         freedom = 1 - (inverse**2).sum(axis=1) * prior.diagonal() ** 2

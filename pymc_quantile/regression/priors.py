@@ -16,7 +16,6 @@ from pymc_quantile.data.reading.faults import listing
 from pymc_quantile.distributions.ancestry import made_by, random_parents
 from pymc_quantile.formulas.design import Design
 from pymc_quantile.formulas.names import by_term, variable_name
-from pymc_quantile.regression.linear import triangular_root
 
 # In standard deviations of the values: of the common terms' part in a quantile, and of a group term's scale.
 _COMMON_WIDTH = 6.0
@@ -142,7 +141,7 @@ def _with_own_widths(root: Floats, own: np.ndarray, widths: Floats) -> Floats:
     """The root once some coefficients are independent, with these widths. The others keep their marginal prior."""
     rest = np.setdiff1d(np.arange(len(root)), own)
     changed = np.zeros_like(root)
-    changed[np.ix_(rest, rest)] = triangular_root(root[:, np.r_[own, rest]])[len(own) :, len(own) :]
+    changed[np.ix_(rest, rest)] = np.linalg.qr(root[:, np.r_[own, rest]], mode="r")[len(own) :, len(own) :]
     changed[own, own] = 1 / widths
     return changed
 

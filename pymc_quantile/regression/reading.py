@@ -22,6 +22,7 @@ from pymc_quantile.formulas.coding import learn_design
 from pymc_quantile.formulas.columns import pattern_codes, read_columns
 from pymc_quantile.formulas.formula import Formula
 from pymc_quantile.idata.regression_table import Link, RegressionTable, on_link
+from pymc_quantile.residuals.learning import as_patterns, refuse_categories
 from pymc_quantile.residuals.ties import find_ties
 from pymc_quantile.warning import warn_user
 
@@ -57,9 +58,8 @@ def _effective(weight: Floats, repeats: Floats, parts: Ints) -> Floats:
     # A part's usual weight says nothing about its own quantile, so it is divided out as far as it is known.
     logs, sizes = np.log(weight / repeats), np.bincount(parts, repeats)
     means = np.bincount(parts, repeats * logs) / sizes - np.average(logs, weights=repeats)
-    within = (
-        np.cov(logs - means[parts], aweights=repeats, ddof=0) * sizes.sum() / max(sizes.sum() - len(sizes), 1)
-    )
+    within = np.cov(logs - means[parts], aweights=repeats, ddof=0)
+    within *= sizes.sum() / max(sizes.sum() - len(sizes), 1)
     between = max(np.average(means**2 - within / sizes, weights=sizes), 0.0)
     weight = weight / weight.mean() / np.exp(means * between / (between + within / sizes + 1e-300))[parts]
     totals, squares = (
@@ -67,14 +67,6 @@ def _effective(weight: Floats, repeats: Floats, parts: Ints) -> Floats:
         for part in (weight, weight**2 / repeats)
     )
     return weight * (totals / squares)[parts]
-
-
-def _refuse_categories(names: tuple[str, ...] | None) -> None:
-    if names is not None:
-        raise TypeError(
-            "The values are ordered categories, which have no distances for terms to add to. Give each category a "
-            "number, or use `fit`."
-        )
 
 
 def _value_column(formula: Formula, names: list[Any], options: dict[str, Any]) -> str | None:
@@ -124,7 +116,7 @@ def _read_lazily(
     grouping = list(dict.fromkeys([*formula.columns, *cluster, *(strata if cluster else [])]))
     value = _value_column(formula, names, options)
     data = tabulate(lazy, value, grouping or None, memory_limit=limit, **options)
-    _refuse_categories(data.support_names)
+    refuse_categories(data.support_names)
     rows = _rows_of_counts(data)
     if link == "log" and (rows.upper <= 0).any():
         raise ValueError(
@@ -153,7 +145,6 @@ def _read_in_memory(frame: Table, formula: Formula, link: Link, options: dict[st
     codes = pattern_codes(columns)
     value = _value_column(formula, table_columns(frame) or [], options)
     read = read_table(frame, value, codes if options.get("cumulative") else None, **options)
-    _refuse_categories(read.support_names)
     kept = (read.weight > 0) & (codes >= 0)
     if lacking:
         warn_user(f"Dropped {(codes < 0).sum():,} of {len(codes):,} rows. {lacking}")
@@ -164,16 +155,7 @@ def _read_in_memory(frame: Table, formula: Formula, link: Link, options: dict[st
         faults.check(index)
     if not kept.any():
         raise ValueError(f"The table is empty once incomplete rows are dropped. {lacking}")
-    rows = PatternRows(
-        np.arange(len(codes)), read.lower, read.upper, read.entry, read.weight.astype(np.float64)
-    )
-    # A strict bound moves just off its value, so that it stays apart from the rows tied with it.
-    nudge = 1e-3 * find_ties(rows.take(kept)).step
-    is_open = rows.lower < rows.upper
-    rows = rows._replace(
-        lower=rows.lower + nudge * (read.strict_lower & is_open),
-        upper=rows.upper - nudge * (read.strict_upper & is_open),
-    ).take(kept)
+    rows = as_patterns(read, kept)
     n_dropped = read.n_dropped + int(((read.weight > 0) & (codes < 0)).sum())
     repeats = read.repeats[kept].astype(np.float64)
     # Strata alone are left out, which can only widen intervals.

@@ -9,19 +9,17 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from pymc_quantile.core.compiled import Floats
-from pymc_quantile.core.regression.density import Density
+from pymc_quantile.core.regression.density import Density, Sparse
 from pymc_quantile.core.regression.hamiltonian import STATISTICS, Coordinates, advance
 from pymc_quantile.core.runs import Run
 from pymc_quantile.core.threads import stop_if_abandoned
-from pymc_quantile.regression.linear import as_scipy, as_sparse
 from pymc_quantile.regression.model import LevelModel
 from pymc_quantile.regression.summing import with_far_rows_summed
+from pymc_quantile.results.blocks import BLOCK_SIZE
 
 # The moves of each round of the warm-up, and the gain with which its steps adapt.
 _ROUNDS = ((15, 0.7), (20, 0.5), (50, 0.3), (120, 0.15))
 _DRAWS_FOR_INFORMATION = 15
-# A kernel returns after about this many visits to a row, so that Ctrl-C and the progress bar get their turn.
-_VISITS_AT_ONCE = 300_000
 
 
 class Tuned(NamedTuple):
@@ -40,7 +38,7 @@ def find_coordinates(model: LevelModel, points: Floats) -> Coordinates:
     for point in points:
         terms += model.by_pattern(model.predictors(point)) / len(points)
     sizes = model.rows.sizes
-    curvature = as_scipy(density.curvature, len(centre))
+    curvature = density.curvature.for_scipy(len(centre))
     prior = curvature + curvature.T
     information = model.information(terms[2], 0, 0) + prior
     if density.likelihood.has_shifts:
@@ -66,7 +64,7 @@ def find_coordinates(model: LevelModel, points: Floats) -> Coordinates:
     # The mean of an effect that its rows say little about is mostly the noise of the draws. Newton's step removes that.
     gradient = model.gradient(terms[:2]) + density.pull - prior @ (centre - density.anchor) - pooling * centre
     gradient[scales] = 0.0
-    triangle = as_sparse(sparse.triu(factor.L.T, 1))
+    triangle = Sparse.of(sparse.triu(factor.L.T, 1))
     widths = precisions**-0.5
     widths[scales] *= np.tanh(np.arcsinh(np.exp(centre[scales]) / least))
     return Coordinates(centre + factor.solve(gradient), widths, triangle, starts, own, least)
@@ -78,7 +76,7 @@ def _to_standard(coordinates: Coordinates, point: Floats) -> Floats:
     scales = slice(len(point) - len(starts) + 1, None)
     usual, now = (np.repeat(np.exp(-2 * values[scales]), np.diff(starts)) for values in (centre, point))
     ratios = np.append((own + usual) / (own + now), np.ones(len(point) - len(own)))
-    means = centre - as_scipy(triangle, len(point)) @ (point - centre)
+    means = centre - triangle.for_scipy(len(point)) @ (point - centre)
     away = (point - means * ratios) / np.sqrt(ratios)
     away[scales] = np.arcsinh(np.exp(point[scales]) / least) - np.arcsinh(np.exp(centre[scales]) / least)
     return away / widths
@@ -86,19 +84,14 @@ def _to_standard(coordinates: Coordinates, point: Floats) -> Floats:
 
 def _moves(tuned: Tuned, gains: Floats, rng: Generator, multiple: int = 1) -> Iterator[tuple[Floats, Floats]]:
     """Move the chain in place, once for each gain. Yields its states and their statistics, some at a time."""
-    work = (
-        len(tuned.density.likelihood.bounds) // 2
-        + len(tuned.standard)
-        + len(tuned.coordinates.triangle.values) // 20
-    )
-    at_once = multiple * (1 + _VISITS_AT_ONCE // (work * multiple))
+    # The kernel returns after a block of work, so that Ctrl-C and the progress bar get their turn.
+    work = len(tuned.density.likelihood.bounds) + len(tuned.standard)
+    at_once = multiple * (1 + BLOCK_SIZE // (work * multiple))
     for start in range(0, len(gains), at_once):
         stop_if_abandoned()
         own = gains[start : start + at_once]
-        states, statistics = (
-            np.empty((len(own), 3, len(tuned.standard))),
-            np.empty((len(own), len(STATISTICS))),
-        )
+        states = np.empty((len(own), 3, len(tuned.standard)))
+        statistics = np.empty((len(own), len(STATISTICS)))
         advance(*tuned, own, rng, states, statistics)
         yield states, statistics
 
@@ -113,15 +106,13 @@ def warm_up(model: LevelModel) -> Tuned:
             density = with_far_rows_summed(model, points)
         coordinates = find_coordinates(model, points[:: -(1 + len(points) // _DRAWS_FOR_INFORMATION)])
         tuned = Tuned(density, coordinates, _to_standard(coordinates, points[-1]), steps)
-        states = np.concatenate([own for own, _ in _moves(tuned, np.full(n_moves, gain), rng)])[
-            n_moves // 5 :
-        ]
+        states = np.concatenate([own for own, _ in _moves(tuned, np.full(n_moves, gain), rng)])
+        states = states[n_moves // 5 :]
         points = states[:, 1]
     # As in nutpie, this is the scale that best matches both the draws and their gradients to a standard normal's.
-    spreads = states.std(axis=0)
-    stretch = np.sqrt(
-        np.divide(spreads[0], spreads[2], out=np.ones(len(spreads[0])), where=spreads[0] * spreads[2] > 0)
-    )
+    of_draws, _, of_gradients = states.std(axis=0)
+    has_moved = of_draws * of_gradients > 0
+    stretch = np.sqrt(np.divide(of_draws, of_gradients, out=np.ones(len(of_draws)), where=has_moved))
     coordinates = coordinates._replace(widths=coordinates.widths * stretch)
     return Tuned(density, coordinates, tuned.standard / stretch, steps)
 

@@ -8,10 +8,9 @@ never reaches add up to a quadratic. Portnoy and Koenker (1997) set rows aside i
 import numpy as np
 
 from pymc_quantile.core.compiled import Floats, Mask
-from pymc_quantile.core.regression.density import Density
+from pymc_quantile.core.regression.density import Density, Sparse, curvature_of
 from pymc_quantile.core.regression.likelihood import evaluate, new_points
 from pymc_quantile.core.tilted import height
-from pymc_quantile.regression.linear import as_curvature, as_scipy, as_sparse
 from pymc_quantile.regression.model import LevelModel, likelihood_of
 
 # How many posterior standard deviations a quantile may go.
@@ -30,9 +29,9 @@ def _with_rows(model: LevelModel, kept: Mask) -> Density:
         likelihood=likelihood_of(
             curves, tau, pilot.leverages[patterns], rows._replace(pattern=position), has_shifts
         ),
-        design=as_sparse(model.design[patterns].T),
+        design=Sparse.of(model.design[patterns].T),
         offset=density.offset[patterns],
-        members=as_sparse(as_scipy(density.members, len(density.offset))[:, patterns]),
+        members=Sparse.of(density.members.for_scipy(len(density.offset))[:, patterns]),
     )
 
 
@@ -67,6 +66,6 @@ def with_far_rows_summed(model: LevelModel, points: Floats) -> Density:
         for other in moving:
             half = model.information((below - above)[other] / (4 * step[one]), one, other)
             precision += half + half.T
-    curvature = as_scipy(density.curvature, len(centre)) + as_scipy(as_curvature(precision), len(centre))
+    curvature = density.curvature.for_scipy(len(centre)) + curvature_of(precision)
     pull += density.pull + precision @ (centre - density.anchor)
-    return _with_rows(model, ~is_far)._replace(pull=pull, curvature=as_sparse(curvature))
+    return _with_rows(model, ~is_far)._replace(pull=pull, curvature=Sparse.of(curvature))

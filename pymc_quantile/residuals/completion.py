@@ -68,11 +68,8 @@ def draw_shifts(
     rng: np.random.Generator,
 ) -> Floats:
     """Metropolis steps for one factor's shifts, which ``curves`` include. ``errors`` are their rough variances."""
-    own, codes, values = (
-        curves.take(rows.pattern),
-        grouping.codes[rows.pattern],
-        grouping.values[rows.pattern],
-    )
+    own = curves.take(rows.pattern)
+    codes, values = grouping.codes[rows.pattern], grouping.values[rows.pattern]
     is_complete = (rows.lower == rows.upper).all() and np.isinf(rows.entry).all()
 
     def log_posterior(proposal: Floats) -> Floats:

@@ -12,27 +12,18 @@ from pytensor.graph import Variable
 from pymc_quantile.aliases import TensorLike
 from pymc_quantile.core import tilted
 from pymc_quantile.core.checks import check_tau
-from pymc_quantile.core.compiled import Floats
+from pymc_quantile.core.compiled import Floats, Positions
 from pymc_quantile.data.keywords import refuse_unknown
 from pymc_quantile.data.pattern_rows import PatternRows
-from pymc_quantile.data.tables import read_table
+from pymc_quantile.data.tables import TableRows, read_table
 from pymc_quantile.residuals.learned import Residuals
 from pymc_quantile.residuals.pilot import fit_pilot
 from pymc_quantile.residuals.shape import ROWS_TO_SHOW
 from pymc_quantile.residuals.smoother import Factor
-from pymc_quantile.residuals.ties import find_ties
+from pymc_quantile.residuals.ties import STRICT_NUDGE, find_ties
 
-ROW_KEYWORDS = (
-    "event",
-    "right_censored",
-    "left_censored",
-    "lower",
-    "upper",
-    "limit",
-    "entry",
-    "count",
-    "bounds",
-)
+_CENSORING = ("event", "right_censored", "left_censored", "lower", "upper", "limit")
+ROW_KEYWORDS = (*_CENSORING, "entry", "count", "bounds")
 _MOST_COLUMNS = 500
 _FEWEST_ROWS = 5
 # Censoring hides a quantile if the share of values seen below it falls short of τ by this many standard errors.
@@ -71,21 +62,30 @@ def read_tau(tau: TensorLike) -> float:
     return float(check_tau(tau).item())
 
 
+def as_patterns(read: TableRows, kept: Positions = slice(None)) -> PatternRows:
+    """Each row as a pattern of its own. A strict bound moves just off its value, apart from the rows tied with it."""
+    refuse_categories(read.support_names)
+    rows = PatternRows(np.arange(len(read.lower)), read.lower, read.upper, read.entry, 1.0 * read.weight)
+    nudge = STRICT_NUDGE * find_ties(rows.take(kept)).step * (rows.lower < rows.upper)
+    lower, upper = rows.lower + nudge * read.strict_lower, rows.upper - nudge * read.strict_upper
+    return rows._replace(lower=lower, upper=upper).take(kept)
+
+
+def refuse_categories(names: tuple[str, ...] | None) -> None:
+    if names is not None:
+        raise TypeError(
+            "The values are ordered categories, which have no distances. Give each a number, or use `fit`."
+        )
+
+
 def read_rows(values: Any, options: dict[str, Any]) -> PatternRows:
-    """Each row as a pattern of its own, as it was recorded. A strict bound is moved just off its value."""
     values = present_value(values)
     if values is not None and np.ndim(values) != 1:
         raise ValueError(
             f"The values must be a vector with one entry for each row, got shape {np.shape(values)}."
         )
     read = read_table(values, **{name: present_value(given) for name, given in options.items()})
-    if read.support_names is not None:
-        raise TypeError("The values are ordered categories, which have no distances. Give each one a number.")
-    rows = PatternRows(np.arange(len(read.lower)), read.lower, read.upper, read.entry, 1.0 * read.weight)
-    nudge = 1e-3 * find_ties(rows).step * (rows.lower < rows.upper)
-    return rows._replace(
-        lower=rows.lower + nudge * read.strict_lower, upper=rows.upper - nudge * read.strict_upper
-    )
+    return as_patterns(read)
 
 
 def read_covariates(given: Any, n_rows: int | None, name: str = "covariates") -> Floats:

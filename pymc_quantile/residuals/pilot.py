@@ -1,7 +1,6 @@
 """The pilot fit. It starts at the median, where the rows say most, and then corrects that fit at τ."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
@@ -20,15 +19,10 @@ _TURNS_IF_INCOMPLETE = 3
 _TURNS_AT_TAU = 9
 # The first turns only find the position, and go on while the residuals shrink.
 _ROUGH_TURNS = 6
-# The share of the rows over which the loss is rounded: most at the median, and at τ this many times √(τ(1 − τ)).
-_MEDIAN_WINDOW = 0.6
-_QUANTILE_WINDOW = 0.6
+# The share of the rows over which the loss is rounded at the median. At τ it is this many times √(τ(1 − τ)).
+_WINDOW = 0.6
 # Residuals under this share of the values' own spread are rounding error.
 _EXACT = 1e-7
-
-
-def _mean(states: list[Any]) -> Any:
-    return np.mean(states, axis=0)
 
 
 class _Pilot:
@@ -41,11 +35,11 @@ class _Pilot:
         self.origin = float(weighted_quantiles(rough, rows.weight, np.array(0.5)))
         away = np.abs(rough - self.origin)
         varied = away > 1e-12 * abs(self.origin)
-        self.unit = (
-            float(np.quantile(away[varied], 0.5, weights=rows.weight[varied], method="inverted_cdf"))
-            if varied.any()
-            else abs(self.origin) or 1.0
-        )
+        self.unit = abs(self.origin) or 1.0
+        if varied.any():
+            self.unit = float(
+                np.quantile(away[varied], 0.5, weights=rows.weight[varied], method="inverted_cdf")
+            )
         self.rows = rows.mapped(lambda bound: (bound - self.origin) / self.unit)
         self.n_rows, self.nothing = float(rows.weight.sum()), np.zeros(len(design))
         sizes = as_floats(np.bincount(rows.pattern, rows.weight, len(design)))
@@ -76,7 +70,7 @@ class _Pilot:
         spreads: list[float] = []
         position.limits = [np.ones(1)] * len(self.groupings)
         while len(spreads) < _ROUGH_TURNS or _EXACT < spreads[-1] < 0.9 * spreads[-3]:
-            stage.fit_position(values, _MEDIAN_WINDOW, is_quantile=False)
+            stage.fit_position(values, _WINDOW, is_quantile=False)
             away = np.abs(stage.residuals(values))
             spreads.append(values.weight @ np.minimum(away, np.quantile(away, 0.99)) / self.n_rows)
         stage.knots = levels.knots(stage.residuals(values) + stage.pulls(values), values.weight, _EXACT)
@@ -101,12 +95,12 @@ class _Pilot:
             values = complete(
                 self.rows.moved(self.moved_by(shifts)[self.rows.pattern]), stage.curves(), 0.5, turn
             )
-            stage.fit_position(values, _MEDIAN_WINDOW, is_quantile=False)
+            stage.fit_position(values, _WINDOW, is_quantile=False)
             stage.fit_shape(values, stage.pulls(values))
             if turn >= self.n_turns // 2:
                 draws.append(list(shifts))
                 kept.append(variances.copy())
-        return stage, draws, np.sqrt(_mean(kept))
+        return stage, draws, np.sqrt(np.mean(kept, axis=0))
 
     def fit(self, tau: float) -> Residuals:
         median, draws, shift_scales = self.fit_median()
@@ -115,7 +109,9 @@ class _Pilot:
         levels, start = Levels.around(tau, self.n_rows), median.curves()
         reach = float(np.interp(tau, median.levels.levels, median.knots))
         # Unless the rows near τ say otherwise, the quantile is the median plus a multiple of the spread.
-        penalty = self.position.penalty.extended(curve).extended(reach * np.r_[-spread.mean(), 0 * curve[1:], 1])
+        # Only the spread's variation is in doubt, since the intercept is free.
+        variation = reach * np.r_[-spread.mean(), 0 * curve[1:], 1]
+        penalty = self.position.penalty.extended(curve).extended(variation)
         position = Terms(np.column_stack([self.position.features, spread]), penalty)
         spreads = self.spread._replace(penalty=self.spread.penalty.extended(median.scale.coefficients))
         offset = median.position.fitted + reach * spread
@@ -126,11 +122,13 @@ class _Pilot:
             rows = self.rows.moved(self.moved_by(draws[turn % len(draws)])[self.rows.pattern])
             values = complete(rows, start, 0.5, turn)
             for _ in range(1 if turn else _ROUGH_TURNS):
-                stage.fit_position(values, _QUANTILE_WINDOW * np.sqrt(tau * (1 - tau)), is_quantile=True)
+                stage.fit_position(values, _WINDOW * np.sqrt(tau * (1 - tau)), is_quantile=True)
             stage.fit_shape(values, stage.pulls(values) + median.pulls(values))
             if turn >= _TURNS_AT_TAU // 3:
                 states.append(self._arrays(median, stage, reach))
-        knots, coefficients, spreads, *of_groups = (_mean(list(each)) for each in zip(*states, strict=True))
+        knots, coefficients, spreads, *of_groups = (
+            np.mean(each, axis=0) for each in zip(*states, strict=True)
+        )
         n_terms = len(self.groupings)
         coefficients[0] += self.origin / self.unit
         return Residuals(
@@ -143,7 +141,7 @@ class _Pilot:
             spreads,
             tilts=[self.unit * tilts for tilts in of_groups[:n_terms]],
             group_spreads=of_groups[n_terms:],
-            shifts=[self.unit * _mean(list(each)) for each in zip(*draws, strict=True)],
+            shifts=[self.unit * np.mean(each, axis=0) for each in zip(*draws, strict=True)],
             shift_scales=self.unit * shift_scales,
             tilt_scales=self.unit * np.sqrt(stage.position.effect_variances),
         )

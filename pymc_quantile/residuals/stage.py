@@ -49,11 +49,8 @@ class Stage:
     ) -> None:
         self.levels, self.offset, self.log_offset, self.least = levels, offset, log_offset, least
         limits = [self_reliance(grouping.sizes, levels.tau) for grouping in groupings]
-        intercepts = [term for term, grouping in enumerate(groupings) if (grouping.values == 1).all()]
-        self.intercepts, own = (
-            intercepts,
-            ([groupings[t] for t in intercepts], [limits[t] for t in intercepts]),
-        )
+        self.intercepts = [term for term, grouping in enumerate(groupings) if (grouping.values == 1).all()]
+        own = [groupings[term] for term in self.intercepts], [limits[term] for term in self.intercepts]
         self.position = Smoother(*position, groupings, limits)
         self.scale = Smoother(*spread, *own)
         self.zones = [Smoother(*spread, *own) for _ in range(levels.zones[-1] + 1)]

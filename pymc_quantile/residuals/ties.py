@@ -15,6 +15,7 @@ _MASS_SHARE = 0.05
 _SAME = 1e-6
 # A value is on a lattice within this share of a step. A strict bound is moved ten times as far off its value.
 _ON_LATTICE = 1e-4
+STRICT_NUDGE = 10 * _ON_LATTICE
 # With more distinct values than this, a lattice's own cells are too small to explain a point mass.
 _COARSE_VALUES = 1 / _MASS_SHARE
 
@@ -51,7 +52,7 @@ class Ties(NamedTuple):
         if not self.coarse:
             lower = np.where(rows.upper <= self.floor, -np.inf, lower)
             upper = np.where(rows.lower >= self.ceiling, np.inf, upper)
-        entry = self.cells(rows.entry + 10 * _ON_LATTICE * self.step, np.inf)[0]
+        entry = self.cells(rows.entry + STRICT_NUDGE * self.step, np.inf)[0]
         return rows._replace(lower=lower, upper=upper, entry=np.minimum(entry, lower))
 
 

@@ -1,13 +1,16 @@
 """The regression's log posterior and its gradient, compiled."""
 
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import sparse
 
-from pymc_quantile.core.compiled import Floats, Ints, borrowing_kernel, kernel
+from pymc_quantile.core.compiled import Floats, Ints, as_floats, borrowing_kernel, kernel
 from pymc_quantile.core.regression.likelihood import Likelihood, Points, evaluate, new_points
+
+Matrix: TypeAlias = sparse.csr_array
 
 
 class Sparse(NamedTuple):
@@ -16,6 +19,20 @@ class Sparse(NamedTuple):
     starts: NDArray[np.uint64]
     columns: NDArray[np.uint32]
     values: Floats
+
+    @classmethod
+    def of(cls, matrix: Matrix) -> "Sparse":
+        rows = sparse.csr_array(matrix)
+        rows.sum_duplicates()  # which also puts the columns in order
+        return cls(rows.indptr.astype(np.uint64), rows.indices.astype(np.uint32), as_floats(rows.data))
+
+    def for_scipy(self, n_columns: int) -> Matrix:
+        return sparse.csr_array(self[::-1], shape=(len(self.starts) - 1, n_columns))
+
+
+def curvature_of(precision: Matrix) -> Matrix:
+    """The upper triangle C for which d · C d is half of d · precision d."""
+    return sparse.triu(precision, 1) + sparse.diags_array(precision.diagonal() / 2)
 
 
 class Density(NamedTuple):

@@ -53,10 +53,9 @@ def _to_parameters(coordinates: Coordinates, standard: Floats, point: Floats, fa
     term = len(least)
     first_scale, log_jacobian = len(point) - term, 0.0
     for row in range(first_scale, len(point)):
-        factors[row] = (
-            np.arcsinh(np.exp(centre[row]) / least[row - first_scale]) + widths[row] * standard[row]
-        )
-        point[row] = np.log(least[row - first_scale] * abs(np.sinh(factors[row]))) - centre[row]
+        unit = least[row - first_scale]
+        factors[row] = np.arcsinh(np.exp(centre[row]) / unit) + widths[row] * standard[row]
+        point[row] = np.log(unit * abs(np.sinh(factors[row]))) - centre[row]
         log_jacobian -= np.log(abs(np.tanh(factors[row])))
     usual, now, sign = 0.0, 0.0, 1.0
     for row in range(first_scale - 1, -1, -1):

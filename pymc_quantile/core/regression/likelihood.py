@@ -57,12 +57,8 @@ class Points(NamedTuple):
 
 @borrowing_kernel
 def _look_up(likelihood: Likelihood, points: Points, block: slice) -> None:
-    knots, curves, z, patterns = (
-        likelihood.knots,
-        likelihood.curves,
-        points.z[block],
-        likelihood.patterns[block],
-    )
+    knots, curves = likelihood.knots, likelihood.curves
+    z, patterns = points.z[block], likelihood.patterns[block]
     piece, ends = points.piece, points.ends
     piece[:] = 0
     # Counting the knots is quicker than a binary search, whose branches cannot be predicted.
@@ -72,26 +68,20 @@ def _look_up(likelihood: Likelihood, points: Points, block: slice) -> None:
     for at in range(min(len(z), _BLOCK)):
         pattern, left, right = patterns[at], piece[at], np.uint32(piece[at] + 1)
         points.knots[2 * at], points.knots[2 * at + 1] = knots[left], knots[right]
-        ends[4 * at], ends[4 * at + 1], ends[4 * at + 2], ends[4 * at + 3] = (
-            curves[pattern, left, 0],
-            curves[pattern, left, 1],
-            curves[pattern, right, 0],
-            curves[pattern, right, 1],
-        )
+        base, first = curves[pattern, left, 0], curves[pattern, left, 1]
+        top, last = curves[pattern, right, 0], curves[pattern, right, 1]
+        ends[4 * at], ends[4 * at + 1], ends[4 * at + 2], ends[4 * at + 3] = base, first, top, last
 
 
 @borrowing_kernel
 def _interpolate(tau: float, points: Points, block: slice) -> None:
-    """As `height` does."""
+    """The spline and then its tails, as in `tilted.height`. This leaves in ``z`` how far each point is past an end."""
     z, height, slope, bend = points.z[block], points.height[block], points.slope[block], points.bend[block]
     knots, ends, in_tails = points.knots, points.ends, False
     for at in range(min(len(z), _BLOCK)):
-        base, first, last = (
-            np.float64(ends[4 * at]),
-            np.float64(ends[4 * at + 1]),
-            np.float64(ends[4 * at + 3]),
-        )
-        rise, per_width = ends[4 * at + 2] - base, 1.0 / (knots[2 * at + 1] - knots[2 * at])
+        base, first = np.float64(ends[4 * at]), np.float64(ends[4 * at + 1])
+        rise, last = ends[4 * at + 2] - base, np.float64(ends[4 * at + 3])
+        per_width = 1.0 / (knots[2 * at + 1] - knots[2 * at])
         inside = min(max(z[at], knots[2 * at]), knots[2 * at + 1])
         past, secant = (inside - knots[2 * at]) * per_width, rise * per_width
         rest, excess = 1.0 - past, first + last - 2.0 * secant
@@ -133,7 +123,7 @@ def new_points(likelihood: Likelihood) -> Points:
 
 @borrowing_kernel
 def _interval_terms(tau: float, weights: Floats, away: Floats, by_height: Floats) -> None:
-    """The same for intervals, as in `log_between`. A start takes the whole term."""
+    """Replace the ends' distances from their quantiles, in H, by the terms of `tilted.log_between`, at the starts."""
     half = len(away) // 2
     starts, ends, by_start, by_end = away[:half], away[half:], by_height[:half], by_height[half:]
     for at in range(half):
@@ -162,7 +152,7 @@ def evaluate(likelihood: Likelihood, predictors: Floats, points: Points, with_va
         z[at] = likelihood.bounds[at] - shifts[patterns[at]]
     for at in range(n_patterns):
         z[at], quantiles[at], shifts[at] = quantiles[at] - shifts[at], 0.0, 0.0
-    _fill_heights(likelihood, points, n_moving)
+    _fill_heights(likelihood, points, int(n_moving))
     for at in range(min(n_moving, n_plain) if with_value else np.uint64(0)):
         value[at] = weights[at] * log(slope[at])
 
