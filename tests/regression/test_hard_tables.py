@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import stats
+from statsmodels.regression.quantile_regression import QuantReg
 
 import pymc_quantile as pmq
 from benchmarks.regression import hard_designs
@@ -68,6 +69,17 @@ def test_the_quantile_stays_out_of_a_gap_that_few_rows_lie_beyond():
     y = 2 * x + rng.normal(size=200) + 50 * (rng.random(200) < 0.1)
     idata = regress("y ~ x", {"x": x, "y": y}, 0.95)
     assert pmq.coefficients(idata).loc["Intercept", "median"] == pytest.approx(50, abs=2.5)
+
+
+def test_a_line_through_an_upper_hump_is_as_accurate_as_quantregs():
+    squares = []
+    for rng in np.random.default_rng(0).spawn(50):
+        frame = hard_designs.upper_hump(rng, 0.9).frame
+        ours = pmq.coefficients(regress("y ~ x", frame, 0.9))["mean"].to_numpy()
+        theirs = QuantReg(frame["y"], frame.assign(one=1)[["one", "x"]]).fit(0.9).params.to_numpy()
+        squares.append(((np.array([ours, theirs]) - [50, 2]) ** 2).sum(axis=1))
+    ours, theirs = np.sqrt(np.mean(squares, axis=0))
+    assert ours < 1.3 * theirs
 
 
 def test_most_rows_may_lie_exactly_on_the_line():
