@@ -14,8 +14,7 @@ from pymc_quantile.data.memory import MemoryLimit, check_memory
 from pymc_quantile.data.reading.columns import Column
 from pymc_quantile.data.reading.entries import choose_unit, read_entries
 from pymc_quantile.data.reading.text import LARGEST_EXACT_INTEGER, Notation
-from pymc_quantile.data.sketch import KINDS, Histogram, distinct_points, sketch
-from pymc_quantile.data.tables import CHANGED, OpenTable, Overview
+from pymc_quantile.data.tables import CHANGED, KINDS, Histogram, OpenTable, Overview, distinct_points, sketch
 
 
 class Support(NamedTuple):

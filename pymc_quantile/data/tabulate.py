@@ -10,12 +10,10 @@ from numpy.typing import NDArray
 
 from pymc_quantile.aliases import ColumnLike, Distribution, Table
 from pymc_quantile.core.compiled import Floats, Ints
-from pymc_quantile.data import memory
+from pymc_quantile.data import memory, placing
 from pymc_quantile.data.grid import finer_size
 from pymc_quantile.data.grouping import Groups, arrange_groups, dimension_name, grouping_table
 from pymc_quantile.data.keywords import refuse_unknown
-from pymc_quantile.data.noise import check_noise, is_continuous, noisy_rows, read_matrix
-from pymc_quantile.data.placing import sum_by_unit, tally_table
 from pymc_quantile.data.reading.batches import as_lazy
 from pymc_quantile.data.reading.faults import Faults, count_of, show
 from pymc_quantile.data.reading.rows import Conventions
@@ -146,9 +144,11 @@ def tabulate(
     memory.limit_in_bytes(memory_limit)
     wanted = read_support(support, memory_limit)
     if is_noisy := noise is not None or likelihood is not None:
-        check_noise(noise, {*named, "cumulative"} if cumulative else set(named), as_lazy(frame) is not None)
+        placing.check_noise(
+            noise, {*named, "cumulative"} if cumulative else set(named), as_lazy(frame) is not None
+        )
     if likelihood is not None:
-        likelihood = read_matrix(likelihood, set(named) if noise is None else {"noise"}, wanted)
+        likelihood = placing.read_matrix(likelihood, set(named) if noise is None else {"noise"}, wanted)
         named["likelihood"] = range(len(likelihood))  # Its rows must pair up with those of the columns.
     table = OpenTable(frame, named, conventions, with_histograms=not isinstance(wanted, GivenPoints))
     overview, columns = table.overview, table.columns
@@ -206,15 +206,17 @@ def _of_noisy_readings(
     table: OpenTable, groups: Groups, support: Support, noise: Distribution, likelihood: Floats | None
 ) -> Tabulation:
     rows, faults = table.rows.in_units_of(support.unit_size), Faults(table.columns.n_rows)
-    censored = noisy_rows(noise, likelihood, rows, groups.positions(rows.keys)[rows.group], support, faults)
+    censored = placing.noisy_rows(
+        noise, likelihood, rows, groups.positions(rows.keys)[rows.group], support, faults
+    )
     faults.check(table.columns.index)
     counts = np.zeros((len(groups.labels), len(support.points)), np.int64)
-    binned = support.binned or (not support.is_given and is_continuous(noise))
+    binned = support.binned or (not support.is_given and placing.is_continuous(noise))
     return Tabulation(support.points, counts, groups.labels, "group", censored, binned, support.unit)
 
 
 def _of_values(table: OpenTable, groups: Groups, support: Support) -> Tabulation:
-    tally = tally_table(table, groups, support)
+    tally = placing.tally_table(table, groups, support)
     (counts, *entered), _, by_unit, weight_sums, moved, faults = tally
     faults.check(table.columns.index)
     binned, n_exact = support.binned or moved, table.overview.n_exact
@@ -233,6 +235,6 @@ def _of_values(table: OpenTable, groups: Groups, support: Support) -> Tabulation
         data = data.scaled(np.divide(weights, squares, out=np.zeros_like(weights), where=squares > 0))
         data = replace(data, n_surveyed=n_rows.round().astype(np.int64), weights=weights)
     if table.units is not None and table.overview.n_counted:
-        worth = estimate_worth(sum_by_unit(by_unit), table.units, counts.shape)
+        worth = estimate_worth(placing.sum_by_unit(by_unit), table.units, counts.shape)
         data = replace(data, worth=worth).for_levels(0.5)
     return data

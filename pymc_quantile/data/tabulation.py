@@ -70,33 +70,27 @@ class Tabulation:
     counts : ndarray of int
         Groups by support: the exact values. With survey weights, clusters or strata these are floats, as are the
         weights of ``censored`` and ``entered``, and each group's rows add up to its effective size for the median.
-    groups : ndarray
-        The groups' labels.
-    group_dim : str
-        The name of the group dimension.
+    groups, group_dim
+        The groups' labels, and the name of their dimension.
     censored : CensoredRows
         Every row that is not exact.
     binned : bool
         Whether a support point stands for the values around it, and not for itself alone.
-    unit : str or None
-        The unit of the support, for durations.
-    value_name : str
-        What the values are called.
+    value_name, unit
+        What the values are called, and for durations the unit of the support.
     n_dropped : int
         Rows left out on request.
     entered : ndarray or None
         With delayed entry, groups by support: the rows that are in the table only because their value lies in
         that cell or above. The first column is zero.
-    n_surveyed : ndarray of int or None
-        With survey weights, clusters or strata, each group's real number of rows.
+    n_surveyed, weights : ndarray or None
+        With survey weights, clusters or strata: each group's real number of rows, and its relative total weight.
     grouping : DataFrame or None
         The grouping columns, if they are known. `group_columns` always has an answer.
     support_names : tuple of str or None
         If the values are ordered categories, the name of each support point.
     worth : optional
         With clusters or strata, how the effective sizes change with the level. `effective_rows` reads it.
-    weights : ndarray or None
-        With ``n_surveyed``, each group's total survey weight, up to a common factor.
 
     Examples
     --------

@@ -85,13 +85,8 @@ class Worth(NamedTuple):
 
     total: Floats
     within: Floats
-    shared: Floats
-    cuts_across: bool
-
-    @classmethod
-    def of(cls, total: Floats) -> Self:
-        """From the one part that a result keeps."""
-        return cls(total, total, np.zeros(len(LEVELS)), False)
+    shared: Floats = np.zeros(len(LEVELS))
+    cuts_across: bool = False
 
     def take(self, groups: Any) -> Self:
         return self._replace(total=self.total[groups], within=self.within[groups])

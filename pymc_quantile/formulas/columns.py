@@ -22,7 +22,7 @@ from pymc_quantile.formulas.formula import FACTORS, Formula, columns_in, ranked_
 from pymc_quantile.warning import warn_user
 
 # Text with up to this many whole numbers may well be labels, such as the months or the points of a scale.
-_MOST_NUMBERED_LABELS = 12
+MOST_NUMBERED_LABELS = 12
 # Text that starts with a number and is no band such as "20-24", or a date such as "May 3, 2024".
 _AMOUNT_OR_DATE = re.compile(r"\W*\d(?!\d*\s*[-–]\s*\d+$)|\w+ \d+, \d{4}")
 _NEW_GROUP = " For a new group, use any label that was not fitted."
@@ -57,9 +57,9 @@ def _numbers_in_text(name: str, labels: pd.Series, notation: Notation, faults: F
     n_numerals = np.count_nonzero(is_number | (marks == Mark.OTHER_NOTATION))
     is_whole = all(isinstance(own, str) and own.strip().isdigit() for own in compress(entries, is_number))
     is_word = [any(map(str.isalnum, text)) and not text.startswith("#") for text in texts]
-    are_few = (is_word & (is_number | is_dirty)).all() and n_numerals <= _MOST_NUMBERED_LABELS
+    are_few = (is_word & (is_number | is_dirty)).all() and n_numerals <= MOST_NUMBERED_LABELS
     if n_numerals <= len(texts) / 2 or (is_whole and (are_few or is_number.all())):
-        if sum(bool(_AMOUNT_OR_DATE.match(text)) for text in texts) > _MOST_NUMBERED_LABELS:
+        if sum(bool(_AMOUNT_OR_DATE.match(text)) for text in texts) > MOST_NUMBERED_LABELS:
             warn_user(
                 f"Column {name!r} holds text such as {show(texts[0])}, so it is a factor of {len(texts):,} categories. "
                 f"For a slope, convert it with `pd.to_numeric` or `pd.to_datetime`. Otherwise write `C({name})`."

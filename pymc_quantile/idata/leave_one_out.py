@@ -25,10 +25,9 @@ from pymc_quantile.data.tabulation import CensoredRows, Tabulation
 from pymc_quantile.distributions.parameters import current_value
 from pymc_quantile.distributions.random_variable import log_of
 from pymc_quantile.distributions.shared_parameters import KINDS
-from pymc_quantile.idata.likelihood_view import LikelihoodView, likelihood_views
+from pymc_quantile.idata.likelihood_view import LikelihoodView, at_draws, data_as_sampled, likelihood_views
 from pymc_quantile.idata.record import Record, posterior_of, read_record
 from pymc_quantile.idata.regression_record import is_regression
-from pymc_quantile.idata.sampled_data import at_draws, data_as_sampled
 from pymc_quantile.priors.shapes.learning import learn_shapes
 
 Alpha = ThetaPrior | ArrayLike | None

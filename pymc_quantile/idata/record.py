@@ -200,14 +200,12 @@ def _encode(
         "prior": ([*by_level, *by_group, "support"], prior),
         "cell_probability": ([*by_level, group, "support"], cell_probability),
     }
-    record = xr.Dataset(
-        {
-            f"quantile_{name}": (dims[-np.ndim(values) :], values)
-            for name, (dims, values) in parts.items()
-            if values is not None and np.size(values)
-        },
-        data.coords,
-    )
+    variables = {
+        f"quantile_{name}": (dims[-np.ndim(values) :], values)
+        for name, (dims, values) in parts.items()
+        if values is not None and np.size(values)
+    }
+    record = xr.Dataset(variables, data.coords)
     # A model passes only numbers and coordinates on to its result, so the text travels as a coordinate.
     coords = {"quantile_settings": [json.dumps(settings)], "quantile_field": _CENSORED_FIELDS, "tau": levels}
     record = record.assign_coords({dim: labels for dim, labels in coords.items() if dim in record.dims})
@@ -278,7 +276,7 @@ def _tabulation(stored: xr.Dataset, settings: dict[str, Any]) -> Tabulation:
         entered=_part(stored, "entered", 2),
         n_surveyed=None if n_surveyed is None else n_surveyed.astype(np.int64),
         grouping=grouping,
-        worth=None if worth is None else Worth.of(worth),
+        worth=None if worth is None else Worth(worth, worth),
         weights=_part(stored, "weights"),
         support_names=tuple(settings.get("support_names", ())) or None,
         **{name: settings[name] for name in ("group_dim", "binned", "unit", "value_name", "n_dropped")},

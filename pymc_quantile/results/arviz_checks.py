@@ -23,19 +23,12 @@ from pymc_quantile.distributions.parameters import current_value
 from pymc_quantile.idata.record import posterior_of, read_record
 from pymc_quantile.idata.regression_record import is_regression
 from pymc_quantile.progress import silenced, with_progress
-from pymc_quantile.results.blocks import Columns, draw_from_rows, shuffled_cells
-from pymc_quantile.results.posterior import Posterior, fill_cells
+from pymc_quantile.results.blocks import Columns, draw_from_rows, shuffled_cells, whole_counts
+from pymc_quantile.results.posterior import Posterior
 from pymc_quantile.results.reading import read_posterior
-from pymc_quantile.results.regression.distributions import regression_values
+from pymc_quantile.results.regression.rows import regression_values
 from pymc_quantile.results.selection import find_levels, refuse_near_misses, refuse_unused
-from pymc_quantile.results.theta import (
-    entrants,
-    pick_samples,
-    replicate,
-    theta_by_group,
-    theta_given_quantile,
-    whole_counts,
-)
+from pymc_quantile.results.theta import entrants, replicate, theta_by_group, theta_given_quantile
 
 # By default, values are replicated for at most this many groups.
 _MOST_GROUPS = 200
@@ -107,7 +100,7 @@ def _values(idata: Result, posterior: Posterior, draws: int, most_rows: int, rng
     entering = whole_counts(entrants(data) * (sizes / data.n_rows)[:, None])
 
     observed, predicted = [], []
-    thetas = theta_by_group(posterior, pick_samples(posterior, draws + 1, rng), rng)
+    thetas = theta_by_group(posterior, posterior.pick_samples(draws + 1, rng), rng)
     for _, group, theta in with_progress(thetas, len(sizes), "Replicating"):
         observed.append(_observed_cells(data.take([group]), sizes[group], theta[-1], rng))
         predicted.append(shuffled_cells(replicate(theta[:-1], entering[group], rng), rng))
@@ -121,7 +114,7 @@ def _values(idata: Result, posterior: Posterior, draws: int, most_rows: int, rng
     if not status.all() and data.binned:
         # ArviZ's survival curves count tied replicates once, so these fill their cells.
         for name in sorted(found.keys() - {"observed_data"}):
-            values[name] = fill_cells(posterior, found[name], rng)
+            values[name] = posterior.fill_cells(found[name], rng)
     return values | ({"constant_data": status} if len(data.censored) else {}), coords
 
 
@@ -203,9 +196,8 @@ def add_predictive(
     idata : InferenceData or DataTree
         What `fit` or `regress` returned, or the result of your own model after `attach`. It is changed in place.
         Before any sampling, it may be what ``pm.sample_prior_predictive`` returned for a grouped model.
-        An own model gets prior predictive values if ``idata.prior`` has draws of ``k``. A regression gets them
-        from ``idata.prior`` if that has all of its parameters, or else from the priors it was fitted with.
-        It warns if neither will do.
+        An own model gets prior predictive values if ``idata.prior`` has draws of ``k``. A regression gets them from
+        ``idata.prior`` if that has all of its parameters, or else from the priors it was fitted with, or a warning.
     groups : optional
         One group, a list, or a dict of values of the grouping columns. By default all, or 200 at random.
     tau : float, optional

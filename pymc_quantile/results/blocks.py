@@ -18,6 +18,8 @@ ENOUGH_DRAWS, FEWER_DRAWS, FEWEST_DRAWS = 1000, 400, 200
 MOST_DRAWS = 4 * ENOUGH_DRAWS
 # Ranks and contrasts hold all rows' draws at once. This many take up to 160 MB.
 _DRAW_BUDGET = 20_000_000
+# Arrays of draws by support that are alive at once while one group is drawn.
+WORKING_COPIES = 6
 # Running sums that should equal a level exactly miss it by less than this.
 ROUNDING = 1e-10
 
@@ -82,3 +84,14 @@ def stratified_cells(table: Floats, rng: Generator) -> NDArray[Any]:
         through = np.floor(cdf / cdf[:, -1:] * n_draws + 0.999 * rng.random((len(cdf), 1))).astype(np.int64)
         cells[rows] = shuffled_cells(np.diff(through, prepend=0), rng)
     return cells
+
+
+def whole_counts(counts: Floats) -> Ints:
+    """Whole numbers whose running sums are the nearest to those of ``counts``."""
+    return np.diff(np.floor(np.cumsum(counts, axis=-1) + 0.5), prepend=0).astype(np.int64)
+
+
+def cuts_near(probability: Floats, shares: Floats) -> Ints:
+    """(..., share): the cut below which the probability is nearest to each share."""
+    halfway = probability.cumsum(axis=-1) - probability / 2
+    return np.stack([(halfway < share).sum(axis=-1) for share in shares], axis=-1)

@@ -14,10 +14,10 @@ from scipy.special import ndtri
 from pymc_quantile.compat import Result, get_group, set_group
 from pymc_quantile.core.compiled import Floats, Ints, as_floats, as_ints, kernel
 from pymc_quantile.core.threads import map_in_threads, single_threaded_blas
-from pymc_quantile.results.blocks import FEWEST_DRAWS, blocks_of, sums_onward
+from pymc_quantile.results.blocks import FEWEST_DRAWS, blocks_of, cuts_near, sums_onward
 from pymc_quantile.results.posterior import Posterior
 from pymc_quantile.results.reading import JOINT_ATTRIBUTE, read_posterior
-from pymc_quantile.results.theta import cuts_near, draw_survival, pick_samples, theta_by_group
+from pymc_quantile.results.theta import draw_survival, theta_by_group
 
 # Of so many later draws, the best one trades places with a draw that crosses.
 _PARTNERS = 48
@@ -138,7 +138,7 @@ def _correlations(posterior: Posterior, rng: Generator) -> Floats:
     shares, is_drawn = draw_survival(posterior, cuts, size, rng)
     if len(rest := np.flatnonzero(~is_drawn)):
         slow = posterior.take(rest).select(tau=posterior.levels[len(posterior.levels) // 2])
-        for _, group, theta in theta_by_group(slow, pick_samples(slow, size, rng), rng):
+        for _, group, theta in theta_by_group(slow, slow.pick_samples(size, rng), rng):
             shares[rest[group]] = sums_onward(theta).T[cuts[rest[group]]]
     scores = np.empty_like(shares)
     np.put_along_axis(scores, shares.argsort(axis=-1), _normal_scores(size), axis=-1)

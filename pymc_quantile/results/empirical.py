@@ -1,5 +1,6 @@
 """What each group's own rows say about its quantile, with no prior and no pooling, and the flags that follow."""
 
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,7 +11,7 @@ from pymc_quantile.core.compiled import Floats, Ints, Mask
 from pymc_quantile.core.group_counts import GroupCounts
 from pymc_quantile.data.counting import count_rows
 from pymc_quantile.data.tabulation import Tabulation
-from pymc_quantile.results.blocks import ROUNDING, Columns
+from pymc_quantile.results.blocks import ROUNDING, Columns, blocks_of
 
 # The tail of the usual 90% interval, which flags and open ends refer to.
 USUAL_TAIL = 0.05
@@ -76,6 +77,13 @@ def from_the_top(counts: GroupCounts) -> GroupCounts:
     return counts._replace(entered=np.broadcast_to(0, counts.exact.shape)).mirrored()
 
 
+def block_counts(data: Tabulation, step: int) -> Iterator[GroupCounts]:
+    """`row_counts` for a block of groups at a time. A ``step`` of −1 reads the support downwards."""
+    for rows in blocks_of(*data.counts.shape):
+        counts = row_counts(data.take(rows))
+        yield counts if step > 0 else from_the_top(counts)
+
+
 def life_table(counts: GroupCounts, early: bool = False) -> LifeTable:
     """A row that is bounded above ends in its last cell, or if ``early`` in its first."""
     events = np.add(counts.exact, counts.opened if early else counts.closed + counts.left, dtype=np.float64)
@@ -83,7 +91,8 @@ def life_table(counts: GroupCounts, early: bool = False) -> LifeTable:
         events[:, 0] += counts.left.sum(axis=1)
     # "At least cell j" says that a value outlived the cells before j, and nothing about j itself.
     lost = counts.right - counts.entered
-    at_risk = (events + lost)[:, ::-1].cumsum(axis=1)[:, ::-1] - lost
+    at_risk = (events + lost)[:, ::-1].cumsum(axis=1)[:, ::-1]
+    at_risk -= lost
     return LifeTable(events, np.maximum(at_risk, events))
 
 

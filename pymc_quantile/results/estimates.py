@@ -18,10 +18,6 @@ from pymc_quantile.results.quantiles import Labelled
 
 # How many robust standard deviations count as far. Among normal groups, one in 2,000 is.
 _FAR = 3.5
-FLAGS = (
-    *("prior_driven", "unbounded_below", "unbounded_above", "at_edge"),
-    *("mean_outside", "stands_apart", "in_bucket", "few_at_risk"),
-)
 BOUNDS = ("at_least", "at_most")
 
 PointEstimate = Literal["mean", "median"] | None

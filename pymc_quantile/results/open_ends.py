@@ -4,7 +4,6 @@ docs/diagnostics.md gives the rules in words. Each is written for the upper end,
 support to give the lower one.
 """
 
-from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,15 +13,8 @@ from pymc_quantile.core.compiled import Floats, Ints, Mask
 from pymc_quantile.core.group_counts import GroupCounts
 from pymc_quantile.data.tabulation import Tabulation
 from pymc_quantile.data.worth import at_level
-from pymc_quantile.results.blocks import ROUNDING, Columns, blocks_of
-from pymc_quantile.results.empirical import (
-    FEW,
-    LONGEST_STRETCH,
-    USUAL_TAIL,
-    from_the_top,
-    life_table,
-    row_counts,
-)
+from pymc_quantile.results.blocks import ROUNDING, Columns
+from pymc_quantile.results.empirical import FEW, LONGEST_STRETCH, USUAL_TAIL, block_counts, life_table
 from pymc_quantile.warning import warn_user
 
 USUAL_PROB = 1 - 2 * USUAL_TAIL
@@ -124,13 +116,6 @@ def rows_needed(levels: Floats | float) -> Floats:
     return np.where(levels > _MODEST_LEVEL + ROUNDING, _ROWS_TO_BOUND, 1.0) - ROUNDING
 
 
-def _counts(data: Tabulation, step: int) -> Iterator[GroupCounts]:
-    """A block of groups at a time."""
-    for rows in blocks_of(*data.counts.shape):
-        counts = row_counts(data.take(rows))
-        yield counts if step > 0 else from_the_top(counts)
-
-
 def _last_rows(counts: GroupCounts) -> tuple[Ints, Ints, Floats]:
     """The fields of `LastRows`."""
     cells = np.arange(counts.exact.shape[1], dtype=np.int32)
@@ -148,7 +133,7 @@ class LastRows(NamedTuple):
 
     @classmethod
     def of(cls, data: Tabulation, step: int) -> "LastRows":
-        return cls(*map(np.hstack, zip(*map(_last_rows, _counts(data, step)), strict=True)))
+        return cls(*map(np.hstack, zip(*map(_last_rows, block_counts(data, step)), strict=True)))
 
     @property
     def cells(self) -> Ints:
@@ -186,7 +171,7 @@ def _upper_cells(data: Tabulation, step: int, levels: Floats, borrows: bool) -> 
     """
     closed = len(data.support)
     needed = rows_needed(levels)[:, None]
-    own = [_own_quantiles(counts, levels) + _last_rows(counts) for counts in _counts(data, step)]
+    own = [_own_quantiles(counts, levels) + _last_rows(counts) for counts in block_counts(data, step)]
     quantile, expected, *last_rows = map(np.hstack, zip(*own, strict=True))
     if data.worth is not None:
         expected *= [at_level(data.worth.total, level if step > 0 else 1 - level) for level in levels]
@@ -201,7 +186,7 @@ def _upper_cells(data: Tabulation, step: int, levels: Floats, borrows: bool) -> 
     is_apart = has_lenders & (last.n_left >= FEW)
     if len(tested := np.flatnonzero(is_apart.any(axis=0))):
         typical = np.array([np.median(cells) if len(cells) else 0 for cells in lenders], np.int64)
-        parts = _counts(data.take(tested), step)
+        parts = block_counts(data.take(tested), step)
         is_apart[:, tested] &= np.hstack([_lies_beyond(part, levels, typical) for part in parts])
     # A group that borrows may be like those that are hidden, so it gets no further than they and the lenders do.
     cells, table_end = last.cells[:, None], last.cells.max(axis=1)[:, None, None]
@@ -219,7 +204,7 @@ def _upper_cells(data: Tabulation, step: int, levels: Floats, borrows: bool) -> 
 
 
 def _pooled_counts(data: Tabulation) -> GroupCounts:
-    return GroupCounts.of(*np.sum([np.sum(counts, axis=1) for counts in _counts(data, 1)], axis=0))
+    return GroupCounts.of(*np.sum([np.sum(counts, axis=1) for counts in block_counts(data, 1)], axis=0))
 
 
 def late_until(data: Tabulation) -> float:

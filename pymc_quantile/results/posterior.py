@@ -17,14 +17,8 @@ from pymc_quantile.core.edges import cell_edges
 from pymc_quantile.core.theta_prior import ThetaPrior
 from pymc_quantile.data.grouping import grouping_from_labels
 from pymc_quantile.data.tabulation import Tabulation
-from pymc_quantile.results.blocks import (
-    BLOCK_SIZE,
-    ENOUGH_DRAWS,
-    blocks_of,
-    count_cells,
-    spread_out,
-    stratified_cells,
-)
+from pymc_quantile.results import blocks
+from pymc_quantile.results.blocks import blocks_of
 from pymc_quantile.results.open_ends import Reach, reach_of
 from pymc_quantile.results.quantiles import Labelled
 from pymc_quantile.results.selection import find_groups, find_levels, label_index, locate, match_columns
@@ -179,14 +173,14 @@ class Posterior(Labelled):
 
     def thinned(self) -> Self:
         """An even selection of the groups, which is enough to tell how they vary."""
-        return self.take(spread_out(np.arange(len(self.groups)), ENOUGH_DRAWS))
+        return self.take(blocks.spread_out(np.arange(len(self.groups)), blocks.ENOUGH_DRAWS))
 
     def samples(self, level: int, rng: Generator) -> NDArray[Any]:
         """Groups by samples: the draws at one level, or else independent ones that match the probabilities."""
         if self.draws is not None:
             return self.draws[:, :, level].reshape(-1, len(self.groups)).T
         assert self.table is not None
-        return stratified_cells(self.table[level], rng)
+        return blocks.stratified_cells(self.table[level], rng)
 
     def require_data(self, purpose: str) -> Tabulation:
         """The data that were fitted, or an error that says how to get them into the result."""
@@ -245,7 +239,9 @@ class Posterior(Labelled):
         draws = self.draws if with_draws or self.table is None else None
         n_samples = 0 if draws is None else draws.shape[0] * draws.shape[1]
         # Draws that lie on no common support get one of their own, group by group.
-        per_group = BLOCK_SIZE if self.support is None else n_levels * max(n_samples, len(self.support))
+        per_group = (
+            blocks.BLOCK_SIZE if self.support is None else n_levels * max(n_samples, len(self.support))
+        )
         for rows in blocks_of(len(self.groups), per_group):
             points, cells = self.support, None
             if draws is not None:
@@ -258,7 +254,7 @@ class Posterior(Labelled):
                 probability = np.asarray(self.table[:, rows], np.float64)
             else:
                 assert cells is not None
-                counts = count_cells(cells.reshape(-1, n_samples), len(points))
+                counts = blocks.count_cells(cells.reshape(-1, n_samples), len(points))
                 probability = counts.reshape(n_levels, -1, len(points)) / n_samples
             yield Block(rows, points.astype(np.float64), probability, cells)
 
@@ -277,24 +273,61 @@ class Posterior(Labelled):
         array = xr.DataArray(values, coords, dims, name, attrs)
         return array if self.by_level else array.squeeze("tau", drop=bool(np.isnan(self.levels[0])))
 
+    @property
+    def point_mass_shares(self) -> Floats:
+        """The share of each binned cell's values that are tied on its point: those its neighbours do not explain."""
+        data = self.whole.data
+        if data is None:
+            return np.zeros(len(self.points))
+        counts, widths = data.counts.sum(axis=0, dtype=np.float64), np.diff(data.edges)
+        density = np.pad(counts / np.where(widths > 0, widths, 1), 1)
+        expected = np.maximum(density[:-2], density[2:]) * widths
+        # The count must pass twice that of its denser neighbour by four Poisson standard deviations.
+        is_point_mass = counts > 2 * expected + 4 * np.sqrt(expected + 1)
+        return np.where(is_point_mass, 1 - expected / np.maximum(counts, 1), 0.0)
+
+    def fill_cells(self, cells: Ints, rng: Generator) -> Floats:
+        """Values drawn evenly within their binned cells, as `shares_above` takes them to lie."""
+        points = self.points
+        low, high = np.array(self.edges(points)) - points
+        if step := _lattice_step(points):
+            low, high = np.floor(np.array([low, high]) / step + 1e-6).astype(np.int64)
+            low[0] -= 1
+            offsets = step * rng.integers(low[cells], high[cells]) + step
+        else:
+            offsets = rng.uniform(low[cells], high[cells])
+        return points[cells] + offsets * (rng.random(cells.shape) >= self.point_mass_shares[cells])
+
+    def shares_above(self, points: Floats, thresholds: Floats) -> Floats:
+        """(threshold, cell): the share of the cell that lies strictly above. Only a binned cell can lie across it."""
+        shares = (points > thresholds[:, None]).astype(np.float64)
+        if not self.binned:
+            return shares
+        edges = cell_edges(points)
+        cells = (np.searchsorted(edges, thresholds) - 1).clip(0, len(points) - 1)
+        is_cut = (edges[0] <= thresholds) & (thresholds < edges[-1])
+        if self.data is None:
+            # The default support puts a point on a round number only if values are tied there.
+            is_cut &= points[cells] != thresholds
+        rows, cells = np.flatnonzero(is_cut), cells[is_cut]
+        low, cut, high = np.array([edges[cells], thresholds[rows], edges[cells + 1]]) - points[cells]
+        if step := _lattice_step(points):
+            low, cut, high = np.floor(np.array([low, cut, high]) / step + 1e-6)
+            low -= cells == 0
+        tied = self.point_mass_shares[cells]
+        shares[rows, cells] = tied * shares[rows, cells] + (1 - tied) * (high - cut) / (high - low)
+        return shares
+
+    def pick_samples(self, draws: int, rng: Generator) -> Ints:
+        """The posterior sample behind each new draw; none is used twice before all have been used."""
+        source = self.mixing if self.draws is None else self.draws
+        return np.resize(rng.permutation(1 if source is None else source.shape[0] * source.shape[1]), draws)
+
 
 def _take(array: NDArray[Any] | None, positions: Ints, axis: int) -> NDArray[Any] | None:
     if array is None or (array.shape[axis] == 1 and len(positions)):
         return array
     return array[(slice(None),) * axis + (positions,)]
-
-
-def point_mass_shares(posterior: Posterior) -> Floats:
-    """The share of each binned cell's values that are tied on its point: those that its neighbours do not explain."""
-    data = posterior.whole.data
-    if data is None:
-        return np.zeros(len(posterior.points))
-    counts, widths = data.counts.sum(axis=0, dtype=np.float64), np.diff(data.edges)
-    density = np.pad(counts / np.where(widths > 0, widths, 1), 1)
-    expected = np.maximum(density[:-2], density[2:]) * widths
-    # The count must pass twice that of its denser neighbour by four Poisson standard deviations.
-    is_point_mass = counts > 2 * expected + 4 * np.sqrt(expected + 1)
-    return np.where(is_point_mass, 1 - expected / np.maximum(counts, 1), 0.0)
 
 
 def _lattice_step(points: Floats) -> float | None:
@@ -305,38 +338,3 @@ def _lattice_step(points: Floats) -> float | None:
             if np.abs(gaps / step - np.round(gaps / step)).max() < 1e-4:
                 return step
     return None
-
-
-def fill_cells(posterior: Posterior, cells: Ints, rng: Generator) -> Floats:
-    """Values drawn evenly within their binned cells, as `shares_above` takes them to lie."""
-    points = posterior.points
-    edges = cell_edges(points)
-    low, high = edges[:-1] - points, edges[1:] - points
-    if step := _lattice_step(points):
-        low, high = np.floor(np.array([low, high]) / step + 1e-6).astype(np.int64)
-        low[0] -= 1
-        offsets = step * rng.integers(low[cells], high[cells]) + step
-    else:
-        offsets = rng.uniform(low[cells], high[cells])
-    return points[cells] + offsets * (rng.random(cells.shape) >= point_mass_shares(posterior)[cells])
-
-
-def shares_above(posterior: Posterior, points: Floats, thresholds: Floats) -> Floats:
-    """(threshold, cell): the share of the cell that lies strictly above. Only a binned cell can lie across it."""
-    shares = (points > thresholds[:, None]).astype(np.float64)
-    if not posterior.binned:
-        return shares
-    edges = cell_edges(points)
-    cells = (np.searchsorted(edges, thresholds) - 1).clip(0, len(points) - 1)
-    is_cut = (edges[0] <= thresholds) & (thresholds < edges[-1])
-    if posterior.data is None:
-        # The default support puts a point on a round number only if values are tied there.
-        is_cut &= points[cells] != thresholds
-    rows, cells = np.flatnonzero(is_cut), cells[is_cut]
-    low, cut, high = np.array([edges[cells], thresholds[rows], edges[cells + 1]]) - points[cells]
-    if step := _lattice_step(points):
-        low, cut, high = np.floor(np.array([low, cut, high]) / step + 1e-6)
-        low -= cells == 0
-    tied = point_mass_shares(posterior)[cells]
-    shares[rows, cells] = tied * shares[rows, cells] + (1 - tied) * (high - cut) / (high - low)
-    return shares

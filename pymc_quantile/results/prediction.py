@@ -9,9 +9,10 @@ from pymc_quantile.compat import Result
 from pymc_quantile.core.checks import check_whole
 from pymc_quantile.data.memory import DEFAULT_MEMORY_LIMIT, MemoryLimit, check_memory
 from pymc_quantile.progress import silenced, with_progress
+from pymc_quantile.results.blocks import WORKING_COPIES
 from pymc_quantile.results.opening import read_quantiles
 from pymc_quantile.results.reading import read_posterior
-from pymc_quantile.results.theta import WORKING_COPIES, pick_samples, theta_by_group
+from pymc_quantile.results.theta import theta_by_group
 
 
 def predict(
@@ -154,17 +155,13 @@ def draw_theta(
     """
     posterior = read_posterior(idata).select(groups, tau)
     n_groups, n_cells = posterior.require_data("`draw_theta`").counts.shape
-    draws = check_whole(draws, "draws")
-    n_levels = len(posterior.levels)
-    check_memory(
-        8 * draws * n_cells * (n_levels * n_groups + WORKING_COPIES),
-        memory_limit,
-        f"{draws:,} draws of θ for {n_groups:,} groups",
-        "Ask for fewer `groups`, `draws` or levels of `tau`.",
-    )
+    draws, n_levels = check_whole(draws, "draws"), len(posterior.levels)
+    n_bytes = 8 * draws * n_cells * (n_levels * n_groups + WORKING_COPIES)
+    what = f"{draws:,} draws of θ for {n_groups:,} groups"
+    check_memory(n_bytes, memory_limit, what, "Ask for fewer `groups`, `draws` or levels of `tau`.")
     rng = np.random.default_rng(random_seed)
     out = np.empty((draws, n_levels, n_groups, n_cells))
-    thetas = theta_by_group(posterior, pick_samples(posterior, draws, rng), rng)
+    thetas = theta_by_group(posterior, posterior.pick_samples(draws, rng), rng)
     with silenced(not progressbar):
         for level, group, theta in with_progress(thetas, n_levels * n_groups, "Drawing θ"):
             out[:, level, group] = theta

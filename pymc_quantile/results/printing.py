@@ -73,11 +73,8 @@ class AnswerTable(pd.DataFrame):
         key.append(f"[`.to_string()` shows the whole {len(self)} x {self.shape[1]} table]")
         binned = "; values were binned" if about["binned"] else ""
         heading = f"{about['title']}, with {100 * about['ci_prob']:g}% intervals{binned}"
-        return (
-            heading,
-            render(rows[about["printed"]].assign(**care), max_rows=most, formatters=formatters),
-            key,
-        )
+        shown = rows[about["printed"]].assign(**care)
+        return heading, render(shown, max_rows=most, formatters=formatters), key
 
     def __repr__(self) -> str:
         if not self._is_whole() or pd.get_option("display.max_columns") is None:
@@ -103,9 +100,8 @@ def answer_table(
     """``frame``, printing those of ``printed`` that it has. ``about`` has ``title``, ``ci_prob`` and any `scale`."""
     table = AnswerTable(frame)
     table.columns.name = about.get("unit")
-    printed = [
-        name for name in printed if name in frame and not (name == "mean" and "support_names" in about)
-    ]
+    left_out = "mean" if "support_names" in about else None
+    printed = [name for name in printed if name in frame and name != left_out]
     table.attrs = {"unit": None, "binned": False, **about, "printed": printed}
     table.attrs["dtypes"] = str(frame.dtypes.to_dict())
     return table

@@ -116,19 +116,15 @@ class Side(NamedTuple):
         openness = np.subtract(values > reach.highest, values < reach.lowest, dtype=np.int8)
         return cls(for_means, reach.counted(values), reach.least(values), reach.most(values), openness, flags)
 
-    @property
-    def draws(self) -> list[Floats]:
-        return [self.points, self.values, self.least, self.most, self.openness]
-
     def take(self, *index: Any) -> "Side":
         flags = {name: part[index] for name, part in self.flags.items()}
-        return Side._make([*(draws[index] for draws in self.draws), flags])
+        return Side._make([*(draws[index] for draws in self[:-1]), flags])
 
     def averaged(self, kept: Mask) -> "Side":
         """The mean over the ``kept`` rows, as a single row. It has the flags that most of them have."""
         flags = {name: own.mean(axis=1, keepdims=True, where=kept) > 0.5 for name, own in self.flags.items()}
         with np.errstate(invalid="ignore"):
-            means = [draws.mean(axis=1, keepdims=True, where=kept[..., None]) for draws in self.draws]
+            means = [draws.mean(axis=1, keepdims=True, where=kept[..., None]) for draws in self[:-1]]
         return Side._make([*means, flags])
 
     def chance_greater(self, other: "Side") -> Floats:
@@ -137,11 +133,9 @@ class Side(NamedTuple):
         return np.where(is_unknown.mean(axis=-1) > 0.5, np.nan, (self.values > other.values).mean(axis=-1))
 
 
-class Comparison(NamedTuple):
-    """A contrast's rows (None for a single one), and for a block of them at a time its sides, by (pair, row, draw)."""
-
-    labels: pd.Index | None
-    blocks: Iterator[tuple[Side, Side]]
+# A contrast's rows (None for a single one), and for a block of them at a time its sides, by (pair, row, draw).
+Comparison = tuple[pd.Index | None, Iterator[tuple[Side, Side]]]
+Detail = Literal["bare", "flags", "all"]
 
 
 class Quantiles(Labelled, ABC):
@@ -166,9 +160,7 @@ class Quantiles(Labelled, ABC):
         """Keep the rows and levels that a user named; None keeps all."""
 
     @abstractmethod
-    def estimates(
-        self, ci_prob: float, monotone: bool = False, detail: Literal["bare", "flags", "all"] = "flags"
-    ) -> Columns:
+    def estimates(self, ci_prob: float, monotone: bool = False, detail: Detail = "flags") -> Columns:
         """The estimates and intervals, then also the flags, and then also the checks of the fit."""
 
     def warn_of_priors(self, columns: Columns) -> None:

@@ -16,6 +16,7 @@ from numpy.typing import ArrayLike
 from pymc_quantile.aliases import Labels, Table
 from pymc_quantile.core.checks import check_levels
 from pymc_quantile.core.compiled import Floats, Ints
+from pymc_quantile.data.grouping import as_categorical
 from pymc_quantile.data.reading.columns import gather, table_columns
 from pymc_quantile.data.reading.entries import NANOSECONDS
 from pymc_quantile.data.reading.faults import listing
@@ -28,13 +29,11 @@ from pymc_quantile.results.quantiles import Labelled
 
 def refuse_near_misses(idata: object) -> None:
     """Give a remedy for what is often passed in place of a result."""
-    remedies = {
-        (str, os.PathLike): "Open a saved result first, with `arviz.from_netcdf(path)`.",
-        (Tabulation,): "Call `pmq.fit(data)` or `pmq.quantile_posterior(data)` first.",
-        (pd.DataFrame,): "Pass the result itself, and not its rows or a table made from it.",
-        (
-            xr.Dataset,
-        ): 'Pass the whole result, which `arviz.from_netcdf` opens, or a bootstrap\'s "probability".',
+    remedies: dict[Any, str] = {
+        str | os.PathLike: "Open a saved result first, with `arviz.from_netcdf(path)`.",
+        Tabulation: "Call `pmq.fit(data)` or `pmq.quantile_posterior(data)` first.",
+        pd.DataFrame: "Pass the result itself, and not its rows or a table made from it.",
+        xr.Dataset: 'Pass the whole result, which `arviz.from_netcdf` opens, or a bootstrap\'s "probability".',
     }
     for kinds, remedy in remedies.items():
         if isinstance(idata, kinds):
@@ -70,18 +69,13 @@ def as_labels(labels: Any, argument: str) -> list[Any]:
     return index.tolist()
 
 
-def _spelt(label: Any) -> str | None:
-    """The text that `tabulate` makes of a label. A missing one has none."""
-    key = as_key(label)
-    return None if key is None else as_text(key)
-
-
 def locate(known: pd.Index, labels: list[Any]) -> Ints:
     """Each label's position, or −1. Dates may be given as text, and a group of several columns as a tuple."""
     if isinstance(known, pd.DatetimeIndex):
         labels = [pd.to_datetime(str(label), errors="coerce") for label in labels]
     elif pd.api.types.is_string_dtype(known):
-        labels = [label if isinstance(label, str) else _spelt(label) for label in labels]
+        keys = (label if isinstance(label, str) else as_key(label) for label in labels)
+        labels = [key if isinstance(key, str | None) else as_text(key) for key in keys]
     return known.get_indexer(pd.Index(labels, tupleize_cols=False))
 
 
@@ -105,18 +99,18 @@ def find_groups(
     return positions
 
 
-def check_column(columns: pd.DataFrame, name: Hashable, argument: str) -> None:
-    """``name`` is one of the grouping columns."""
+def grouping_column(columns: pd.DataFrame, name: Hashable, argument: str) -> pd.Categorical:
+    """The column that ``argument`` names, with its values in their own order."""
     if not isinstance(name, Hashable) or name not in columns:
         raise ValueError(f"`{argument}` names {name!r}, but the grouping columns are {list(columns)}.")
+    return as_categorical(columns[name])
 
 
 def match_columns(columns: pd.DataFrame, wanted: Mapping[Hashable, Any], argument: str = "groups") -> Ints:
     """The positions of the groups that have, in each named column, that value or one of those listed."""
     matches = np.ones(len(columns), bool)
     for name, values in wanted.items():
-        check_column(columns, name, argument)
-        codes, distinct = pd.factorize(columns[name])
+        codes, distinct = pd.factorize(grouping_column(columns, name, argument))
         matches &= np.isin(codes, find_groups(label_index(distinct.tolist(), str(name)), values))
     if not matches.any():
         raise ValueError(f"No fitted group has all of {dict(wanted)}. `summary(by_columns=True)` lists them.")

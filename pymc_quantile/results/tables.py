@@ -12,14 +12,7 @@ from numpy.typing import ArrayLike, NDArray
 from pymc_quantile.aliases import Labels, Seed, Table
 from pymc_quantile.compat import Result
 from pymc_quantile.results.blocks import Columns, blocks_of, count_cells, join_blocks
-from pymc_quantile.results.estimates import (
-    BOUNDS,
-    FLAGS,
-    PointEstimate,
-    leading,
-    order_statistic,
-    tail_probability,
-)
+from pymc_quantile.results.estimates import BOUNDS, PointEstimate, leading, order_statistic, tail_probability
 from pymc_quantile.results.open_ends import USUAL_PROB
 from pymc_quantile.results.opening import read_quantiles
 from pymc_quantile.results.posterior import ATTACH
@@ -27,13 +20,17 @@ from pymc_quantile.results.printing import answer_table
 from pymc_quantile.results.reading import probability_array, read_posterior
 from pymc_quantile.results.selection import read_thresholds
 
+_FLAGS = (
+    *("prior_driven", "unbounded_below", "unbounded_above", "at_edge"),
+    *("mean_outside", "stands_apart", "in_bucket", "few_at_risk"),
+)
 _COLUMNS = (
     *("mean", "median", "sd", "lower", "upper", "rows", "censored", "sample_quantile", "sample_share"),
-    *(*BOUNDS, "ess", "r_hat", *FLAGS, "effective_rows", "share_below", "off", "from_level"),
+    *(*BOUNDS, "ess", "r_hat", *_FLAGS, "effective_rows", "share_below", "off", "from_level"),
 )
 _RANK_COLUMNS = (
     *("rank", "mean", "lower", "upper", "rank_mean", "rank_lower", "rank_upper", "prob_first"),
-    *("estimate", "median", *BOUNDS, *FLAGS),
+    *("estimate", "median", *BOUNDS, *_FLAGS),
 )
 
 
@@ -80,15 +77,8 @@ def summary(
     DataFrame
         Indexed by group, or by group and ``tau``. It prints only the estimate, its interval and any reason for care;
         ``.to_string()`` shows all. "Working with a result" explains the columns, and "Checking a fit" the flags.
-
-        - ``mean``, ``median``, ``sd``, ``lower``, ``upper``: the posterior of the quantile. An end or an estimate
-          that lies past all that the rows can show is infinite, or the scale's limit, unless you gave a prior.
-        - ``rows``, ``censored``, ``effective_rows``, ``sample_quantile``, ``at_least``, ``at_most``: the group's
-          own rows, and their Kaplan-Meier quantile or its bounds.
-        - ``ess``, ``r_hat``: bulk ESS and rank R-hat. For a regression, ``share_below`` and ``off`` are as in
-          `check_regression`.
-        - ``prior_driven``, ``unbounded_below``, ``unbounded_above``, ``at_edge``, ``mean_outside``,
-          ``stands_apart``, ``in_bucket``, ``few_at_risk``: the flags.
+        ``mean``, ``median``, ``sd``, ``lower`` and ``upper`` describe the posterior. One that lies past all that the
+        rows can show is infinite, or the scale's limit, unless you gave a prior.
 
     Examples
     --------
@@ -184,8 +174,9 @@ def ranks(
     places = (quantiles.places(level, rng) for level in range(len(quantiles.levels)))
     by_level = [_rank_distribution(own, tail, ascending) for own in places]
     columns |= {part: np.stack([level[part] for level in by_level]) for part in by_level[0]}
-    estimates = pd.DataFrame(columns["estimate"])
-    rank = estimates.rank(axis=1, method="min", ascending=ascending, na_option="bottom")
+    rank = pd.DataFrame(columns["estimate"]).rank(
+        axis=1, method="min", ascending=ascending, na_option="bottom"
+    )
     table = quantiles.frame(_only(columns | {"rank": rank.to_numpy(np.int64)}, _RANK_COLUMNS))
     levels = np.tile(quantiles.levels, len(quantiles.groups))
     table = table.iloc[np.lexsort([table["rank_mean"], table["rank"], levels])]
@@ -239,10 +230,12 @@ def prob_above(
     if not flags:
         quantiles.warn_of_thresholds(columns, thresholds)
     found = {"prob_above": quantiles.chance_above(thresholds)}
-    table = quantiles.frame(found | _only(columns, BOUNDS + FLAGS), inner=inner)
+    table = quantiles.frame(found | _only(columns, BOUNDS + _FLAGS), inner=inner)
     if flags:
         return table
-    flagged = {name: table.index[table[name]].tolist() for name in _only(columns, FLAGS) if table[name].any()}
+    flagged = {
+        name: table.index[table[name]].tolist() for name in _only(columns, _FLAGS) if table[name].any()
+    }
     table.attrs["flags"] = json.loads(json.dumps(flagged, default=str))  # so that it can be written to a file
     return table["prob_above"]
 

@@ -19,20 +19,11 @@ from pymc_quantile.data.tabulation import Tabulation
 from pymc_quantile.results.blocks import blocks_of, draw_from_rows, sums_onward
 from pymc_quantile.results.posterior import ATTACH, Posterior
 
-# Arrays of draws by support that are alive at once while one group is drawn.
-WORKING_COPIES = 6
 # Stands in for a Dirichlet weight of 0, and can be multiplied by a count without underflow.
 _TINY = 1e-200
 
 # For each group: the Dirichlets that it uses, as sums from each cut on, and where the draws of each one end.
 _Choices = Iterator[tuple[Floats, Ints]]
-
-
-def pick_samples(posterior: Posterior, draws: int, rng: Generator) -> Ints:
-    """The posterior sample behind each new draw; none is used twice before all have been used."""
-    source = posterior.mixing if posterior.draws is None else posterior.draws
-    available = 1 if source is None else source.shape[0] * source.shape[1]
-    return np.resize(rng.permutation(available), draws)
 
 
 def theta_prior_of(posterior: Posterior, level: int, group: int, samples: Ints) -> ThetaPrior:
@@ -102,14 +93,9 @@ def pooled_theta(posterior: Posterior, draws: int, rng: Generator) -> Floats:
     out = np.zeros((len(posterior.levels), draws, len(data.support)))
     sizes = data.n_rows if data.weights is None else data.weights
     shares = sizes / sizes.sum()
-    for level, group, theta in theta_by_group(posterior, pick_samples(posterior, draws, rng), rng):
+    for level, group, theta in theta_by_group(posterior, posterior.pick_samples(draws, rng), rng):
         out[level] += shares[group] * theta
     return out
-
-
-def whole_counts(counts: Floats) -> Ints:
-    """Whole numbers whose running sums are the nearest to those of ``counts``."""
-    return np.diff(np.floor(np.cumsum(counts, axis=-1) + 0.5), prepend=0).astype(np.int64)
 
 
 def entrants(data: Tabulation) -> Floats:
@@ -131,12 +117,6 @@ def replicate(theta: Floats, entering: Ints, rng: Generator) -> Ints:
         counts[:, cell] = rng.binomial(at_risk + new, hazards[:, cell])
         at_risk += new - counts[:, cell]
     return counts
-
-
-def cuts_near(probability: Floats, shares: Floats) -> Ints:
-    """(..., share): the cut below which the probability is nearest to each share."""
-    halfway = probability.cumsum(axis=-1) - probability / 2
-    return np.stack([(halfway < share).sum(axis=-1) for share in shares], axis=-1)
 
 
 def _choices(prior: ThetaPrior, counts: GroupCounts, step: int, size: int, rng: Generator) -> _Choices:

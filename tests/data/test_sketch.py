@@ -3,10 +3,10 @@ from functools import reduce
 import numpy as np
 import pytest
 
-from pymc_quantile.data import sketch as sketching
+from pymc_quantile.data import tables
 from pymc_quantile.data.reading.columns import gather
 from pymc_quantile.data.reading.rows import Conventions, read_rows
-from pymc_quantile.data.sketch import MAX_POINTS, distinct_points, sketch
+from pymc_quantile.data.tables import MAX_POINTS, distinct_points, sketch
 from pymc_quantile.data.tabulate import tabulate
 
 RNG = np.random.default_rng(0)
@@ -60,7 +60,7 @@ def test_a_sketch_follows_units_and_origin_and_treats_weights_as_repeats():
 
 @pytest.mark.parametrize("name", SAMPLES)
 def test_batches_with_bounded_histograms_give_the_same_sketch(name, monkeypatch):
-    monkeypatch.setattr(sketching, "MAX_RANGES", 9000)
+    monkeypatch.setattr(tables, "MAX_RANGES", 9000)
     batches = [points_of(batch) for batch in np.split(SAMPLES[name], [0, 10, 20_000])]
 
     def count_within(ranges):

@@ -57,10 +57,8 @@ def _from_arrow(column: Any, argument: str) -> pd.Series:
 
     column = column if isinstance(column, pa.ChunkedArray) else pa.chunked_array([column])
     if pa.types.is_interval(column.type):  # DuckDB's differences of times, which Arrow cannot cast.
-        array, layout = (
-            column.combine_chunks(),
-            np.dtype([("months", "i4"), ("days", "i4"), ("rest", "m8[ns]")]),
-        )
+        array = column.combine_chunks()
+        layout = np.dtype([("months", "i4"), ("days", "i4"), ("rest", "m8[ns]")])
         parts = np.frombuffer(array.buffers()[1], layout, len(array), layout.itemsize * array.offset)
         known = column.is_valid().to_numpy()
         if parts["months"][known].any():
@@ -234,10 +232,8 @@ def _as_table(frame: Table) -> tuple[Any, list[Any]]:
     if isinstance(frame, Mapping):
         return frame, list(frame)
     if isinstance(frame, pd.DataFrame):
-        return frame, [
-            *frame,
-            *(name for name in frame.index.names if name is not None and name not in frame),
-        ]
+        in_index = [name for name in frame.index.names if name is not None and name not in frame]
+        return frame, [*frame, *in_index]
     table = nw.from_native(frame, eager_only=True, pass_through=True)
     return (table, table.columns) if isinstance(table, nw.DataFrame) else (None, [])
 

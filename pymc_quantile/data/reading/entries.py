@@ -13,16 +13,10 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from pymc_quantile.core.compiled import Floats, Ints, Mask
+from pymc_quantile.data.reading import text
 from pymc_quantile.data.reading.columns import Column
 from pymc_quantile.data.reading.faults import Faults, listing, show
-from pymc_quantile.data.reading.text import (
-    LARGEST_EXACT_INTEGER,
-    MISSING_TEXT,
-    NOTATION_REMEDY,
-    Mark,
-    Notation,
-    as_float,
-)
+from pymc_quantile.data.reading.text import Mark, Notation
 
 _REMEDIES = {
     "value": "Give bare numbers in one unit, or durations throughout. A range goes to `lower=` and `upper=`, a "
@@ -30,7 +24,7 @@ _REMEDIES = {
     "in a `pandas.Categorical` with `ordered=True`. If they name the groups, pass them as `group=`.",
     **dict.fromkeys(("lower", "upper"), "Give bare numbers. An open bound is empty, as is `lower` for '<5'."),
 }
-_FLAGS = dict.fromkeys(MISSING_TEXT, math.nan)
+_FLAGS = dict.fromkeys(text.MISSING_TEXT, math.nan)
 _FLAGS |= dict.fromkeys(("1", "1.0", "true", "t", "yes", "y"), 1)
 _FLAGS |= dict.fromkeys(("0", "0.0", "false", "f", "no", "n"), 0)
 _MEANINGS = {
@@ -92,10 +86,6 @@ class Numbers(NamedTuple):
     categories: Categories | None = None
 
     @property
-    def is_filled(self) -> bool:
-        return self.categories is not None or bool(np.isfinite(self.values).any())
-
-    @property
     def empty(self) -> Mask:
         """Where there is no number, and no entry that was refused."""
         return np.isnan(self.values) & (self.marks < Mark.UNREADABLE)
@@ -109,7 +99,7 @@ def _read_entry(entry: Any, notation: Notation) -> tuple[float, Mark]:
     if isinstance(entry, dt.date | dt.time | np.datetime64 | pd.Period):
         return math.nan, Mark.DATE
     if isinstance(entry, Integral | Decimal):
-        return as_float(entry if isinstance(entry, Decimal) else Decimal(int(entry)))
+        return text.as_float(entry if isinstance(entry, Decimal) else Decimal(int(entry)))
     return (float(entry), Mark.NONE) if isinstance(entry, Real | np.bool_) else (math.nan, Mark.UNREADABLE)
 
 
@@ -140,7 +130,7 @@ def read_entries(column: Column, notation: Notation) -> Numbers:
     if kind in "fiub":
         values = entries.to_numpy(np.float64, na_value=np.nan)
         if kind in "iu":
-            large = np.flatnonzero(np.abs(values) >= LARGEST_EXACT_INTEGER)
+            large = np.flatnonzero(np.abs(values) >= text.LARGEST_EXACT_INTEGER)
             marks[large] = [_read_entry(entry, notation)[1] for entry in entries.iloc[large].tolist()]
         return Numbers(values, marks)
     codes, distinct = column.distinct()
@@ -166,7 +156,7 @@ def read_numbers(column: Column, faults: Faults, notation: Notation, parse_text:
         marks[(marks != Mark.NONE) & (marks <= Mark.NOT_DETECTED)] = Mark.UNREADABLE
     remedy = _REMEDIES.get(column.argument, "Give bare numbers.")
     refuse(marks == Mark.UNREADABLE, "something that is not a number", remedy)
-    refuse(marks == Mark.OTHER_NOTATION, "text that, with these marks, is not a number", NOTATION_REMEDY)
+    refuse(marks == Mark.OTHER_NOTATION, "text that, with these marks, is not a number", text.NOTATION_REMEDY)
     refuse(marks == Mark.DATE, "a date or a time of day", "Subtract a start from it to get a duration.")
     remedy = "Subtract an origin or use a coarser unit. If rounding does no harm, convert them to floats."
     refuse(marks == Mark.TOO_LARGE, "an integer too large for a float to hold exactly", remedy)

@@ -143,7 +143,9 @@ class _Reader:
     def kind_of_amounts(self) -> tuple[bool, bool, Categories | None]:
         """Whether they are durations, whether they are in single precision, and their ordered categories."""
         durations = [name for name, own in self.numbers.items() if own.is_duration]
-        filled = [name for name, own in self.numbers.items() if own.is_filled]
+        filled = [
+            name for name, own in self.numbers.items() if own.categories or np.isfinite(own.values).any()
+        ]
         if durations and (plain := [name for name in filled if name not in durations]):
             raise TypeError(
                 f"There are durations in {self.titles(*durations)} but plain numbers in {self.titles(*plain)}. "
@@ -205,12 +207,9 @@ class _Reader:
             f"a censoring flag opens a side that {bounds} close",
             "If the value is known to lie between the bounds, unset the flag. Otherwise leave that bound empty.",
         )
+        up_to_zero = ~has_value & np.isnan(lower) & (upper == 0) & ~self.strict_ends()[1]
         self.faults.add(
-            ~has_value
-            & np.isnan(lower)
-            & (upper == 0)
-            & ~self.strict_ends()[1]
-            & (not self.conventions.cumulative),
+            up_to_zero & (not self.conventions.cumulative),
             "no value is negative, yet the bounds put one at or below zero",
             "If these values are zero, make `lower` 0 too. If they can be negative, make it `-inf`.",
             kind="at zero",
@@ -316,10 +315,8 @@ class _Reader:
         numbers = read_numbers(column, self.faults, self.conventions.notation)
         weights = numbers.values
         valid = (weights >= 0) & (weights < np.inf) & (not numbers.is_duration)
-        problem, remedy = (
-            "a finite number of zero or more",
-            "Correct them; a row outside the sample has weight 0.",
-        )
+        problem = "a finite number of zero or more"
+        remedy = "Correct them; a row outside the sample has weight 0."
         if argument == "count":
             valid &= (weights <= LARGEST_EXACT_INTEGER) & (weights == np.floor(weights))
             problem, remedy = "a count", _NOT_A_COUNT

@@ -13,30 +13,14 @@ from pymc_quantile.core.threads import available_cores, map_in_threads, single_t
 from pymc_quantile.data.reading.columns import gather
 from pymc_quantile.data.tabulation import Tabulation
 from pymc_quantile.formulas.columns import as_rows
-from pymc_quantile.results.blocks import (
-    BLOCK_SIZE,
-    ENOUGH_DRAWS,
-    FEWER_DRAWS,
-    MOST_DRAWS,
-    ROUNDING,
-    Columns,
-    blocks_of,
-    join_blocks,
-    sums_onward,
-)
+from pymc_quantile.results import blocks
+from pymc_quantile.results.blocks import ROUNDING, Columns, blocks_of
 from pymc_quantile.results.empirical import FEW, cdf_bounds, few_at_risk, real_rows, row_counts
 from pymc_quantile.results.estimates import describe, without_needless
 from pymc_quantile.results.open_ends import LastRows, late_until, scale_limits
-from pymc_quantile.results.posterior import Posterior, shares_above
+from pymc_quantile.results.posterior import Posterior
 from pymc_quantile.results.selection import find_groups, read_new_values
-from pymc_quantile.results.theta import (
-    cuts_near,
-    draw_survival,
-    pick_samples,
-    pooled_theta,
-    theta_by_group,
-    theta_of_new_group,
-)
+from pymc_quantile.results.theta import draw_survival, pooled_theta, theta_by_group, theta_of_new_group
 
 # Draws are weighted so that the quantile has its fitted probability between each two of these percentiles.
 _STRATA = np.array([0.02, 0.15, 0.38, 0.62, 0.85, 0.98])
@@ -61,7 +45,7 @@ def _weights(survival: Floats, cuts: Ints, probability: Floats, tau: Floats) -> 
     """Groups by draws: importance weights from the rows' own posterior of the quantile to the fitted one."""
     n_groups, n_cuts = cuts.shape
     strata = (survival > 1 - tau[:, None, None]).sum(axis=1) + (n_cuts + 1) * np.arange(n_groups)[:, None]
-    onward = np.take_along_axis(sums_onward(probability), cuts, axis=1)
+    onward = np.take_along_axis(blocks.sums_onward(probability), cuts, axis=1)
     fitted = np.maximum(-np.diff(onward, prepend=1.0, append=0.0), 0).ravel()
     return (fitted / np.maximum(np.bincount(strata.ravel(), minlength=len(fitted)), 1))[strata]
 
@@ -74,10 +58,10 @@ def _estimate(posterior: Posterior, above: Floats, size: int, tail: float, rng: 
     probability = np.hstack([block.probability for block in posterior.blocks()])
     cell = (above[:, :-1] == 0).sum(axis=1)
     share = above[np.arange(len(cell)), cell]
-    distance = np.abs(cuts_near(probability, np.array([0.5]))[..., 0] - cell - 0.5 + share)
+    distance = np.abs(blocks.cuts_near(probability, np.array([0.5]))[..., 0] - cell - 0.5 + share)
     level = distance.argmin(axis=0)
     probability = probability[level, np.arange(len(level))]
-    cuts = cuts_near(probability, _STRATA)
+    cuts = blocks.cuts_near(probability, _STRATA)
     around = np.column_stack([cell, cell + 1])
     survival, is_drawn = draw_survival(posterior, np.hstack([cuts, around]), size, rng)
 
@@ -90,7 +74,7 @@ def _estimate(posterior: Posterior, above: Floats, size: int, tail: float, rng: 
     for own in np.unique(level[~is_drawn]):
         rest = np.flatnonzero(~is_drawn & (level == own))
         slow = posterior.take(rest).select(tau=posterior.levels[own])
-        samples = pick_samples(slow, min(size, ENOUGH_DRAWS), rng)
+        samples = slow.pick_samples(min(size, blocks.ENOUGH_DRAWS), rng)
         thetas = theta_by_group(slow, samples, rng)
         draws = np.array([theta @ above[rest[group]] for _, group, theta in thetas]).clip(0, 1)
         for name, values in _describe(draws, np.full(draws.shape, 1 / len(samples)), tail).items():
@@ -161,10 +145,6 @@ class _OpenShares:
         self._late_until = late_until(whole)
         self._missed = 1 - tail ** (1 / max(whole.n_rows.sum(), 1))
 
-    def above(self, limits: Floats) -> Floats:
-        """Each cell's share above each threshold."""
-        return shares_above(self.posterior, self.points, limits)
-
     def estimates(
         self, estimate: Callable[[Floats], Columns], groups: Ints, above: Floats, limits: Floats
     ) -> Columns:
@@ -204,30 +184,34 @@ class _OpenShares:
 def _of_fitted_groups(table: _OpenShares, thresholds: Floats, rng: Generator) -> Columns:
     posterior, tail = table.posterior, table.tail
     # Weighting costs draws, so a few groups get more: as many as one working array takes.
-    size = int(np.clip(BLOCK_SIZE // (4 * len(posterior.groups)), FEWER_DRAWS, MOST_DRAWS))
+    size = int(
+        np.clip(blocks.BLOCK_SIZE // (4 * len(posterior.groups)), blocks.FEWER_DRAWS, blocks.MOST_DRAWS)
+    )
 
     def answer(task: tuple[slice, int]) -> Columns:
         rows, seed = task
         part, found = posterior.take(np.r_[rows]), []
         assert part.data is not None and part.positions is not None
         for limits in thresholds[:, rows]:
-            above = table.above(limits)
+            above = posterior.shares_above(table.points, limits)
             estimate = partial(_estimate, part, size=size, tail=tail, rng=np.random.default_rng(seed))
             columns = table.estimates(estimate, part.positions, above, limits)
             found.append(_with_own_rows(columns, part.data, above, tail))
         return {name: np.stack([own[name] for own in found])[:, None] for name in found[0]}
 
-    blocks = list(blocks_of(len(posterior.groups), max(4 * size, len(posterior.levels) * len(table.points))))
-    seeds = rng.integers(2**63, size=len(blocks))
+    runs = list(blocks_of(len(posterior.groups), max(4 * size, len(posterior.levels) * len(table.points))))
+    seeds = rng.integers(2**63, size=len(runs))
     with single_threaded_blas():
-        return join_blocks(map_in_threads(answer, zip(blocks, seeds, strict=True), available_cores()))
+        return blocks.join_blocks(map_in_threads(answer, zip(runs, seeds, strict=True), available_cores()))
 
 
 def _of_new_groups(table: _OpenShares, thresholds: Floats, rng: Generator) -> Columns:
     posterior, limits = table.posterior.whole, thresholds.ravel()
-    samples = pick_samples(posterior, ENOUGH_DRAWS, rng)
+    samples = posterior.pick_samples(blocks.ENOUGH_DRAWS, rng)
     theta = np.array([theta_of_new_group(posterior, at, samples, rng) for at in range(len(posterior.levels))])
-    found = table.from_theta(theta, np.full(len(limits), -1), table.above(limits), limits)
+    found = table.from_theta(
+        theta, np.full(len(limits), -1), posterior.shares_above(table.points, limits), limits
+    )
     unseen = {"rows": 0, "sample_share": np.nan, "at_least": 0.0, "at_most": 1.0}
     flags = {"prior_driven": True, "in_bucket": False, "few_at_risk": False}
     found |= {name: np.full(len(limits), own) for name, own in (unseen | flags).items()}
@@ -241,7 +225,7 @@ def group_shares(posterior: Posterior, thresholds: Floats, tail: float, rng: Gen
     parts = [_of_fitted_groups(table, fitted, rng)] if fitted.size else []
     if new.size:
         parts.append(_of_new_groups(table, new, rng))
-    columns = without_needless(join_blocks(parts), data)
+    columns = without_needless(blocks.join_blocks(parts), data)
     if len(posterior.levels) == 1:
         del columns["from_level"]
     return columns
@@ -273,13 +257,14 @@ def group_centiles(
     shares = np.empty((len(_ESTIMATES), len(values)))
     for group, members in pd.Series(groups).groupby(groups).indices.items():
         if is_pooled:
-            theta = pooled_theta(posterior, FEWER_DRAWS, rng)
+            theta = pooled_theta(posterior, blocks.FEWER_DRAWS, rng)
         else:
-            own, samples = posterior.take(np.array([group])), pick_samples(posterior, FEWER_DRAWS, rng)
+            own, samples = posterior.take(np.array([group])), posterior.pick_samples(blocks.FEWER_DRAWS, rng)
             theta = np.array([at_level for *_, at_level in theta_by_group(own, samples, rng)])
-        for block in blocks_of(len(members), len(posterior.levels) * FEWER_DRAWS):
+        for block in blocks_of(len(members), len(posterior.levels) * blocks.FEWER_DRAWS):
             rows = members[block]
-            above = (table.above(values[rows]) + table.above(np.nextafter(values[rows], -np.inf))) / 2
+            sides = values[rows], np.nextafter(values[rows], -np.inf)
+            above = np.mean([posterior.shares_above(table.points, side) for side in sides], axis=0)
             found = table.from_theta(theta, groups[rows], above, values[rows])
             shares[:, rows] = [found[name] for name in _ESTIMATES]
     mean, median, sd, lower, upper = shares

@@ -14,7 +14,7 @@ from pymc_quantile.core.edges import midpoints, padded_points
 from pymc_quantile.core.group_counts import GroupCounts
 from pymc_quantile.core.likelihood.cells import log_cell_probabilities
 from pymc_quantile.progress import silenced, with_progress
-from pymc_quantile.results.blocks import spread_out
+from pymc_quantile.results.blocks import spread_out, whole_counts
 from pymc_quantile.results.empirical import cdf_bounds, life_table, row_counts
 from pymc_quantile.results.estimates import estimate, flag, flagged_estimates, leading, tail_probability
 from pymc_quantile.results.open_ends import USUAL_PROB, Reach
@@ -24,7 +24,7 @@ from pymc_quantile.results.plots.canvas import AS_TYPED, Axes, Canvas, Marks, na
 from pymc_quantile.results.posterior import Posterior
 from pymc_quantile.results.reading import read_posterior
 from pymc_quantile.results.selection import read_thresholds
-from pymc_quantile.results.theta import entrants, pick_samples, replicate, theta_by_group, whole_counts
+from pymc_quantile.results.theta import entrants, replicate, theta_by_group
 
 # Replicating costs by the group, and this many show a misfit that they share.
 _MOST_REPLICATED = 40
@@ -227,7 +227,7 @@ def plot_predictive(
     data, n_shown = shown.require_data("`plot_predictive`"), len(shown.groups)
     points, entering = data.support.astype(np.float64), whole_counts(entrants(data))
     counts, rng = np.zeros((draws, len(points))), np.random.default_rng(random_seed)
-    thetas = theta_by_group(shown, pick_samples(shown, draws, rng), rng)
+    thetas = theta_by_group(shown, shown.pick_samples(draws, rng), rng)
     with silenced(not progressbar):
         for _, group, theta in with_progress(thetas, n_shown, "Replicating"):
             counts += replicate(theta, entering[group], rng)

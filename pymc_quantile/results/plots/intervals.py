@@ -12,7 +12,6 @@ from pymc_quantile.aliases import Labels, Table
 from pymc_quantile.compat import Result
 from pymc_quantile.core.checks import check_whole
 from pymc_quantile.core.compiled import Floats, Ints
-from pymc_quantile.data.grouping import as_categorical
 from pymc_quantile.results.blocks import spread_out
 from pymc_quantile.results.empirical import real_rows
 from pymc_quantile.results.estimates import PointEstimate, flagged_estimates, leading
@@ -22,12 +21,7 @@ from pymc_quantile.results.plots import canvas
 from pymc_quantile.results.plots.canvas import AS_TYPED, Axes, Canvas, Marks, names_of
 from pymc_quantile.results.quantiles import Labelled
 from pymc_quantile.results.reading import read_posterior
-from pymc_quantile.results.selection import check_column
-
-
-def _column(shown: Labelled, name: Hashable, argument: str) -> pd.Categorical:
-    check_column(shown.group_columns, name, argument)
-    return as_categorical(shown.group_columns[name])
+from pymc_quantile.results.selection import grouping_column
 
 
 def _place_against(plot: Canvas, column: pd.Categorical) -> tuple[Floats, float]:
@@ -129,7 +123,7 @@ def plot_intervals(
     series: list[Any] = [(f"τ = {value:g}", level, slice(None)) for level, value in enumerate(shown.levels)]
     if color_by is not None:
         shown.check_one_level()
-        column = _column(shown, color_by, "color_by")
+        column = grouping_column(shown.group_columns, color_by, "color_by")
         remedy = f"`groups={{{color_by!r}: [...]}}`"
         canvas.check_few(len(column.categories), f"values of {color_by!r}", remedy, 2 * canvas.N_COLOURS)
         series = [(name, 0, column.codes == code) for code, name in enumerate(names_of(column.categories))]
@@ -141,7 +135,7 @@ def plot_intervals(
         size = _name_groups(plot.ax, shown, n_groups)
         places, gap, joined = np.arange(len(order), dtype=np.float64), float(color_by is None), False
     else:
-        column = _column(shown, against, "against")
+        column = grouping_column(shown.group_columns, against, "against")
         plot = Canvas(ax, (8.0, 4.8), upright=True)
         plot.ax.set_ylim(limits)
         plot.ax.set_xlabel(str(against), **AS_TYPED)

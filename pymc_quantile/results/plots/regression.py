@@ -17,7 +17,7 @@ from pymc_quantile.results.open_ends import with_open_ends
 from pymc_quantile.results.plots.canvas import AS_TYPED, N_COLOURS, N_POINTS, Axes, Canvas, Marks, view_limits
 from pymc_quantile.results.quantiles import Labelled
 from pymc_quantile.results.regression.fitted import Fitted, coefficients, read_fitted
-from pymc_quantile.results.regression.rows import Rows, other_columns
+from pymc_quantile.results.regression.rows import Rows
 
 # A curve is averaged over so many of the table's rows. A population's quantile costs more, so it has fewer.
 _AVERAGED_ROWS, _POPULATION_ROWS = 200, 12
@@ -40,7 +40,7 @@ def _curves(fitted: Fitted, levels: Floats, settings: list[Any], population: boo
     """By level and setting."""
     drawn = fitted.select(None, min(FEWER_DRAWS if population else ENOUGH_DRAWS, fitted.n_samples))
     most = _POPULATION_ROWS if population else _AVERAGED_ROWS
-    others, weight = other_columns(fitted, settings[0], population, most)
+    others, weight = fitted.other_columns(settings[0], population, most)
     found = []
     for setting in settings:
         rows = Rows.set_to(fitted, others, setting, population)

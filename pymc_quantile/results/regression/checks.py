@@ -10,15 +10,16 @@ from pymc_quantile.compat import Result
 from pymc_quantile.core.compiled import Floats, Ints
 from pymc_quantile.core.tilted import check_loss
 from pymc_quantile.data.reading.faults import listing
-from pymc_quantile.idata.conditional_rows import LeftOut, draws_for, read_rows
+from pymc_quantile.formulas.columns import MOST_NUMBERED_LABELS
+from pymc_quantile.idata.attachment import LeftOut, draws_for, read_rows
 from pymc_quantile.idata.regression_table import excess_below
 from pymc_quantile.results.blocks import Columns, blocks_of
 from pymc_quantile.results.quantiles import Labelled
 from pymc_quantile.results.regression.fitted import Fitted, read_fitted
 from pymc_quantile.warning import warn_user
 
-# A numeric column is checked by fifths, unless it has no more values than a year has months.
-_N_BINS, _MOST_VALUES = 5, 12
+# A numeric column is checked by fifths, unless its values are so few that they may be labels.
+_N_BINS = 5
 # The shares average 100 draws, and fewer of the narrow posterior that many rows give.
 _ROWS_TIMES_DRAWS = 2_000_000
 # A share is clearly off if chance would give so large a miss anywhere in one fit of a hundred, and if the miss
@@ -67,7 +68,7 @@ def _judged(excess: Floats, n_rows: Floats, tau: float) -> Columns:
 
 def _bins(column: pd.Series, n_rows: Floats) -> tuple[np.ndarray, list[str]]:
     codes, values = pd.factorize(column, sort=True)
-    if len(values) <= _MOST_VALUES or column.dtype.kind not in "iufmM":
+    if len(values) <= MOST_NUMBERED_LABELS or column.dtype.kind not in "iufmM":
         return codes, [str(value) for value in values]
     sizes = np.bincount(codes, n_rows)
     bins, _ = pd.factorize(((np.cumsum(sizes) - sizes / 2) / sizes.sum() * _N_BINS).astype(int))
@@ -115,10 +116,6 @@ def check_regression(idata: Result) -> pd.DataFrame:
         Indexed by column and bin, and with several levels by ``tau``. It has ``rows``, ``share_below``, the
         ``standard_error`` that chance alone gives that share, and ``off``, which marks a clear miss. A miss calls
         for another term, such as ``bs(x, df=5)`` or an interaction, or for the other link.
-
-    See Also
-    --------
-    regress, plot_regression
 
     Examples
     --------
@@ -262,10 +259,6 @@ def compare(results: Mapping[Hashable, Result]) -> pd.DataFrame:
     DataFrame
         Indexed by name, and with several levels by ``tau`` too, with the best model first. It has the mean ``loss``
         of a row, its ``difference`` from the best at that level, and the standard error ``se`` of that difference.
-
-    See Also
-    --------
-    regress, check_regression
 
     Examples
     --------

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
-from typing import Any, Literal, Self
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -20,11 +20,10 @@ from pymc_quantile.results.coupling import couple_values
 from pymc_quantile.results.empirical import USUAL_TAIL
 from pymc_quantile.results.estimates import describe, tail_probability
 from pymc_quantile.results.open_ends import Reach, warn_of_open_thresholds, with_open_ends
-from pymc_quantile.results.quantiles import Comparison, Labelled, Quantiles, Question, Side
+from pymc_quantile.results.quantiles import Comparison, Detail, Labelled, Quantiles, Question, Side
 from pymc_quantile.results.regression.checks import pattern_checks
-from pymc_quantile.results.regression.distributions import draw_centiles, draw_shares, draw_values, own_shares
 from pymc_quantile.results.regression.fitted import Fitted
-from pymc_quantile.results.regression.rows import Rows, other_columns
+from pymc_quantile.results.regression.rows import Rows, draw_centiles, draw_shares, draw_values, own_shares
 from pymc_quantile.results.selection import find_levels, match_columns, read_new_values
 
 # A contrast is averaged over at most this many of the table's rows. A population's costs more, so it has fewer.
@@ -108,9 +107,7 @@ class RowQuantiles(Quantiles):
             reach = reach if self.fitted.is_current else Reach.closed(middle.shape)
             yield block, rows.in_units(on_link), reach, flags
 
-    def estimates(
-        self, ci_prob: float, monotone: bool = False, detail: Literal["bare", "flags", "all"] = "flags"
-    ) -> Columns:
+    def estimates(self, ci_prob: float, monotone: bool = False, detail: Detail = "flags") -> Columns:
         tail = tail_probability(ci_prob)
         columns = join_blocks(
             with_open_ends(describe(values, tail), reach, values, 1 / values.shape[-1])
@@ -147,7 +144,7 @@ class RowQuantiles(Quantiles):
         """The quantile with some columns set, averaged over the table's rows that lie ``within``."""
         fitted, population = self.fitted, self.rows.population
         most = _POPULATION_ROWS if population else _MOST_AVERAGED
-        others, weight = other_columns(fitted, setting, population, most, within)
+        others, weight = fitted.other_columns(setting, population, most, within)
         rows = Rows.set_to(fitted, others, setting, population)
         for factor, (name, *rest) in fitted.design.formula.factors.items():
             if not population and not rest and rows.at.codes[factor][0] >= len(fitted.design.groups[factor]):
@@ -183,7 +180,7 @@ class RowQuantiles(Quantiles):
             one = self._side(a, within, couples=a == b and not fitted.is_joint)
             return one.take(first), (one if a == b else self._side(b, within, couples=False)).take(second)
 
-        return Comparison(index, map(sides, parts))
+        return index, map(sides, parts)
 
     def spread(self, ci_prob: float) -> tuple[pd.Index, Columns]:
         if not (terms := list(self.fitted.design.group_terms)):
