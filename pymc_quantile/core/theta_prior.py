@@ -87,22 +87,28 @@ class ThetaPrior:
         For that reason too, evidences cannot weigh a light α against the shapes. With ``tests_shapes``, its odds are
         the prior ones times the `log_odds_against` the likeliest shape.
         """
+        return self._tilting(counts, evidences)[0]
+
+    def _tilting(self, counts: GroupCounts, evidences: Floats) -> tuple[Floats, Floats]:
+        """`log_tilts`, and the log factor by which they change each group's total evidence."""
         powers = (self.tempering + 1) / np.maximum(self.tempering + counts.n_rows, 1)
         tilts = evidence.tempered_tilts(self.shapes, self.share, counts, evidences, powers)
         if not self.tests_shapes:
-            return tilts
-        logs = np.log(self.share) + tilts + evidences
+            return tilts, np.zeros(len(tilts))
+        logs, total = np.log(self.share) + tilts + evidences, self.share.sum(axis=-1)
         misfit = evidence.log_odds_against(self.shapes[logs.argmax(axis=1)], counts)
-        mean_evidence = log_sum_exp(logs) - np.log(self.share.sum(axis=-1))
-        return tilts + (own_log_evidences(self.alpha, counts) - mean_evidence - misfit)[:, None]
+        # The parts of the evidence: the common α's, and that of all shapes before and after the test.
+        own = own_log_evidences(self.alpha, counts)
+        common, before, after = own + np.log1p(-total), log_sum_exp(logs), own + np.log(total) - misfit
+        return tilts + (after - before)[:, None], np.logaddexp(common, after) - np.logaddexp(common, before)
 
-    def _weigh(self, counts: GroupCounts) -> tuple[Floats, Floats]:
-        """Groups by shapes: the tilted log shares, which must not follow imputed values, and the evidences."""
+    def _weigh(self, counts: GroupCounts) -> tuple[Floats, Floats, Floats]:
+        """The tilted log shares, which must not follow imputed values, the evidences, and the tilts' change in all."""
         evidences = log_evidences(self.shapes, counts)
-        log_shares = np.log(self.share) + self.log_tilts(counts, evidences)
+        tilts, change = self._tilting(counts, evidences)
         if counts.imputed.any():
             evidences = log_evidences(self.shapes, counts.completed())
-        return log_shares, evidences
+        return np.log(self.share) + tilts, evidences, change
 
     def component_chances(self, counts: GroupCounts) -> Floats:
         """The chance of the common α, and then of each shape, given each group's data alone: groups by 1 + shapes."""
@@ -111,7 +117,7 @@ class ThetaPrior:
             common = own_log_evidences(self.alpha, counts.completed())
             logs[:, 0] = np.log1p(-self.share.sum(axis=-1)) + common
             for rows, part, facing in counts.facing_right():
-                logs[rows, 1:] = np.add(*self.take(rows)._seen(facing)._weigh(part))
+                logs[rows, 1:] = np.add(*self.take(rows)._seen(facing)._weigh(part)[:2])
         return np.exp(normalised(logs))
 
     def _log_common_weight(self, counts: GroupCounts, levels: Levels, k: Ints | None) -> Floats:
@@ -125,14 +131,6 @@ class ThetaPrior:
         takes_floor = counts.suits_recursion & ~counts.imputed.any(axis=1)
         return raised if takes_floor.all() else np.where(takes_floor[:, None], raised, share)
 
-    def _log_change(self, counts: GroupCounts, log_shares: Floats, evidences: Floats) -> Floats:
-        """The log factor by which the tilts change each group's total evidence."""
-        if counts.imputed.any():
-            evidences = log_evidences(self.shapes, counts)
-        common = np.log1p(-self.share.sum(axis=-1)) + own_log_evidences(self.alpha, counts)
-        tilted, plain = (log_sum_exp(logs + evidences) for logs in (log_shares, np.log(self.share)))
-        return np.asarray(np.logaddexp(common, tilted) - np.logaddexp(common, plain))
-
     def _log_joint(self, counts: GroupCounts, levels: Floats, k: Ints | None, cores: int) -> Floats:
         """log Pr(values, quantile in cell): levels by groups by cells, or at each group's k alone."""
         n_groups, n_cells = counts.exact.shape
@@ -143,12 +141,10 @@ class ThetaPrior:
             joint = log_joint_table(completed, prior.alpha, seen, only, cores, quickly=len(self.shapes) > 0)
             if len(self.shapes):
                 joint += prior._log_common_weight(part, seen, only)
-                log_shares, evidences = prior._weigh(part)
+                log_shares, evidences, change = prior._weigh(part)
                 shaped = log_joint_of_shapes(prior.shapes, log_shares + evidences, completed, seen)
                 shaped = shaped if only is None else shaped[:, range(len(only)), only, None]
-                joint = np.logaddexp(joint, shaped)
-                if self.tests_shapes:
-                    joint -= prior._log_change(part, log_shares, evidences)[:, None]
+                joint = np.logaddexp(joint, shaped) - change[:, None]
             out[:, rows] = facing.cells(joint)
         return out
 
@@ -182,17 +178,10 @@ class ThetaPrior:
                 out[rows] = joint - before
         return out
 
-    def suggested_quantiles(self, tau: float) -> Floats | None:
-        """The chance of each cell for a new group's quantile.
-
-        None for a lone α, which says where values lie and not how groups differ.
-        """
-        return np.exp(self.log_cells(tau)).mean(axis=0) if len(self.shapes) else None
-
     def _choices(self, counts: GroupCounts) -> Choices:
         if not len(self.shapes):
             return Choices(np.atleast_2d(self.alpha), np.zeros(1), np.zeros(1), counts.completed())
-        [log_shares], [evidences] = self._weigh(counts)
+        [log_shares], [evidences], _ = self._weigh(counts)
         used = log_shares + evidences >= np.max(log_shares + evidences) + np.log(NEGLIGIBLE_SHARE)
         alphas = np.vstack([self.alpha, self.shapes[used]])
         common = log_evidences(alphas[:1], counts.completed())

@@ -50,7 +50,7 @@ def _parts(quantile: Any, shift: Any, learned: LearnedResiduals, inputs: PilotIn
     law = Law(residuals.tau, curves.knots, residuals.ties, has_cells, covariates=learned.covariates)
     if inputs.groupings:
         shift, profile = inputs.profile(learned, quantile, shift)
-        law = replace(law, has_groups=True, profile=profile)
+        law = replace(law, profile=profile)
     return [quantile, 0.0 if shift is None else shift, follow, *curves[1:]], law
 
 

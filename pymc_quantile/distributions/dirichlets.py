@@ -24,9 +24,15 @@ from pymc_quantile.core.likelihood.truncated_dirichlet import draw_log_truncated
 from pymc_quantile.core.variates import draw_cells
 from pymc_quantile.distributions import parameters
 from pymc_quantile.distributions.ancestry import made_by, without_copies
-from pymc_quantile.distributions.array_op import ArrayOp
 from pymc_quantile.distributions.parameters import current_shape
-from pymc_quantile.distributions.random_variable import KernelRV, at_cell, at_size, log_of, quantile_cell
+from pymc_quantile.distributions.random_variable import (
+    ArrayOp,
+    KernelRV,
+    at_cell,
+    at_size,
+    log_of,
+    quantile_cell,
+)
 
 # The least log of a probability that is kept, as the smallest normal double is exp(−708). At 0 a Dirichlet's density is
 # infinite, and PyMC 5 gives it a logp of −inf, which would stop NUTS on any other variable.
@@ -177,16 +183,10 @@ class QuantileDirichlet(Continuous):
 
     Parameters
     ----------
-    name : str
-        The variable's name. ``.dist`` takes none.
-    alpha : tensor_like of float
-        Positive concentrations, with the support on the last axis.
     prior : tensor_like of float
         The probability that the quantile is each support point, on the last axis.
-    tau : tensor_like of float
-        The level, in (0, 1).
-    **kwargs
-        ``dims``, ``shape`` and the like, as for any PyMC distribution.
+    name, alpha, tau, **kwargs
+        As for `TruncatedDirichlet`.
 
     Examples
     --------

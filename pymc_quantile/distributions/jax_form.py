@@ -10,7 +10,7 @@ from pytensor.graph import Apply
 from pytensor.link.jax.dispatch import jax_funcify
 from pytensor.scalar.math import Erfcx
 
-from pymc_quantile.distributions.array_op import ArrayOp
+from pymc_quantile.distributions.random_variable import ArrayOp
 
 
 def _refuse_gradient(*_: Any) -> NoReturn:

@@ -10,7 +10,7 @@ from pytensor.tensor import TensorVariable
 
 from pymc_quantile.core.compiled import Floats, Ints
 from pymc_quantile.core.latent.groups import lay_out
-from pymc_quantile.core.latent.shapes import pilot_log_tilts
+from pymc_quantile.core.latent.posterior import pilot_log_tilts
 from pymc_quantile.core.theta_prior import ThetaPrior
 from pymc_quantile.core.threads import available_cores
 from pymc_quantile.core.variates import draw_cells
@@ -83,12 +83,9 @@ def add_latent_cells(
 
 def pinned_tilts(prior: ThetaPrior, data: Tabulation) -> Floats:
     """The ``tilts`` of a `PinnedPrior` for these data. Empty if it needs none."""
-    rows = group_counts(data)[1]
-    if not len(rows):
+    if not len(prior.shapes) or not len(rows := group_counts(data)[1]):
         return np.empty(0)
-    positions = np.unique(rows.group)
+    positions, out = np.unique(rows.group), np.zeros((len(data.groups), len(prior.shapes)))
     own = prior.take(positions)
-    tilts = pilot_log_tilts(lay_out(rows, data.counts[positions], own.alpha), own, available_cores())
-    out = np.zeros((len(data.groups), tilts.shape[1]))
-    out[positions] = tilts
-    return out if out.size else np.empty(0)
+    out[positions] = pilot_log_tilts(lay_out(rows, data.counts[positions], own.alpha), own, available_cores())
+    return out

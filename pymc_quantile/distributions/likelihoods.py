@@ -17,7 +17,7 @@ from pymc_quantile.core.compiled import Floats
 from pymc_quantile.distributions import shared_parameters as shared
 from pymc_quantile.distributions.ancestry import is_fixed, made_by, prior_of, without_copies
 from pymc_quantile.distributions.dirichlets import draw_k, prior_validity
-from pymc_quantile.distributions.observations import given_counts, model_keywords, note_origins
+from pymc_quantile.distributions.observations import model_keywords, note_origins, take_counts
 from pymc_quantile.distributions.parameters import as_index, as_vector, current_shape
 from pymc_quantile.distributions.random_variable import KernelRV, at_size, log_of
 
@@ -74,12 +74,10 @@ class QuantileLikelihood(Discrete):
     impute : bool, default False
         Sample every censored value, as ``<name>_imputed`` in the data's units, for other terms to use. The
         posterior of ``k`` is the same.
-    right_censored, left_censored : tensor_like of int, optional
-        With plain counts: how many values lie at or above, or at or below, each support point.
-    n : tensor_like of int, optional
-        How many values to draw for each group. By default, as many as were observed.
     **kwargs
-        ``dims``, ``shape`` and the like, as for any PyMC distribution.
+        With plain counts, ``right_censored`` and ``left_censored`` are how many values lie at or above, or at or
+        below, each support point. ``n`` is how many values to draw for each group: by default as many as were
+        observed, or 1 in ``.dist``. ``dims``, ``shape`` and the like are as for any PyMC distribution.
 
     Examples
     --------
@@ -113,21 +111,10 @@ class QuantileLikelihood(Discrete):
         return note_origins(super().__new__(cls, name, k, alpha, tau, **kwargs), alpha, observed)
 
     @classmethod
-    def dist(
-        cls,
-        k: TensorLike,
-        alpha: TensorLike,
-        tau: TensorLike,
-        *,
-        n: TensorLike = 1,
-        right_censored: TensorLike = None,
-        left_censored: TensorLike = None,
-        _counts: dict[str, Any] | None = None,
-        **kwargs: Any,
-    ) -> TensorVariable:
-        """The distribution outside a model. ``n`` affects draws, and not the logp."""
+    def dist(cls, k: TensorLike, alpha: TensorLike, tau: TensorLike, **kwargs: Any) -> TensorVariable:
+        """The distribution outside a model. It takes the censored counts too, and ``n``, which affects only draws."""
         k = as_index(k, shared.prior_shape(alpha)[-1])
-        counts = _counts or given_counts(alpha, n, right_censored, left_censored)
+        counts = take_counts(alpha, kwargs)
         return super().dist([k, *shared.pack(alpha, tau, counts, k=current_shape(k))], **kwargs)
 
     def support_point(rv: TensorVariable, size: TensorVariable, *inputs: TensorVariable) -> TensorVariable:
@@ -180,16 +167,12 @@ class MarginalQuantileLikelihood(Discrete):
 
     Parameters
     ----------
-    name : str
-        The variable's name.
     p : tensor_like of float
         The probability that a group's quantile is each support point, on the last axis.
-    alpha, tau, observed
-        As for `QuantileLikelihood`.
     logit_p : tensor_like of float, optional
         Log probabilities, up to a constant, in place of ``p``: the result of `discretize`, say.
-    **kwargs
-        ``right_censored``, ``left_censored``, ``n`` and ``dims``, as for `QuantileLikelihood`.
+    name, alpha, tau, observed, **kwargs
+        As for `QuantileLikelihood`.
 
     Examples
     --------
@@ -228,15 +211,11 @@ class MarginalQuantileLikelihood(Discrete):
         tau: TensorLike = None,
         *,
         logit_p: TensorLike = None,
-        n: TensorLike = 1,
-        right_censored: TensorLike = None,
-        left_censored: TensorLike = None,
-        _counts: dict[str, Any] | None = None,
         **kwargs: Any,
     ) -> TensorVariable:
-        """The distribution outside a model. ``n`` affects draws, and not the logp."""
+        """The distribution outside a model. It takes the censored counts too, and ``n``, which affects only draws."""
         p = _probabilities(p, logit_p, shared.prior_shape(alpha)[-1])
-        counts = _counts or given_counts(alpha, n, right_censored, left_censored)
+        counts = take_counts(alpha, kwargs)
         return super().dist([p, *shared.pack(alpha, tau, counts, p=current_shape(p)[:-1])], **kwargs)
 
     def support_point(rv: TensorVariable, size: TensorVariable, *inputs: TensorVariable) -> TensorVariable:

@@ -20,9 +20,9 @@ from pymc_quantile.data.tabulation import Tabulation
 from pymc_quantile.data.worth import LEVELS
 from pymc_quantile.distributions import parameters
 from pymc_quantile.distributions.ancestry import is_fixed, made_by, model_of_caller
-from pymc_quantile.distributions.array_op import ArrayOp
 from pymc_quantile.distributions.latent_cells import add_latent_cells, pinned_tilts
 from pymc_quantile.distributions.parameters import as_tau, current_shape, current_value
+from pymc_quantile.distributions.random_variable import ArrayOp
 from pymc_quantile.distributions.shared_parameters import KINDS, prior_shape
 from pymc_quantile.distributions.short_groups import refuse_short_groups, tie_to_covariates
 
@@ -63,10 +63,16 @@ def _as_counts(counts: TensorLike, name: str, n_cells: int | None) -> TensorVari
     return parameters.as_vector(counts, name, lambda known, *_: check_counts(known, name), n_cells)
 
 
-def given_counts(alpha: TensorLike, n: TensorLike, right: TensorLike, left: TensorLike) -> Keywords:
-    """``n`` and the censored counts as a user gave them, checked. Only a tabulation brings fractions."""
+def take_counts(alpha: TensorLike, keywords: Keywords) -> Keywords:
+    """Remove ``n`` and the censored counts from the keywords, and check them unless that gave ``_counts`` already."""
+    n, sides = (
+        keywords.pop("n", 1),
+        {kind: keywords.pop(f"{kind}_censored", None) for kind in ("right", "left")},
+    )
+    if "_counts" in keywords:
+        return keywords.pop("_counts")
     counts = {"n": parameters.as_checked(n, lambda known: check_counts(known, "n")).astype("int64")}
-    for kind, side in {"right": right, "left": left}.items():
+    for kind, side in sides.items():
         if side is not None:
             counts[kind] = _as_counts(side, f"{kind}_censored", prior_shape(alpha)[-1])
     return counts
@@ -77,7 +83,7 @@ def _from_counts(name: str, observed: Any, alpha: TensorLike, given: Keywords) -
         raise TypeError("`observed` must be counts. Turn a table into counts with `pymc_quantile.tabulate`.")
     exact = _as_counts(observed, "observed", None)
     prior_shape(alpha, current_shape(exact)[-1])
-    counts = given_counts(alpha, given.get("n", 0), given.get("right_censored"), given.get("left_censored"))
+    counts = take_counts(alpha, dict(given))
     if "n" not in given:
         censored = [counts[kind].sum(axis=-1) for kind in ("right", "left") if kind in counts]
         rows = exact.sum(axis=-1)

@@ -15,10 +15,9 @@ from pymc_quantile.core.compiled import Floats, Ints, as_floats, as_ints
 from pymc_quantile.core.group_counts import GroupCounts
 from pymc_quantile.core.theta_prior import ThetaPrior
 from pymc_quantile.distributions.ancestry import is_fixed
-from pymc_quantile.distributions.array_op import ArrayOp
 from pymc_quantile.distributions.dirichlets import draw_theta, validity
 from pymc_quantile.distributions.parameters import Shape, as_alpha, as_tau, check_batches, current_shape
-from pymc_quantile.distributions.random_variable import at_cell, batch_shape, over_batch
+from pymc_quantile.distributions.random_variable import ArrayOp, at_cell, batch_shape, over_batch
 
 KINDS = GroupCounts._fields[1:]
 # Each parameter's core axes. ``n`` comes first, as only draws depend on it.
@@ -40,11 +39,12 @@ class PinnedPrior(ThetaPrior):
         tilts = choose(self.tilts) if self.tilts.size > self.tilts.shape[-1] else self.tilts.ravel()
         return replace(super()._with_rows(choose), tilts=tilts)
 
-    def log_tilts(self, counts: GroupCounts, evidences: Floats) -> Floats:
-        usual = super().log_tilts(counts, evidences)
+    def _tilting(self, counts: GroupCounts, evidences: Floats) -> tuple[Floats, Floats]:
+        tilts, change = super()._tilting(counts, evidences)
         if not counts.imputed.any():
-            return usual  # as for c_k, which comes before any data
-        return np.where(self.tilts.any(axis=-1, keepdims=True), self.tilts, usual)
+            return tilts, change  # as for c_k, which comes before any data
+        is_pinned = self.tilts.any(axis=-1, keepdims=True)  # such tilts leave the total evidence as it is
+        return np.where(is_pinned, self.tilts, tilts), np.where(is_pinned.ravel(), 0.0, change)
 
 
 def prior_shape(alpha: TensorLike, n_cells: int | None = None) -> Shape:

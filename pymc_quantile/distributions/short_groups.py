@@ -19,7 +19,7 @@ from scipy.spatial import KDTree
 from pymc_quantile.core.compiled import Floats
 from pymc_quantile.core.theta_prior import ThetaPrior
 from pymc_quantile.distributions.ancestry import is_fixed, made_by, random_parents
-from pymc_quantile.distributions.parameters import Shape, current_shape, current_value
+from pymc_quantile.distributions.parameters import current_shape, current_value
 from pymc_quantile.distributions.shared_parameters import prior_shape
 
 # The rows that a typical group needs beyond its quantile, over the root of the number of groups: if its prior on θ
@@ -47,15 +47,12 @@ def _has_coefficients(p: TensorVariable) -> bool:
     return not all(made_by(parent, DirichletRV) for parent in random_parents(p))
 
 
-def _differs_by_group(shape: Shape) -> bool:
-    return any(length != 1 for length in shape[:-1])
-
-
 def refuse_short_groups(name: str, p: Any, n: TensorVariable, tau: TensorVariable, alpha: Any) -> None:
     """``p`` is the prior, if there is one, on the quantiles of a likelihood that has ``n`` rows in each group."""
     if p is None or is_fixed(p) or not is_fixed(n, tau):
         return
-    ignores_covariates = _differs_by_group(current_shape(p)) and not _differs_by_group(prior_shape(alpha))
+    p_differs, alpha_differs = (set(shape[:-1]) - {1} for shape in (current_shape(p), prior_shape(alpha)))
+    ignores_covariates = bool(p_differs and not alpha_differs)
     n_rows, levels = np.broadcast_arrays(current_value(n), current_value(tau))
     n_groups = int(np.count_nonzero(n_rows))
     if n_groups < _FEWEST_GROUPS or not (ignores_covariates or _has_coefficients(p)):

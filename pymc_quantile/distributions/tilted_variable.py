@@ -59,9 +59,8 @@ class Law:
     knots: Floats
     ties: Ties = field(default_factory=Ties)
     cells: bool = False
-    has_groups: bool = False
     covariates: Floats | None = None
-    profile: Profile | None = None
+    profile: Profile | None = None  # if there are groups
     observed: Observed | None = None
     leverages: Floats | None = None  # of the observed rows, for Firth's term
 
@@ -94,7 +93,7 @@ class ConditionalQuantileRV(SymbolicRandomVariable):
 
 def _follow(law: Law, curves: Curves, quantile: Array, shift: Array, follow: Array) -> Curves:
     """At any rows. A small group's distribution moves with its quantile."""
-    return curves.moved(follow * (quantile - curves.centre) if law.has_groups else shift)
+    return curves.moved(follow * (quantile - curves.centre) if law.profile else shift)
 
 
 def _same(one: Floats, other: Floats) -> bool:
@@ -114,7 +113,7 @@ class Parameters:
         self.fixed = Curves(self.law.knots, *fields)
         curves, profile = Curves(*map(pt.constant, self.fixed)), self.law.profile
         has_no_shift = isinstance(shift, Constant) and not shift.data.any()
-        self.is_still = not follow.any() if self.law.has_groups else has_no_shift
+        self.is_still = not follow.any() if profile else has_no_shift
         if self.is_still:
             self.curves = curves
         elif profile is not None and _same(fields[0], profile.centre):

@@ -24,8 +24,14 @@ from pymc_quantile.data.tabulation import Tabulation
 from pymc_quantile.distributions.likelihoods import QuantileLikelihood
 from pymc_quantile.distributions.observations import as_observed
 from pymc_quantile.idata.record import add_record_to_model
-from pymc_quantile.priors.defaults import MixingPrior, default_effects, default_mixing
-from pymc_quantile.priors.effects import EffectsPrior, following_terms, terms_of
+from pymc_quantile.priors.defaults import (
+    EffectsPrior,
+    MixingPrior,
+    default_effects,
+    default_mixing,
+    following_terms,
+    terms_of,
+)
 from pymc_quantile.priors.given import prior_on_support
 from pymc_quantile.priors.shapes.learning import learned_prior, suited_to
 from pymc_quantile.priors.statistics import TableStatistics

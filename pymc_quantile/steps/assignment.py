@@ -19,10 +19,9 @@ from pymc_quantile.distributions.likelihoods import MarginalQuantileLikelihoodRV
 from pymc_quantile.distributions.random_variable import KernelRV, parameters_of
 from pymc_quantile.steps import gibbs
 from pymc_quantile.steps.evidence import source_of
-from pymc_quantile.steps.latent import Latent
 from pymc_quantile.steps.mixing import MixingVariable
 from pymc_quantile.steps.model_graph import ModelGraph
-from pymc_quantile.steps.quantiles import Quantiles
+from pymc_quantile.steps.quantiles import Latent, Quantiles
 
 
 def _is_mixture_of_thetas(variable: TensorVariable) -> bool:

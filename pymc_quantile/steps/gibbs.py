@@ -17,10 +17,9 @@ from pymc_quantile.distributions.latent_cells import LatentCellsRV
 from pymc_quantile.distributions.likelihoods import QuantileLikelihoodRV
 from pymc_quantile.distributions.random_variable import KernelRV, parameters_of
 from pymc_quantile.steps.evidence import Distributions, source_of
-from pymc_quantile.steps.latent import Latent
 from pymc_quantile.steps.mixing import Hyperparameters, Lookahead, MixingVariable
 from pymc_quantile.steps.model_graph import ModelGraph, Point, Simplex
-from pymc_quantile.steps.quantiles import Quantiles
+from pymc_quantile.steps.quantiles import Latent, Quantiles
 
 
 def wanted_variables(model: Model) -> list[TensorVariable]:

@@ -12,8 +12,8 @@ from scipy.special import gammaln
 from pymc_quantile.core import hierarchy
 from pymc_quantile.core.checks import check_alpha
 from pymc_quantile.core.compiled import Floats, Ints, as_floats, as_ints
+from pymc_quantile.core.latent.chains import CHEAP_WORK
 from pymc_quantile.core.likelihood.table import log_evidence
-from pymc_quantile.core.slicing import slice_update
 from pymc_quantile.core.variates import draw_log_dirichlet, nudge_log_dirichlet
 from pymc_quantile.distributions.dirichlets import LOG_FLOOR
 from pymc_quantile.steps.evidence import MOST_MADE_AHEAD, NUMBERS_MADE_AHEAD, Child, find_children
@@ -22,13 +22,13 @@ from pymc_quantile.steps.quantiles import PROPOSALS, Quantiles
 
 # For each child that is not counts, the entry of π from which each of its cells came.
 Components = dict[Child, Ints]
-# PyMC spends as long on recording and checking a draw as this many group updates take, so they come nearly free.
-# They are spent on sweeps over the groups, and then on further rounds of those. These numbers affect only the speed.
-_UPDATES_PER_DRAW = 2000
+# PyMC spends as long on recording a draw as `CHEAP_WORK` group updates take, so these come nearly free. They are
+# spent on sweeps over the groups, and then on further rounds of those. These numbers affect only the speed.
 _MOST_SWEEPS = 6
 _MOST_ROUNDS = 4
 # Wide enough that a slice over labels reaches all of them.
 _INTEGER_WIDTH = 1000.0
+_MOST_STEPS = 20  # of stepping out: m in Figure 3 of Neal (2003)
 
 
 class MixingVariable:
@@ -115,7 +115,7 @@ class Pool:
         self.extra = next(iter(members.values())).extra
         rows = np.concatenate([child.rows for child in members])
         self.groups_of = {int(row): np.flatnonzero(rows == row) for row in np.unique(rows)}
-        sweeps = max(1, _UPDATES_PER_DRAW // max(1, len(rows)))
+        sweeps = max(1, CHEAP_WORK // max(1, len(rows)))
         self.rounds = min(max(1, sweeps // _MOST_SWEEPS), _MOST_ROUNDS)
         self.sweeps = min(sweeps, _MOST_SWEEPS)
         if self.extra is not None:
@@ -275,7 +275,7 @@ class Hyperparameters:
             return total
 
         start = self._flat(point) + self.whole * rng.random(len(self.whole))
-        return placed(slice_update(log_density, start, self.widths, rng))
+        return placed(_slice_update(log_density, start, self.widths, rng))
 
     def update(self, point: Point, counts: dict[MixingVariable, Ints], tune: bool, rng: Generator) -> Point:
         """Move the hyperparameters, and π with them."""
@@ -287,9 +287,8 @@ class Hyperparameters:
             )
         tallies = [as_ints(counts[mixing]) for mixing in self.mixings]
         candidate = self._slice(point, _log_collapsed, tallies, None, rng)
-        if (
-            tune
-        ):  # a width is the running mean of its slices, which on average are three times as long as a jump
+        if tune:
+            # A width is the running mean of its slices, which on average are three times as long as a jump.
             self.n_tuned += 1
             slices = np.where(self.whole, self.widths, 3 * np.abs(self._flat(candidate) - before))
             self.widths = self.widths + (slices - self.widths) / self.n_tuned
@@ -310,3 +309,31 @@ class Hyperparameters:
             below = LOG_FLOOR - rng.standard_exponential(logs.shape) / mixing.concentration(point)
             restored.append(np.where(logs < LOG_FLOOR + 1e-6, below, logs))
         return self._slice(point, _log_dirichlet, restored, self.extra, rng)
+
+
+def _slice_update(
+    log_density: Callable[[Floats], float], start: Floats, widths: Floats, rng: Generator
+) -> Floats:
+    """Slice sample every coordinate once (Neal 2003). Their order is random, which makes the update reversible."""
+    position, height = start.copy(), log_density(start)
+
+    def at(index: int, value: float) -> float:
+        position[index] = value
+        return log_density(position)
+
+    for index in rng.permutation(len(start)):
+        origin, width, level = position[index], widths[index], height - rng.standard_exponential()
+        left = origin - width * rng.random()
+        right = left + width
+        steps_left = int(rng.integers(_MOST_STEPS))
+        for _ in range(steps_left):
+            if not at(index, left) > level:
+                break
+            left -= width
+        for _ in range(_MOST_STEPS - 1 - steps_left):
+            if not at(index, right) > level:
+                break
+            right += width
+        while not (height := at(index, rng.uniform(left, right))) >= level:
+            left, right = (position[index], right) if position[index] < origin else (left, position[index])
+    return np.asarray(position)

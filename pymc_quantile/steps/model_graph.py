@@ -139,9 +139,8 @@ class Simplex:
             logs = normalised(np.concatenate([values, -values.sum(axis=-1, keepdims=True)], axis=-1))
         else:
             if self._logs is None:  # most models never need this, so it is compiled late
-                self._logs = Reader(
-                    self.graph, log_of(*self.graph.model.replace_rvs_by_values([self.variable]))
-                )
+                [theta] = self.graph.model.replace_rvs_by_values([self.variable])
+                self._logs = Reader(self.graph, log_of(theta))
             logs = self._logs(point)
         return logs.reshape(-1, logs.shape[-1])
 

@@ -5,31 +5,88 @@ from typing import Literal
 
 import numpy as np
 import xarray as xr
+from numpy.random import Generator
 from numpy.typing import ArrayLike
 from scipy.special import gammaln, logsumexp
 
 from pymc_quantile.aliases import Distribution, Seed
 from pymc_quantile.core.checks import check_alpha, check_levels, check_rows, check_whole
-from pymc_quantile.core.compiled import Floats, Ints, as_ints
+from pymc_quantile.core.compiled import Floats, Ints, as_floats, as_ints
+from pymc_quantile.core.group_counts import GroupCounts
 from pymc_quantile.core.likelihood.cells import log_cell_probabilities, log_normal_weights
-from pymc_quantile.core.likelihood.plain_posterior import PlainPosterior
+from pymc_quantile.core.likelihood.table import log_joint_table
 from pymc_quantile.core.likelihood.truncated_dirichlet import quantile_cell
+from pymc_quantile.core.theta_draws import free_sampler
 from pymc_quantile.core.variates import normalised
 from pymc_quantile.data.counting import group_counts, sampled_groups
 from pymc_quantile.data.memory import DEFAULT_MEMORY_LIMIT, MemoryLimit, check_memory
 from pymc_quantile.data.reading.faults import name_groups
 from pymc_quantile.data.tabulation import Tabulation, check_tabulation
+from pymc_quantile.priors.defaults import DRAWS_FOR_A_MEAN
 from pymc_quantile.results.blocks import blocks_of
 from pymc_quantile.results.empirical import USUAL_TAIL
 from pymc_quantile.unpooled.exact import labelled, log_prior_of
 from pymc_quantile.warning import warn_user
 
-_ENOUGH_DRAWS = 100  # weights are reported as poor when they leave fewer effective draws than this,
-_ENOUGH_SHARE = 0.1  # and also less than this share of the draws
+_ENOUGH_SHARE = 0.1  # weights are poor if the effective draws are under this share, and too few for a mean
 _OWN_NAMES = ("chain", "draw", "tau", "beta", "theta", "probability", "beyond_data", "log_implied_prior")
 
 
-def _plain_posteriors(data: Tabulation, alpha: Floats) -> Iterator[PlainPosterior]:
+class _PlainPosterior:
+    """One group's posterior under the plain Dirichlet, for a positive α or in the limit of equal α → 0.
+
+    In the limit, which takes censoring on one side, only cells with exact values have mass. Values censored above
+    every exact one are the exception: all their mass goes to one cell, any that they allow being as likely.
+
+    ``unseen`` marks the cells past the data: those from the last censored value's on, if no other row is there.
+    """
+
+    def __init__(self, group: GroupCounts, alpha: Floats) -> None:
+        [(_, part, self._facing)] = group.facing_right()
+        counts, censored = part.exact[0], part.right[0]
+        self._n_cells = len(counts)
+        cells, inside = np.arange(self._n_cells), counts + part.opened[0] + part.closed[0]
+        bound = int(np.flatnonzero(censored).max(initial=0))
+        unseen = (cells >= bound) & ~(inside + part.left[0])[bound:].any()
+        if part.left.any() and not inside[: (limit := np.flatnonzero(part.left[0])[0]) + 1].any():
+            unseen |= cells <= limit
+        self.unseen = self._facing.cells(unseen)
+
+        self._n_shared = 0 if alpha.any() else int(unseen.sum())
+        self._cells, self._alpha, self._counts = cells, self._facing.cells(alpha), part
+        if alpha.any():
+            return
+        mass, censored = as_floats(counts).copy(), censored.copy()
+        if self._n_shared:
+            # One cell stands for all the unseen ones, and the values censored there are exact in it.
+            mass[bound], censored[bound] = censored[bound] or 1.0, 0
+        # The exact counts take the place of α.
+        self._cells = np.flatnonzero(mass)
+        self._alpha = mass[self._cells]
+        self._counts = GroupCounts.of(0, np.diff(censored.cumsum()[self._cells], prepend=0))
+
+    def log_cells(self, levels: Floats) -> Floats:
+        """log Pr(quantile in cell | data), levels by cells."""
+        joint = log_joint_table(self._counts, self._alpha, self._facing.levels(as_floats(levels)))
+        kept = normalised(joint[:, 0])
+        out = np.full((len(levels), self._n_cells), -np.inf)
+        out[:, self._cells] = kept
+        if self._n_shared:
+            out[:, -self._n_shared :] = kept[:, -1:] - np.log(self._n_shared)
+        return self._facing.cells(out)
+
+    def draw_theta(self, n_draws: int, rng: Generator) -> Floats:
+        """Independent draws of θ, draws by cells."""
+        cells = np.tile(self._cells, (n_draws, 1))
+        if self._n_shared:
+            cells[:, -1] += rng.integers(self._n_shared, size=n_draws)
+        out = np.zeros((n_draws, self._n_cells))
+        kept = np.exp(free_sampler(self._counts)(self._alpha, n_draws, rng))
+        np.put_along_axis(out, cells, kept, axis=1)
+        return self._facing.cells(out)
+
+
+def _plain_posteriors(data: Tabulation, alpha: Floats) -> Iterator[_PlainPosterior]:
     """Each group's posterior under the plain Dirichlet. ``alpha`` has one row, or one for each group."""
     if (is_sampled := sampled_groups(data)).any():
         raise ValueError(
@@ -45,7 +102,7 @@ def _plain_posteriors(data: Tabulation, alpha: Floats) -> Iterator[PlainPosterio
             "Call `fit` or `quantile_posterior`, or give `bayesian_bootstrap` a positive `alpha`."
         )
     for group, own in enumerate(np.broadcast_to(alpha, data.counts.shape)):
-        yield PlainPosterior(counts.take([group]), np.array(own))
+        yield _PlainPosterior(counts.take([group]), np.array(own))
 
 
 def _warn_if_unseen(data: Tabulation, unseen: Floats) -> None:
@@ -303,7 +360,7 @@ def bootstrap_weights(bootstrap: xr.Dataset, *, prior: Distribution) -> xr.DataA
     # The exact distribution also counts cells that matter under the prior and were never drawn.
     first, second = ((log_probability + power * log_ratio).reduce(logsumexp, "support") for power in (1, 2))
     n_draws = beta.size // largest.size
-    poor = n_draws * xr.ufuncs.exp(2 * first - second) < min(_ENOUGH_DRAWS, _ENOUGH_SHARE * n_draws)
+    poor = n_draws * xr.ufuncs.exp(2 * first - second) < min(DRAWS_FOR_A_MEAN, _ENOUGH_SHARE * n_draws)
     if poor.any():
         warn_user(
             f"`prior` leaves few effective draws in {groups_where(poor)}, so answers may be far off. "

@@ -8,7 +8,7 @@ import pytest
 
 import pymc_quantile as pmq
 from pymc_quantile.data.counting import group_counts
-from pymc_quantile.grouped.sampling import _compact, _table
+from pymc_quantile.grouped.fit import _compact, _table
 from tests.core.latent.cases import PRIOR, SHAPED, TAU, first_value
 from tests.enumeration import interval_weights
 from tests.monte_carlo import assert_frequencies, flat

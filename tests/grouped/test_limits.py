@@ -67,8 +67,8 @@ def test_huge_requests_get_an_answer_or_our_refusal_under_a_cap():
 def test_ctrl_c_ends_a_fit_and_its_threads():
     """Each fit would take hours, so one which did not stop would meet the time-out."""
     lines = run("""
-        from pymc_quantile.grouped import sampling
-        sample_level = sampling._sample_level
+        from pymc_quantile.grouped import fit as fitting
+        sample_level = fitting._sample_level
         # A shell starts its background jobs with the signal ignored.
         signal.signal(signal.SIGINT, signal.default_int_handler)
 
@@ -77,7 +77,7 @@ def test_ctrl_c_ends_a_fit_and_its_threads():
             press = lambda _: once.acquire(blocking=False) and os.kill(os.getpid(), signal.SIGINT)
             return sample_level(blocks, task, run, press)
 
-        sampling._sample_level = interrupted
+        fitting._sample_level = interrupted
         for options in (CROSSING, {"frame": np.arange(6000.0), "group": np.arange(6000) % 3000}):
             try:
                 median(**options, tune=10**8)

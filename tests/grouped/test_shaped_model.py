@@ -10,9 +10,8 @@ import pytest
 import pymc_quantile as pmq
 from pymc_quantile.core.runs import Run
 from pymc_quantile.data.counting import group_counts
-from pymc_quantile.grouped.fit import Assembly
+from pymc_quantile.grouped.fit import Assembly, sample_in_kernels
 from pymc_quantile.grouped.model import ModelSpec, write_model
-from pymc_quantile.grouped.sampling import sample_in_kernels
 from pymc_quantile.idata.record import read_record
 from pymc_quantile.priors.defaults import MixingPrior
 from tests import enumeration

@@ -12,9 +12,8 @@ from benchmarks.calibration import report, study
 from benchmarks.calibration.families import Censoring, simulate
 from pymc_quantile.core.theta_prior import ThetaPrior
 from pymc_quantile.priors import defaults
-from pymc_quantile.priors.pooled import pool
 from pymc_quantile.priors.shapes.learning import default_alpha
-from pymc_quantile.priors.statistics import TableStatistics, measure_variance_shares
+from pymc_quantile.priors.statistics import TableStatistics, measure_variance_shares, pool
 
 
 def default_mixing(data, tau, prior=None, kind="smooth"):

@@ -10,7 +10,7 @@ from scipy.special import softmax
 import pymc_quantile as pmq
 from benchmarks.calibration import columns
 from pymc_quantile.core.effects import Lattice, Terms, sample_effects
-from pymc_quantile.priors.effects import terms_of
+from pymc_quantile.priors.defaults import terms_of
 from pymc_quantile.priors.statistics import TableStatistics
 
 LATTICE = Lattice(np.linspace(-3, 3, 13), np.array([0.5, 1.0]), np.log([0.7, 0.3]))

@@ -9,8 +9,7 @@ from numpy.random import Generator
 from pymc_quantile.core.compiled import Floats, Ints, as_floats, as_ints, kernel
 from pymc_quantile.core.latent import moves
 from pymc_quantile.core.latent.groups import LatentGroups
-from pymc_quantile.core.latent.moves import Chain
-from pymc_quantile.core.latent.rows import add_multinomial, place_rows
+from pymc_quantile.core.latent.moves import Chain, add_multinomial, place_rows
 from pymc_quantile.core.likelihood.cells import fill_log_cells, log_cell_at
 from pymc_quantile.core.likelihood.truncated_dirichlet import fill_log_truncated_dirichlet
 from pymc_quantile.core.threads import UPDATES_PER_CALL, stop_if_abandoned
@@ -21,7 +20,7 @@ _MOST_MOVES = 16
 _FIRST_SWEEPS = 10
 _CHOICES_IN_A_RELEASE = 4
 # Work is counted in rows and atoms visited. So much costs about as much as a draw's calls from Python.
-_CHEAP_WORK = 2000
+CHEAP_WORK = 2000
 _NOT_KEPT = np.empty((0, 0), np.int64)
 
 
@@ -197,7 +196,7 @@ class LatentChains:
         cost_of_row = 1 + groups.likelihood.shape[1] // 50
         sizes = np.diff(groups.starts)[which] * cost_of_row + groups.n_atoms[which] + 20
         self.work = float(sizes @ (1 + self.moves / 3))
-        self.cheap_sweeps = int(np.clip(_CHEAP_WORK / self.work, 1, 8))
+        self.cheap_sweeps = int(np.clip(CHEAP_WORK / self.work, 1, 8))
 
     def start(self, log_rest: Floats | None = None) -> None:
         """Come near the posterior, from the prior. A group with shapes starts on one of them."""

@@ -16,7 +16,7 @@ from pymc_quantile.core.theta_prior import ThetaPrior
 class Format2Prior(ThetaPrior):
     """Only censored groups are tempered, to the mean power that the evidence gives an exact row's chance."""
 
-    def log_tilts(self, counts: GroupCounts, evidences: Floats) -> Floats:
+    def _tilting(self, counts: GroupCounts, evidences: Floats) -> tuple[Floats, Floats]:
         likeliest = (evidences + np.log(self.share)).argmax(axis=1)
         cells = csr_array(counts.exact).tocoo()
         mass = self.shapes[likeliest[cells.row], cells.col]
@@ -24,7 +24,7 @@ class Format2Prior(ThetaPrior):
         n_rows = counts.exact.sum(axis=1)
         powers = np.where(n_rows > 0, np.bincount(cells.row, worth, len(n_rows)) / np.maximum(n_rows, 1), 1.0)
         tilts = tempered_tilts(self.shapes, self.share, counts, evidences, powers)
-        return tilts * counts.right[:, 1:].any(axis=1, keepdims=True)
+        return tilts * counts.right[:, 1:].any(axis=1, keepdims=True), np.zeros(len(tilts))
 
 
 def prior_before_format_4(version: int, arrays: list[Any]) -> ThetaPrior:

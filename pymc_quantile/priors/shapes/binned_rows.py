@@ -11,7 +11,7 @@ from pymc_quantile.core.compiled import Floats, Ints
 from pymc_quantile.core.edges import midpoints
 from pymc_quantile.core.group_counts import GroupCounts
 from pymc_quantile.data.tabulation import Tabulation
-from pymc_quantile.priors.pooled import Pooled, bounds, normal_cells
+from pymc_quantile.priors.statistics import Pooled, bounds, normal_cells
 
 # These bound the time that learning takes, however large the table.
 _MOST_GROUPS, _FINE_BINS = 1000, 100

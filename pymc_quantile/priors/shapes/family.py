@@ -14,8 +14,8 @@ from scipy.special import log_softmax, ndtr
 
 from pymc_quantile.core.compiled import Floats, Ints
 from pymc_quantile.core.edges import midpoints
-from pymc_quantile.priors.pooled import Pooled, normal_cells
 from pymc_quantile.priors.shapes.binned_rows import BinnedRows
+from pymc_quantile.priors.statistics import Pooled, normal_cells
 from pymc_quantile.priors.tuning import tuning
 
 # g is linear between knots that are evenly spaced in arcsinh(z).

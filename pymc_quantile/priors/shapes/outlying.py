@@ -11,10 +11,9 @@ from scipy.special import expit, logsumexp, ndtri
 
 from pymc_quantile.core.compiled import Floats, Ints, Mask
 from pymc_quantile.core.theta_prior import ThetaPrior
-from pymc_quantile.priors.pooled import LARGEST_SCORE, NEGLIGIBLE, normal_cells
 from pymc_quantile.priors.shapes.binned_rows import tempered_likelihoods
 from pymc_quantile.priors.shapes.family import lattice
-from pymc_quantile.priors.statistics import TableStatistics
+from pymc_quantile.priors.statistics import LARGEST_SCORE, NEGLIGIBLE, TableStatistics, normal_cells
 from pymc_quantile.priors.tuning import tuning
 
 _COPIES = 1200  # how many each group is compared with

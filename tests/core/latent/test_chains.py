@@ -6,8 +6,7 @@ import pymc_quantile as pmq
 from pymc_quantile.core.group_counts import GroupCounts
 from pymc_quantile.core.latent.chains import LatentChains
 from pymc_quantile.core.latent.groups import lay_out
-from pymc_quantile.core.latent.posterior import draw_group_log_theta, prepare
-from pymc_quantile.core.latent.shapes import pilot_log_tilts, with_shapes
+from pymc_quantile.core.latent.posterior import draw_group_log_theta, pilot_log_tilts, prepare, with_shapes
 from pymc_quantile.core.theta_prior import ThetaPrior
 from pymc_quantile.core.variates import draw_gamma
 from pymc_quantile.data.tabulation import CensoredRows

@@ -6,8 +6,8 @@ from scipy import stats
 from scipy.special import ndtr
 
 import pymc_quantile as pmq
-from pymc_quantile.priors.pooled import pool
 from pymc_quantile.priors.shapes.binned_rows import tempered_likelihoods
+from pymc_quantile.priors.statistics import pool
 
 RNG = np.random.default_rng(0)
 GROUP = np.repeat(np.arange(60), 100)

@@ -105,7 +105,9 @@ def test_eight_groups_of_twenty_are_covered_as_they_would_not_be_if_each_row_cou
         return (0.9 - np.mean(covered)) / stats.sem(covered)
 
     assert shortfall_in_standard_errors() < 3
-    monkeypatch.setattr(ThetaPrior, "log_tilts", lambda _, __, logs: np.zeros_like(logs))
+    monkeypatch.setattr(
+        ThetaPrior, "_tilting", lambda _, __, logs: (np.zeros_like(logs), np.zeros(len(logs)))
+    )
     assert shortfall_in_standard_errors() > 3
 
 
@@ -219,7 +221,9 @@ def test_censoring_does_not_drag_long_groups_towards_the_rows_that_were_seen(sid
         return abs(errors.mean()) / stats.sem(errors)
 
     assert bias_in_standard_errors() < 3
-    monkeypatch.setattr(ThetaPrior, "log_tilts", lambda _, __, logs: np.zeros_like(logs))
+    monkeypatch.setattr(
+        ThetaPrior, "_tilting", lambda _, __, logs: (np.zeros_like(logs), np.zeros(len(logs)))
+    )
     assert bias_in_standard_errors() > 3
 
 
