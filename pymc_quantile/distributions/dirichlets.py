@@ -118,16 +118,14 @@ class TruncatedDirichlet(Continuous):
 
     Parameters
     ----------
-    name : str
-        The variable's name. ``.dist`` takes none.
     alpha : tensor_like of float
         Positive concentrations, with the support on the last axis.
     k : tensor_like of int
         The position of the quantile on the support, from 0.
     tau : tensor_like of float
         The level, in (0, 1).
-    **kwargs
-        ``dims``, ``shape`` and the like, as for any PyMC distribution.
+    name, **kwargs
+        As for any PyMC distribution: ``dims``, ``shape`` and the like. ``.dist`` takes no name.
 
     Examples
     --------

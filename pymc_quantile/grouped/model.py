@@ -13,14 +13,10 @@ from pymc_quantile.aliases import ColumnLike, Distribution, Table
 from pymc_quantile.core.checks import check_levels
 from pymc_quantile.core.compiled import Floats
 from pymc_quantile.core.theta_prior import ThetaPrior
-from pymc_quantile.data.memory import (
-    DEFAULT_MEMORY_LIMIT,
-    MemoryLimit,
-    check_memory,
-    refusing_failed_allocations,
-)
+from pymc_quantile.data import memory
 from pymc_quantile.data.tabulate import tabulate
 from pymc_quantile.data.tabulation import Tabulation
+from pymc_quantile.distributions.discretize import prior_on_support
 from pymc_quantile.distributions.likelihoods import QuantileLikelihood
 from pymc_quantile.distributions.observations import as_observed
 from pymc_quantile.idata.record import add_record_to_model
@@ -32,7 +28,6 @@ from pymc_quantile.priors.defaults import (
     following_terms,
     terms_of,
 )
-from pymc_quantile.priors.given import prior_on_support
 from pymc_quantile.priors.shapes.learning import learned_prior, suited_to
 from pymc_quantile.priors.statistics import TableStatistics
 
@@ -64,11 +59,11 @@ class ModelSpec:
 
 
 def as_tabulation(
-    frame: Table, value: ColumnLike, group: ColumnLike, memory_limit: MemoryLimit, options: dict[str, Any]
+    frame: Table, value: ColumnLike, group: ColumnLike, limit: memory.MemoryLimit, options: dict[str, Any]
 ) -> Tabulation:
     """Count the table, unless that has been done."""
     if not isinstance(frame, Tabulation):
-        return tabulate(frame, value, group, memory_limit=memory_limit, **options)
+        return tabulate(frame, value, group, memory_limit=limit, **options)
     for name, option in {"value": value, "group": group, **options}.items():
         if option is not None:
             raise ValueError(f"`frame` is already tabulated, so pass `{name}` to `tabulate` instead.")
@@ -161,17 +156,15 @@ def build_model(
     mixing: Literal["smooth", "dirichlet"] = "smooth",
     concentration: float | None = None,
     impute: bool = False,
-    memory_limit: MemoryLimit = DEFAULT_MEMORY_LIMIT,
+    memory_limit: memory.MemoryLimit = memory.DEFAULT_MEMORY_LIMIT,
     **table_options: Any,
 ) -> pm.Model:
     """The model that `fit` samples, for you to inspect, extend or sample yourself.
 
     Parameters
     ----------
-    frame, value, group, tau, alpha, prior, mixing, concentration, impute, memory_limit
-        As for `fit`.
-    **table_options
-        The keywords of `tabulate`.
+    frame, value, group, tau, alpha, prior, mixing, concentration, impute, memory_limit, **table_options
+        As for `fit`. The further keywords are those of `tabulate`.
 
     Returns
     -------
@@ -186,9 +179,9 @@ def build_model(
     >>> model.free_RVs, model.observed_RVs
     ([weights, k], [y])
     """
-    with refusing_failed_allocations("`build_model`", SMALLER_TABLES):
+    with memory.refusing_failed_allocations("`build_model`", SMALLER_TABLES):
         data, levels = as_tabulation(frame, value, group, memory_limit, table_options), check_levels(tau)
         data = replace(as_observed(data, levels), worth=None)
         needed = 8 * _TABLES_IN_A_MODEL * levels.size * data.counts.size
-        check_memory(needed, memory_limit, "the model's tables", SMALLER_TABLES)
+        memory.check_memory(needed, memory_limit, "the model's tables", SMALLER_TABLES)
         return write_model(specify(data, levels, alpha, prior, mixing, concentration), impute)

@@ -17,9 +17,8 @@ from pymc_quantile.core.chains import HierarchyDraws, sample_hierarchy
 from pymc_quantile.core.compiled import Floats, as_floats, as_ints
 from pymc_quantile.core.effects import Lattice, Terms, sample_effects
 from pymc_quantile.core.theta_prior import ThetaPrior
-from pymc_quantile.priors.shapes.binned_rows import tempered_likelihoods
-from pymc_quantile.priors.shapes.learning import positions_and_widths
-from pymc_quantile.priors.shapes.outlying import outlying_quantiles, usual_part
+from pymc_quantile.priors.shapes.family import tempered_likelihoods
+from pymc_quantile.priors.shapes.learning import outlying_quantiles, positions_and_widths, usual_part
 from pymc_quantile.priors.statistics import NEGLIGIBLE, TableStatistics, normal_cells
 from pymc_quantile.priors.tuning import tuning
 
@@ -253,8 +252,7 @@ def _means(
 def default_prior(statistics: TableStatistics, theta_prior: ThetaPrior, tau: float) -> Floats:
     """The prior on an unpooled quantile: what shapes suggest, or else the mean of π for a lone group."""
     usual, outlying = _means(statistics, theta_prior, tau, None)
-    if usual is None:
-        usual = np.matmul(*_bumps(statistics, tau, alone=True))
+    usual = np.matmul(*_bumps(statistics, tau, alone=True)) if usual is None else usual
     return (1 - outlying.sum()) * usual + outlying
 
 
@@ -263,8 +261,7 @@ def default_effects(
 ) -> EffectsPrior:
     """The prior on quantiles that follow ``terms``, about the mean that π would have."""
     usual, outlying = _means(statistics, theta_prior, tau, prior)
-    if usual is None:
-        usual = np.matmul(*_bumps(statistics, tau))
+    usual = np.matmul(*_bumps(statistics, tau)) if usual is None else usual
     return EffectsPrior.around(usual, tuning().least_width, terms, outlying)
 
 

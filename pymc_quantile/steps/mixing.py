@@ -45,7 +45,6 @@ class MixingVariable:
         self.hyperparameters = [free for free in graph.model.free_RVs if free in parents]
 
     def start(self, point: Point) -> None:
-        """Begin a chain, with the data as they are now."""
         self.shape = self.simplex.shape(point)
         self._rows: Floats | None = None
         check_alpha(self.a(point), self.shape[-1], "a")

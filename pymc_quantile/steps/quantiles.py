@@ -85,7 +85,6 @@ class Quantiles:
                 )
 
     def start(self, point: Point) -> None:
-        """Begin a chain, with the data as they are now."""
         self.shape = self.thetas[0].simplex.shape(point)[:-1] if self.implied else point[self.key].shape
         self.size = int(np.prod(self.shape))
         for part in self.evidence:
@@ -239,7 +238,6 @@ class Latent:
         self.extra = graph.density(extra_terms) if extra_terms else None
 
     def start(self, point: Point) -> None:
-        """Begin a chain, with the data as they are now."""
         if self.quantiles is None:
             self.observations.start(point, ())
         cells, row, weights = point[self.key], self.row(point).ravel(), self.weights(point)

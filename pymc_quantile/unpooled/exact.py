@@ -12,16 +12,11 @@ from pymc_quantile.core.compiled import Floats
 from pymc_quantile.core.latent.posterior import prepare, sample_quantile
 from pymc_quantile.core.theta_prior import ThetaPrior
 from pymc_quantile.core.threads import available_cores, interruptibly, map_in_threads
+from pymc_quantile.data import memory
 from pymc_quantile.data.counting import group_counts
-from pymc_quantile.data.memory import (
-    DEFAULT_MEMORY_LIMIT,
-    MemoryLimit,
-    check_memory,
-    refusing_failed_allocations,
-)
 from pymc_quantile.data.tabulation import Tabulation, check_tabulation
+from pymc_quantile.distributions.discretize import prior_on_support
 from pymc_quantile.priors.defaults import default_prior
-from pymc_quantile.priors.given import prior_on_support
 from pymc_quantile.priors.shapes.learning import suited_to
 from pymc_quantile.priors.statistics import TableStatistics
 from pymc_quantile.progress import progress, silenced
@@ -54,7 +49,7 @@ def quantile_posterior(
     draws: int = 10_000,
     random_seed: Seed = None,
     progressbar: bool = True,
-    memory_limit: MemoryLimit = DEFAULT_MEMORY_LIMIT,
+    memory_limit: memory.MemoryLimit = memory.DEFAULT_MEMORY_LIMIT,
 ) -> xr.DataArray:
     """The posterior of each group's quantile, without pooling.
 
@@ -66,8 +61,6 @@ def quantile_posterior(
     ----------
     data : Tabulation
         The result of `tabulate`.
-    tau : float or list of float, default 0.5
-        The level, or several.
     alpha : array_like or result of `learn_shapes`, optional
         Positive concentrations over the support, for all groups or for each. By default, `default_alpha`.
     prior : array_like or distribution, optional
@@ -75,7 +68,7 @@ def quantile_posterior(
         PyMC distribution in the data's units. By default, a wide one, or that which learned shapes suggest.
     draws : int, default 10000
         Sweeps for each group that has to be sampled.
-    random_seed, progressbar, memory_limit
+    tau, random_seed, progressbar, memory_limit
         As for `fit`.
 
     Returns
@@ -94,8 +87,8 @@ def quantile_posterior(
     check_tabulation(data)
     levels, draws, cores = check_levels(tau), check_whole(draws, "draws"), available_cores()
     data, listed = data.for_levels(levels), levels.ravel()
-    check_memory(8 * data.counts.size * (2 * len(listed) + 3), memory_limit, "the posterior", _SMALLER)
-    with refusing_failed_allocations("`quantile_posterior`", _SMALLER), silenced(not progressbar):
+    memory.check_memory(8 * data.counts.size * (2 * len(listed) + 3), memory_limit, "the posterior", _SMALLER)
+    with memory.refusing_failed_allocations("`quantile_posterior`", _SMALLER), silenced(not progressbar):
         statistics = TableStatistics(data)
         alpha = statistics.common_alpha if alpha is None else alpha
         theta_prior = suited_to(statistics, ThetaPrior.of(alpha, len(data.support)))

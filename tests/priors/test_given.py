@@ -3,7 +3,7 @@ import pymc as pm
 import pytest
 from scipy import stats
 
-from pymc_quantile.priors.given import prior_on_support
+from pymc_quantile.distributions.discretize import prior_on_support
 
 CHANCES = stats.binom(5, 0.3).pmf(range(6))
 

@@ -6,7 +6,7 @@ from scipy import stats
 from scipy.special import ndtr
 
 import pymc_quantile as pmq
-from pymc_quantile.priors.shapes.binned_rows import tempered_likelihoods
+from pymc_quantile.priors.shapes.family import tempered_likelihoods
 from pymc_quantile.priors.statistics import pool
 
 RNG = np.random.default_rng(0)

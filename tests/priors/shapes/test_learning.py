@@ -19,8 +19,14 @@ from pymc_quantile.core.theta_prior import ThetaPrior
 from pymc_quantile.data.counting import group_counts
 from pymc_quantile.grouped.model import specify
 from pymc_quantile.idata.record import read_record
-from pymc_quantile.priors.shapes.binned_rows import bin_rows, even_bins, representative_groups
-from pymc_quantile.priors.shapes.family import Members, ShapeFamily, ShapeObjective
+from pymc_quantile.priors.shapes.family import (
+    Members,
+    ShapeFamily,
+    ShapeObjective,
+    bin_rows,
+    even_bins,
+    representative_groups,
+)
 from pymc_quantile.priors.statistics import TableStatistics
 from pymc_quantile.priors.tuning import retuned
 from tests.priors.test_defaults import fitted, largest_move, normal_groups, table
