@@ -13,9 +13,8 @@ from pymc_quantile.grouped.model import build_model
 from pymc_quantile.idata.attachment import attach, recover_quantiles
 from pymc_quantile.idata.leave_one_out import add_log_likelihood
 from pymc_quantile.priors.shapes.learning import default_alpha, learn_shapes
-from pymc_quantile.regression.build import build_regression, regression_data
+from pymc_quantile.regression.build import build_regression, regression_data, regression_of
 from pymc_quantile.regression.regress import regress
-from pymc_quantile.regression.submodels import regression_of
 from pymc_quantile.residuals.learning import learn_residuals
 from pymc_quantile.results.arviz_checks import add_log_prior, add_predictive
 from pymc_quantile.results.contrasts import contrast, group_spread, prob_greater

@@ -1,5 +1,7 @@
-"""Checks of numeric arguments. Each returns the argument as an array, or says what is wrong and where."""
+"""Checks of arguments, which say what is wrong and where. Those of numbers return them as an array."""
 
+import difflib
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -9,6 +11,16 @@ from pymc_quantile.core.compiled import Floats, Ints, Mask
 
 # Probabilities in single precision sum to 1 within this.
 PRIOR_SUM_TOLERANCE = 1e-6
+_FROM_OTHER_LIBRARIES = {
+    **dict.fromkeys(("q", "quantile", "quantiles", "percentile"), "The level is `tau`, between 0 and 1."),
+    **dict.fromkeys(("seed", "random_state"), "Write `random_seed`."),
+    "data": "The table is `frame`.",
+    "censored": "Write `right_censored=` or `left_censored=`, or `event=` if it marks the values that were seen.",
+    **dict.fromkeys(
+        ("weight", "weights"),
+        "Write `count=` for how many times a row was observed, or `survey_weight=` for sampling weights.",
+    ),
+}
 
 
 def _numbers(values: ArrayLike, name: str) -> Floats:
@@ -114,3 +126,15 @@ def check_rows(array: NDArray[Any], n_groups: int, name: str) -> None:
             f"`{name}` has shape {array.shape}, but the data have {n_groups} groups. "
             "Give one row for all groups, or one for each."
         )
+
+
+def refuse_unknown(
+    function: str, names: Iterable[str], known: Iterable[str], remedies: Mapping[str, str]
+) -> None:
+    """``remedies`` are for keywords that ``function`` does not take, be they ``known`` or not."""
+    remedies = {**_FROM_OTHER_LIBRARIES, **remedies}
+    taken = set(known) - {"model", "kwargs", "options", *remedies}
+    if unknown := [name for name in names if name not in taken]:
+        close = difflib.get_close_matches(unknown[0], taken, 1)
+        guess = f"Did you mean `{close[0]}`?" if close else f"See `help(pmq.{function})`."
+        raise TypeError(f"`{function}` has no keyword `{unknown[0]}`. {remedies.get(unknown[0], guess)}")

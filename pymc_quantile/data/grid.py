@@ -9,7 +9,6 @@ from scipy.special import ndtri
 
 from pymc_quantile.core.compiled import Floats
 from pymc_quantile.core.edges import midpoints
-from pymc_quantile.core.tails import LEAST_GROWTH, tail_growth
 
 # A number within this share of the spacing from a point is on it: 0.1 * 3 is not the float 0.3.
 ROUNDING = 1e-6
@@ -34,6 +33,11 @@ _MASS_EXCESS = 10
 # The points; whether each stands for the values around it; and, on a continuous scale, the point masses. There a
 # bound divides cells, and whether it is included matters only on those.
 Grid = tuple[Floats, bool, Floats | None]
+_QUARTILE = 0.6745  # of the standard normal distribution
+# That of a lognormal with σ = 0.5. Lighter tails are not believed, as few rows cannot show them.
+LEAST_GROWTH = 0.5
+# The logs of a gamma or Weibull sample rise about this much faster than its tail grows.
+_SLOPE_OF_LIGHT_TAILS = 0.6
 
 
 class Points(NamedTuple):
@@ -372,3 +376,21 @@ def without_rounding_error(values: Floats) -> Floats:
         short = round(low, -math.ceil(math.log10(gap * ROUNDING))) + 0.0
         tidy[first : last + 1] = short if abs(short - low) <= _FEW * (high - low) else low
     return np.asarray(tidy[np.searchsorted(known, values)])
+
+
+def tail_growth(values: Floats, scores: Floats, n_rows: float) -> float:
+    """About the σ of a lognormal whose upper tail is as long as that of ``values``, at these normal scores.
+
+    It compares the distances from the lower quartile to the top and to the median with a normal distribution's, less
+    a margin for chance. Positive values show it with less noise, in the slope of their logs.
+    """
+    top = min(scores[-1], max(-ndtri(1 / (n_rows + 2)), _QUARTILE))
+    low, middle, high = np.interp([-_QUARTILE, 0.0, top], scores, values)
+    if top <= 0 or not low < middle:
+        return LEAST_GROWTH
+    excess = np.log(high - low) - np.log(middle - low) - np.log1p(top / _QUARTILE)
+    growth = excess / top - 3 / np.sqrt(n_rows)
+    if values[0] >= 0 and low > 0:
+        slope = np.log(high / low) / (top + _QUARTILE)
+        growth = max(growth, slope - _SLOPE_OF_LIGHT_TAILS)
+    return float(max(growth, LEAST_GROWTH))

@@ -9,11 +9,11 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from pymc_quantile.aliases import ColumnLike, Distribution, Table
+from pymc_quantile.core.checks import refuse_unknown
 from pymc_quantile.core.compiled import Floats, Ints
 from pymc_quantile.data import memory, placing
 from pymc_quantile.data.grid import finer_size
 from pymc_quantile.data.grouping import Groups, arrange_groups, dimension_name, grouping_table
-from pymc_quantile.data.keywords import refuse_unknown
 from pymc_quantile.data.reading.batches import as_lazy
 from pymc_quantile.data.reading.faults import Faults, count_of, show
 from pymc_quantile.data.reading.rows import Conventions

@@ -13,9 +13,9 @@ from pytensor.tensor import TensorVariable
 
 from pymc_quantile.aliases import TensorLike
 from pymc_quantile.core import tilted
+from pymc_quantile.core.checks import refuse_unknown
 from pymc_quantile.core.compiled import Floats
 from pymc_quantile.core.tilted import Curves
-from pymc_quantile.data.keywords import refuse_unknown
 from pymc_quantile.data.pattern_rows import PatternRows
 from pymc_quantile.distributions.ancestry import is_fixed, made_by
 from pymc_quantile.distributions.observations import note_origins

@@ -17,7 +17,7 @@ from scipy.special import expit, logit, ndtri
 from pymc_quantile.aliases import Client, ColumnLike, Distribution, Seed, Table
 from pymc_quantile.compat import Result, set_group
 from pymc_quantile.core.chains import HierarchyDraws, LatentLevel
-from pymc_quantile.core.checks import check_levels
+from pymc_quantile.core.checks import check_levels, refuse_unknown
 from pymc_quantile.core.compiled import Floats
 from pymc_quantile.core.group_counts import GroupCounts
 from pymc_quantile.core.latent.posterior import prepare
@@ -25,7 +25,6 @@ from pymc_quantile.core.runs import Run, default_draws, until_chains_agree
 from pymc_quantile.core.theta_prior import ThetaPrior
 from pymc_quantile.core.threads import available_cores, interruptibly, map_in_threads, single_threaded_blas
 from pymc_quantile.data.counting import group_counts
-from pymc_quantile.data.keywords import refuse_unknown
 from pymc_quantile.data.memory import (
     DEFAULT_MEMORY_LIMIT,
     MemoryLimit,

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.special import log_ndtr, ndtr, ndtri, ndtri_exp, softmax
 
 from pymc_quantile.core.compiled import Floats, Ints, Mask
-from pymc_quantile.core.tails import LEAST_GROWTH, tail_growth
+from pymc_quantile.data.grid import LEAST_GROWTH, tail_growth
 from pymc_quantile.data.tabulation import Tabulation
 from pymc_quantile.priors.tuning import tuning
 

@@ -1,4 +1,4 @@
-"""One level's model as the plain arrays that the kernels take. docs/regression_method.md writes it out."""
+"""One level's model, from its pilot fit to the arrays that the kernels take. docs/regression_method.md writes it out."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -10,14 +10,100 @@ from scipy import sparse
 from pymc_quantile.core.compiled import Floats, Ints, as_floats, as_ints
 from pymc_quantile.core.regression.density import Density, Matrix, Sparse, curvature_of
 from pymc_quantile.core.regression.likelihood import Likelihood, Points, evaluate, new_points
-from pymc_quantile.core.tilted import Curves
+from pymc_quantile.core.tilted import Curves, height
 from pymc_quantile.data.pattern_rows import PatternRows
 from pymc_quantile.formulas.design import Design
-from pymc_quantile.regression.pilot import Pilot
+from pymc_quantile.idata.regression_table import RegressionTable, pilot_columns
 from pymc_quantile.regression.priors import Priors
+from pymc_quantile.residuals.learned import Residuals
+from pymc_quantile.residuals.pilot import fit_pilot
 
 # Columns nearer than this to being collinear are made orthogonal, though they are then no longer sparse.
 _WORST_CONDITION = 1e4
+_TURNS_FOR_SMOOTHS = 20
+
+
+class Pilot(NamedTuple):
+    """The residual distribution, the patterns' curves with their offsets, and the pilot's own parameters.
+
+    ``discounts`` multiply the weights of each pattern's rows. They are 1 unless its quantile lies in a bucket.
+    ``leverages`` are those of the patterns in the common terms, discounted likewise.
+    """
+
+    residuals: Residuals
+    curves: Curves
+    coefficients: Floats
+    smooths: dict[str, Floats]
+    scales: dict[str, float]
+    discounts: Floats
+    leverages: Floats
+
+    def discounted(self, rows: PatternRows) -> PatternRows:
+        return rows._replace(weight=rows.weight * self.discounts[rows.pattern])
+
+
+def _as_terms(
+    columns: Floats, target: Floats, information: Floats, blocks: np.ndarray, priors: Priors
+) -> tuple[Floats, Floats]:
+    """The coefficients that come nearest to the target, and each smooth's scale by Fellner and Schall's update."""
+    n_common, n_smooths = len(priors.mean), blocks.max()
+    reduced = np.linalg.qr(np.column_stack([columns, target]) * np.sqrt(information)[:, None], mode="r")
+    scales = np.array(list(priors.scales.values())[:n_smooths])
+    prior = np.zeros((len(blocks), len(blocks) + 1))
+    prior[:n_common, :n_common], prior[:n_common, -1] = priors.root, priors.root @ priors.mean
+    curved = np.arange(n_common, len(blocks))
+    for _ in range(_TURNS_FOR_SMOOTHS if n_smooths else 1):
+        prior[curved, curved] = 1 / scales[blocks[curved] - 1]
+        root = np.linalg.qr(np.vstack([reduced, prior]), mode="r")[: len(blocks)]
+        inverse = np.linalg.inv(root[:, :-1])
+        solution = inverse @ root[:, -1]
+        freedom = 1 - (inverse**2).sum(axis=1) * prior.diagonal() ** 2
+        # The target is smooth already. One coefficient's sampling error is added, lest a scale collapse to 0.
+        errors = 1 / np.bincount(blocks, (reduced[:, :-1] ** 2).sum(axis=0))
+        squares = np.bincount(blocks, solution**2) / np.bincount(blocks, freedom).clip(1e-9)
+        scales = np.sqrt(squares + errors)[1:]
+    return solution, scales
+
+
+def _bucket_widths(rows: PatternRows, quantiles: Floats) -> Floats:
+    """By pattern, the gap between the two bounds next to its quantile, if some row's interval holds that; else 0."""
+    here = quantiles[rows.pattern]
+    in_bucket = (rows.lower < here) & (here < rows.upper) & np.isfinite(rows.upper - rows.lower)
+    gaps = np.full((2, len(quantiles)), np.inf)
+    for bound in (rows.lower, rows.upper) if in_bucket.any() else ():
+        np.minimum.at(gaps, (1 * (bound > here), rows.pattern), np.abs(bound - here))
+    return np.where(np.bincount(rows.pattern, in_bucket) > 0, gaps.sum(axis=0), 0.0)
+
+
+def run_pilot(table: RegressionTable, tau: float, priors: Priors) -> Pilot:
+    design, rows, offset = table.design, table.widened, table.design.matrices.offset
+    columns, factors = pilot_columns(design, design.matrices)
+    widths = [len(design.labels), *(own.shape[1] for own in design.smooths.values())]
+    blocks = np.repeat(np.arange(len(widths)), widths)
+    residuals = fit_pilot(columns, rows.moved(offset[rows.pattern]), tau, factors, blocks)
+    curves = residuals.curves(columns, factors)
+
+    def total(effects: list[Floats]) -> Floats | int:
+        return sum(own[codes] * slopes for own, (codes, slopes) in zip(effects, factors, strict=True))
+
+    information = tau * (1 - tau) * rows.sizes * height(curves, tau, curves.centre)[1] ** 2
+    solution, smooth_scales = _as_terms(
+        columns, curves.centre - total(residuals.tilts), information, blocks, priors
+    )
+    coefficients, *smooths = np.split(solution, np.cumsum(widths)[:-1])
+    scales = dict(zip(design.smooths, smooth_scales.tolist(), strict=True))
+    for place, term in enumerate(design.group_terms):
+        least = (information @ factors[place].values ** 2) ** -0.5
+        scales[f"{term}_tilt"] = max(residuals.tilt_scales[place], least)
+        scales[f"{term}_shift"] = max(residuals.shift_scales[place], least)
+    # Within a bucket only the shape of G says where the quantile lies. So however many rows a pattern has, they must
+    # leave it no surer than a uniform distribution over that bucket is.
+    buckets = _bucket_widths(table.rows, curves.centre + offset + total(residuals.shifts))
+    discounts = 1 / (1 + information * buckets**2 / 12)
+    weighted = design.matrices.common * np.sqrt(information)[:, None]
+    leverages = discounts * (np.linalg.qr(weighted)[0] ** 2).sum(axis=1)
+    of_smooths = dict(zip(design.smooths, smooths, strict=True))
+    return Pilot(residuals, curves.moved(offset), coefficients, of_smooths, scales, discounts, leverages)
 
 
 class Block(NamedTuple):
@@ -94,22 +180,18 @@ class LevelModel:
         )
 
 
-def _identity(size: int) -> Matrix:
-    return sparse.eye_array(size, format="csr")
-
-
 def _blocks(design: Design, pilot: Pilot, common_start: Floats) -> list[Block]:
     """The group terms come first, from the largest factor down, which keeps the sampler's factorisation sparse."""
     residuals, terms = pilot.residuals, list(design.group_terms.items())
     blocks = []
     for term, factor in sorted(terms, key=lambda pair: (-len(design.groups[pair[1]]), pair[1])):
-        place, same = terms.index((term, factor)), _identity(len(design.groups[factor]))
+        place, same = terms.index((term, factor)), sparse.eye_array(len(design.groups[factor]))
         blocks.append(Block(f"{term}_tilt", term, same, residuals.tilts[place]))
         blocks.append(Block(f"{term}_shift", term, same, residuals.shifts[place], in_shift=True))
     shared = [
         Block(name, name, sparse.csr_array(own), pilot.smooths[name]) for name, own in design.smooths.items()
     ]
-    shared.append(Block("common", "common", _identity(len(common_start)), common_start))
+    shared.append(Block("common", "common", sparse.eye_array(len(common_start)), common_start))
     # Were the residual distribution held in place, it would pin the sums of the shifts, and so narrow the coefficients.
     twins = [Block(f"{name}_shift", name, own, 0 * start, False, True) for name, _, own, start, *_ in shared]
     return blocks + shared + (twins if terms else [])

@@ -19,8 +19,7 @@ from pymc_quantile.data.memory import DEFAULT_MEMORY_LIMIT, MemoryLimit, check_m
 from pymc_quantile.grouped.keywords import SAMPLER_KEYWORDS, Keywords
 from pymc_quantile.idata.regression_table import Link
 from pymc_quantile.progress import may_show_bars, progress, silenced
-from pymc_quantile.regression.adjusting import adjust
-from pymc_quantile.regression.assembly import LevelDraws, add_row_likelihoods, assemble, named_draws
+from pymc_quantile.regression.assembly import LevelDraws, add_row_likelihoods, adjust, assemble, named_draws
 from pymc_quantile.regression.build import write_model
 from pymc_quantile.regression.priors import is_compiled, scaled_terms
 from pymc_quantile.regression.sampling import run_chain, warm_up

@@ -10,18 +10,16 @@ from numpy.typing import ArrayLike
 from pytensor.tensor import TensorVariable
 
 from pymc_quantile.aliases import Distribution, Table
-from pymc_quantile.core.checks import check_levels
+from pymc_quantile.core.checks import check_levels, refuse_unknown
 from pymc_quantile.core.compiled import Floats, Ints
 from pymc_quantile.core.threads import single_threaded_blas
-from pymc_quantile.data.keywords import refuse_unknown
 from pymc_quantile.data.memory import MemoryLimit, check_memory
 from pymc_quantile.data.pattern_rows import PatternRows
 from pymc_quantile.data.tabulate import TABLE_KEYWORDS
 from pymc_quantile.formulas.design import Design
 from pymc_quantile.idata.regression_record import write_regression
 from pymc_quantile.idata.regression_table import Link, RegressionTable
-from pymc_quantile.regression.model import LevelModel, level_model
-from pymc_quantile.regression.pilot import run_pilot
+from pymc_quantile.regression.model import LevelModel, level_model, run_pilot
 from pymc_quantile.regression.priors import (
     Priors,
     columns_of,

@@ -11,14 +11,12 @@ from pytensor.graph import Variable
 
 from pymc_quantile.aliases import TensorLike
 from pymc_quantile.core import tilted
-from pymc_quantile.core.checks import check_tau
+from pymc_quantile.core.checks import check_tau, refuse_unknown
 from pymc_quantile.core.compiled import Floats, Positions
-from pymc_quantile.data.keywords import refuse_unknown
 from pymc_quantile.data.pattern_rows import PatternRows
 from pymc_quantile.data.tables import TableRows, read_table
-from pymc_quantile.residuals.learned import Residuals
+from pymc_quantile.residuals.learned import ROWS_TO_SHOW, Residuals
 from pymc_quantile.residuals.pilot import fit_pilot
-from pymc_quantile.residuals.shape import ROWS_TO_SHOW
 from pymc_quantile.residuals.smoother import Factor
 from pymc_quantile.residuals.ties import STRICT_NUDGE, find_ties
 

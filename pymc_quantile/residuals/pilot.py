@@ -8,8 +8,7 @@ from pymc_quantile.core.compiled import Floats, Ints, as_floats
 from pymc_quantile.data.pattern_rows import PatternRows
 from pymc_quantile.residuals.basis import position_basis, spread_basis
 from pymc_quantile.residuals.completion import complete, draw_shifts
-from pymc_quantile.residuals.learned import Residuals
-from pymc_quantile.residuals.shape import Levels, weighted_quantiles
+from pymc_quantile.residuals.learned import Levels, Residuals, weighted_quantiles
 from pymc_quantile.residuals.smoother import Factor, Grouping
 from pymc_quantile.residuals.stage import Stage, Terms
 

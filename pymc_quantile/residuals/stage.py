@@ -9,8 +9,7 @@ from pymc_quantile.core.compiled import Floats, as_floats
 from pymc_quantile.core.tilted import Curves
 from pymc_quantile.residuals.basis import Penalty
 from pymc_quantile.residuals.completion import Values
-from pymc_quantile.residuals.learned import LOG_RANGE, curves_of
-from pymc_quantile.residuals.shape import ROWS_TO_SHOW, Levels, weighted_quantiles
+from pymc_quantile.residuals.learned import LOG_RANGE, ROWS_TO_SHOW, Levels, curves_of, weighted_quantiles
 from pymc_quantile.residuals.smoother import Grouping, Smoother
 
 # Reweighted least squares converges with down to half its usual curvature, and the true one is often less.

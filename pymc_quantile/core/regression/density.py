@@ -1,6 +1,5 @@
 """The regression's log posterior and its gradient, compiled."""
 
-from functools import partial
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -9,6 +8,7 @@ from scipy import sparse
 
 from pymc_quantile.core.compiled import Floats, Ints, as_floats, borrowing_kernel, kernel
 from pymc_quantile.core.regression.likelihood import Likelihood, Points, evaluate, new_points
+from pymc_quantile.core.variates import dot
 
 Matrix: TypeAlias = sparse.csr_array
 
@@ -76,14 +76,6 @@ def new_work(density: Density) -> Work:
     return Work(weights, np.empty((2, len(density.offset))), new_points(density.likelihood))
 
 
-@partial(kernel, _nrt=False, fastmath={"reassoc", "contract"})
-def _dot(one: Floats, other: Floats) -> float:
-    total = 0.0
-    for at in range(len(one)):
-        total += one[at] * other[at]
-    return total
-
-
 @borrowing_kernel
 def _multiply(matrix: Sparse, vector: Floats, out: Floats) -> None:
     """Fill ``out`` with the product. A full row needs no looking up, so it vectorises."""
@@ -91,7 +83,7 @@ def _multiply(matrix: Sparse, vector: Floats, out: Floats) -> None:
     for row in range(len(out)):
         start, end, total = starts[row], starts[row + 1], 0.0
         if end - start == len(vector):
-            total = _dot(entries[start:end], vector)
+            total = dot(entries[start:end], vector, 0, len(vector))
         else:
             for at in range(start, end):
                 total += entries[at] * vector[columns[at]]
