@@ -1,4 +1,4 @@
-"""One level's model, from its pilot fit to the arrays that the kernels take. docs/regression_method.md writes it out."""
+"""One level's model, from its pilot fit to the arrays that the kernels take. See docs/regression_method.md."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -14,7 +14,7 @@ from pymc_quantile.core.tilted import Curves, height
 from pymc_quantile.data.pattern_rows import PatternRows
 from pymc_quantile.formulas.design import Design
 from pymc_quantile.idata.regression_table import RegressionTable, pilot_columns
-from pymc_quantile.regression.priors import Priors
+from pymc_quantile.regression.priors import Priors, triangular_root
 from pymc_quantile.residuals.learned import Residuals
 from pymc_quantile.residuals.pilot import fit_pilot
 
@@ -47,14 +47,14 @@ def _as_terms(
 ) -> tuple[Floats, Floats]:
     """The coefficients that come nearest to the target, and each smooth's scale by Fellner and Schall's update."""
     n_common, n_smooths = len(priors.mean), blocks.max()
-    reduced = np.linalg.qr(np.column_stack([columns, target]) * np.sqrt(information)[:, None], mode="r")
+    reduced = triangular_root(np.column_stack([columns, target]) * np.sqrt(information)[:, None])
     scales = np.array(list(priors.scales.values())[:n_smooths])
     prior = np.zeros((len(blocks), len(blocks) + 1))
     prior[:n_common, :n_common], prior[:n_common, -1] = priors.root, priors.root @ priors.mean
     curved = np.arange(n_common, len(blocks))
     for _ in range(_TURNS_FOR_SMOOTHS if n_smooths else 1):
         prior[curved, curved] = 1 / scales[blocks[curved] - 1]
-        root = np.linalg.qr(np.vstack([reduced, prior]), mode="r")[: len(blocks)]
+        root = triangular_root(np.vstack([reduced, prior]))[: len(blocks)]
         inverse = np.linalg.inv(root[:, :-1])
         solution = inverse @ root[:, -1]
         freedom = 1 - (inverse**2).sum(axis=1) * prior.diagonal() ** 2
@@ -219,7 +219,7 @@ def group_columns(design: Design, term: str) -> Matrix:
 
 def conditioning(common: Floats) -> Floats:
     """An upper triangle whose inverse scales the columns and, if they are nearly collinear, makes them orthogonal."""
-    root = np.linalg.qr(common, mode="r")
+    root = triangular_root(common)
     lengths = np.linalg.norm(root, axis=0)
     return np.diag(lengths) if np.linalg.cond(root / lengths) < _WORST_CONDITION else root
 

@@ -137,11 +137,16 @@ def _default_scales(design: Design, spread: float) -> dict[str, float]:
     return scales
 
 
+def triangular_root(columns: Floats) -> Floats:
+    """The upper triangle R for which RᵀR is columnsᵀ columns. Forming that product would lose half of the digits."""
+    return np.asarray(np.linalg.qr(columns, mode="r"))
+
+
 def _with_own_widths(root: Floats, own: np.ndarray, widths: Floats) -> Floats:
     """The root once some coefficients are independent, with these widths. The others keep their marginal prior."""
     rest = np.setdiff1d(np.arange(len(root)), own)
     changed = np.zeros_like(root)
-    changed[np.ix_(rest, rest)] = np.linalg.qr(root[:, np.r_[own, rest]], mode="r")[len(own) :, len(own) :]
+    changed[np.ix_(rest, rest)] = triangular_root(root[:, np.r_[own, rest]])[len(own) :, len(own) :]
     changed[own, own] = 1 / widths
     return changed
 
