@@ -39,6 +39,7 @@ def idata():
         (lambda _: pmq.fit("~/days.csv", "days"), "Read a file first"),
         (lambda _: pmq.fit(ROWS, "days", quantile=0.9), "The level is `tau`"),
         (lambda _: pmq.fit(ROWS, "days", by="state"), "groups is `group`"),
+        (lambda _: pmq.fit(ROWS, "days", censored="age"), "`right_censored=` or `left_censored=`"),
         (lambda _: pmq.fit(ROWS, "days", link="log"), "Use `regress`"),
         (lambda _: pmq.fit(ROWS, "days", weights="age"), "`survey_weight=` for sampling weights"),
         (lambda _: pmq.fit(data=ROWS, value="days"), "The table is `frame`"),
