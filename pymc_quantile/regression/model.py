@@ -96,7 +96,7 @@ def run_pilot(table: RegressionTable, tau: float, priors: Priors) -> Pilot:
         least = (information @ factors[place].values ** 2) ** -0.5
         scales[f"{term}_tilt"] = max(residuals.tilt_scales[place], least)
         scales[f"{term}_shift"] = max(residuals.shift_scales[place], least)
-    # Within a bucket only the shape of G says where the quantile lies. So however many rows a pattern has, they must
+    # Within a bucket only the form of G says where the quantile lies. So however many rows a pattern has, they must
     # leave it no surer than a uniform distribution over that bucket is.
     buckets = _bucket_widths(table.rows, curves.centre + offset + total(residuals.shifts))
     discounts = 1 / (1 + information * buckets**2 / 12)

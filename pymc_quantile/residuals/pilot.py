@@ -95,7 +95,7 @@ class _Pilot:
                 self.rows.moved(self.moved_by(shifts)[self.rows.pattern]), stage.curves(), 0.5, turn
             )
             stage.fit_position(values, _WINDOW, is_quantile=False)
-            stage.fit_shape(values, stage.pulls(values))
+            stage.fit_residuals(values, stage.pulls(values))
             if turn >= self.n_turns // 2:
                 draws.append(list(shifts))
                 kept.append(variances.copy())
@@ -122,7 +122,7 @@ class _Pilot:
             values = complete(rows, start, 0.5, turn)
             for _ in range(1 if turn else _ROUGH_TURNS):
                 stage.fit_position(values, _WINDOW * np.sqrt(tau * (1 - tau)), is_quantile=True)
-            stage.fit_shape(values, stage.pulls(values) + median.pulls(values))
+            stage.fit_residuals(values, stage.pulls(values) + median.pulls(values))
             if turn >= _TURNS_AT_TAU // 3:
                 states.append(self._arrays(median, stage, reach))
         knots, coefficients, spreads, *of_groups = (

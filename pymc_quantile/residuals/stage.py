@@ -102,7 +102,7 @@ class Stage:
         residuals = self.residuals(rows)
         return leverage[rows.pattern] * (residuals / np.hypot(width[rows.pattern], residuals) - balance)
 
-    def fit_shape(self, rows: Values, pulls: Floats) -> None:
+    def fit_residuals(self, rows: Values, pulls: Floats) -> None:
         """From each residual as it would be had its row been left out, since a fit crowds them near zero."""
         residuals = self.residuals(rows) + pulls
         self._fit_scale(rows, residuals / np.exp(self.logs[:, 0])[rows.pattern])
