@@ -44,6 +44,11 @@ def wide_humps(rng, tau):
     return upper_hump(rng, tau, 200, 0.4)
 
 
+def thin_hump(rng, tau):
+    """14% of 400 rows do, so the gap is only two standard errors below the 0.9 quantile."""
+    return upper_hump(rng, tau, 400, 0.14)
+
+
 def skewed_covariate(rng, tau):
     """The spread of 2,000 rows is in proportion to a lognormal covariate."""
     x, slope = rng.lognormal(0, 1.5, 2000), 1 + stats.norm.ppf(tau)
@@ -126,6 +131,7 @@ HARD = {
     envelope: (0.9,),
     upper_hump: (0.5, 0.9),
     wide_humps: (0.3, 0.85),
+    thin_hump: (0.9,),
     skewed_covariate: (0.1, 0.9),
     tail_groups: (0.9,),
     small_tail_groups: (0.9,),

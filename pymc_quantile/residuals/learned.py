@@ -25,7 +25,7 @@ _PIECES_A_ZONE = 4
 ROWS_TO_SHOW = 3.0
 # Chosen for 90% coverage on the tuning designs of `benchmarks.conditional`.
 _ALLOWANCE = 3.5
-# A piece is a gap if it is this many times as wide, for its share of the rows, as those next to τ.
+# A piece is a gap if it is this many times as wide, for its share of the rows, as the narrower one next to τ.
 _GAP = 4.0
 # No piece is narrower than this share of a typical one. A point mass at the quantile pins it at any such width.
 _NARROWEST = 1e-3
@@ -89,9 +89,9 @@ class Levels(NamedTuple):
         firsts = np.flatnonzero(np.diff(self.zones, prepend=-1, append=-1))
         borders, own = np.column_stack([firsts[:-1], firsts[1:]]), self.zones[self.middle]
         paces = np.diff(knots) / np.diff(logit(self.levels))
-        gaps = np.flatnonzero(paces > _GAP * paces[self.middle - 1 : self.middle + 1].max())
+        gaps = np.flatnonzero(paces > _GAP * paces[self.middle - 1 : self.middle + 1].min())
         borders[own, 0] = np.max(gaps[gaps < self.middle] + 1, initial=borders[own, 0])
-        borders[own, 1] = np.min(gaps[gaps > self.middle], initial=borders[own, 1])
+        borders[own, 1] = np.min(gaps[gaps >= self.middle], initial=borders[own, 1])
         return self.heights[borders]
 
     def flattened(self, rows_beyond: float) -> "Levels":

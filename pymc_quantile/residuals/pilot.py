@@ -120,6 +120,8 @@ class _Pilot:
             # Values filled in from this stage's own curves could carry a heavily censored tail away with them.
             rows = self.rows.moved(self.moved_by(draws[turn % len(draws)])[self.rows.pattern])
             values = complete(rows, start, 0.5, turn)
+            if not turn:
+                stage.search_start(values)
             for _ in range(1 if turn else _ROUGH_TURNS):
                 stage.fit_position(values, _WINDOW * np.sqrt(tau * (1 - tau)), is_quantile=True)
             stage.fit_residuals(values, stage.pulls(values) + median.pulls(values))

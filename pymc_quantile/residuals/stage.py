@@ -70,6 +70,21 @@ class Stage:
     def residuals(self, rows: Values) -> Floats:
         return rows.value - (self.offset + self.position.fitted)[rows.pattern]
 
+    def search_start(self, rows: Values) -> None:
+        """Choose the intercept, and how much of the position's last term to undo, by the least check loss.
+
+        Beside a gap in the values, a poor start blurs the residuals, and the iteration would not recover.
+        """
+        tau, position, residuals = self.levels.tau, self.position, self.residuals(rows)
+        term, tried = position.features @ position.penalty.loadings[:, -1], []
+        for weight in (0.0, -0.5, -1.0):
+            moved = residuals - weight * term[rows.pattern]
+            intercept = weighted_quantiles(moved, rows.weight, np.array(tau))
+            tried.append((rows.weight @ tilted.check_loss(tau, moved - intercept), intercept, weight))
+        _, intercept, weight = min(tried, key=lambda one: one[0])
+        position.weights[[0, -1]], position.fitted = (intercept, weight), intercept + weight * term
+        position.variances[-1] = weight**2 or np.nan
+
     def fit_position(self, rows: Values, window: float, is_quantile: bool) -> None:
         """A step on a check loss that is rounded over the nearest ``window`` of the rows."""
         logs, residuals = self.logs, self.residuals(rows)
@@ -82,7 +97,7 @@ class Stage:
         reaches = weighted_quantiles(
             np.abs(scaled - centre), rows.weight, window * np.array([1, 1 / 2, 1 / 4])
         )
-        width = max(float(np.min(reaches * [1, 4, 12])), self.least)
+        width = max(float(np.min(reaches * [1, 2.5, 5])), self.least)
         damping = 1 / np.hypot(1, scaled / width)
         side = scaled / width * damping
         shares = rows.weight / rows.weight.sum()

@@ -82,6 +82,17 @@ def test_a_line_through_an_upper_hump_is_as_accurate_as_quantregs():
     assert ours < 1.3 * theirs
 
 
+@pytest.mark.parametrize("seed", [5, 15, 17, 28])
+def test_a_line_stays_on_a_hump_that_barely_holds_the_quantile(seed):
+    """These tables have 47 to 55 rows in the upper hump, and 40 lie above the quantile."""
+    rng = np.random.default_rng([seed, 400, 200])
+    x = rng.normal(size=400)
+    y = 2 * x + rng.normal(size=400) + 200 * (rng.random(400) < 0.14)
+    found = pmq.coefficients(regress("y ~ x", {"x": x, "y": y}, 0.9))["median"]
+    # QuantReg's errors on them reach 1.5.
+    np.testing.assert_allclose(found, [200 + stats.norm.ppf(0.04 / 0.14), 2], atol=2)
+
+
 def test_most_rows_may_lie_exactly_on_the_line():
     frame = plain()
     with warnings.catch_warnings(action="error"):
