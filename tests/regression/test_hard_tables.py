@@ -19,16 +19,20 @@ def plain(n_rows=300):
     return pd.DataFrame({"x": x, "z": z, "w": w, "y": x + z})
 
 
-@pytest.mark.parametrize("make", hard_designs.HARD | hard_designs.CURVES, ids=lambda make: make.__name__)
-def test_the_quantiles_are_found(make):
-    tau = (hard_designs.HARD | hard_designs.CURVES)[make][-1]
-    table = make(np.random.default_rng(2), tau)
+def standard_errors_off(table, tau):
     layout, options = table.layout, {"event": "event"} if table.layout.censored else {}
     with warnings.catch_warnings(action="ignore"):
         idata = regress(layout.formula, table.frame, tau, layout.link, draws=150, **options)
     draws = pmq.predict_quantile(idata, new_data=table.frame[::10], draws=300).to_numpy()
     draws = np.log(draws) if layout.link == "log" else draws
-    errors = (np.median(draws, axis=0) - table.truth(tau)[1][::10]) / stats.iqr(draws, axis=0, scale="normal")
+    return (np.median(draws, axis=0) - table.truth(tau)[1][::10]) / stats.iqr(draws, axis=0, scale="normal")
+
+
+@pytest.mark.parametrize("make", hard_designs.HARD | hard_designs.CURVES, ids=lambda make: make.__name__)
+def test_the_quantiles_are_found(make):
+    """One line has two degrees of freedom, and would pass the bound by chance once in 50. So there are two tables."""
+    tau = (hard_designs.HARD | hard_designs.CURVES)[make][-1]
+    errors = np.array([standard_errors_off(make(np.random.default_rng(seed), tau), tau) for seed in (2, 3)])
     assert 0.1 < np.sqrt(np.mean(errors**2)) < 2
 
 
