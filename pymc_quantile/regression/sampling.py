@@ -9,7 +9,7 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from pymc_quantile.core.compiled import Floats, Mask
-from pymc_quantile.core.regression.density import Density, Sparse, curvature_of
+from pymc_quantile.core.regression.density import Density, Sparse, curvature_of, new_work
 from pymc_quantile.core.regression.hamiltonian import STATISTICS, Coordinates, advance
 from pymc_quantile.core.regression.likelihood import evaluate, new_points
 from pymc_quantile.core.runs import Run
@@ -91,14 +91,14 @@ def _to_standard(coordinates: Coordinates, point: Floats) -> Floats:
 def _moves(tuned: Tuned, gains: Floats, rng: Generator, multiple: int = 1) -> Iterator[tuple[Floats, Floats]]:
     """Move the chain in place, once for each gain. Yields its states and their statistics, some at a time."""
     # The kernel returns after a block of work, so that Ctrl-C and the progress bar get their turn.
-    work = len(tuned.density.likelihood.bounds) + len(tuned.standard)
-    at_once = multiple * (1 + BLOCK_SIZE // (work * multiple))
+    size, work = len(tuned.density.likelihood.bounds) + len(tuned.standard), new_work(tuned.density)
+    at_once = multiple * (1 + BLOCK_SIZE // (size * multiple))
     for start in range(0, len(gains), at_once):
         stop_if_abandoned()
         own = gains[start : start + at_once]
         states = np.empty((len(own), 3, len(tuned.standard)))
         statistics = np.empty((len(own), len(STATISTICS)))
-        advance(*tuned, own, rng, states, statistics)
+        advance(*tuned, work, own, rng, states, statistics)
         yield states, statistics
 
 

@@ -1,5 +1,6 @@
 """The steps of a stochastic EM algorithm that fill in what was not seen: censored values and groups' shifts."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -33,12 +34,13 @@ def _heights_between(tau: float, start: Floats, end: Floats, share: Floats) -> F
     return moved + tilted.laplace_height(tau, first + share * (last - first))
 
 
-def complete(rows: PatternRows, curves: Curves, tau: float, turn: int) -> Values:
+def complete(rows: PatternRows, make_curves: Callable[[], Curves], tau: float, turn: int) -> Values:
     """Replace incomplete rows by evenly spread draws from their curves, and add the rows that entry kept out."""
     exact, entered = rows.lower == rows.upper, rows.take(np.isfinite(rows.entry))
     seen = Values(rows.pattern[exact], rows.lower[exact], rows.weight[exact])
     if exact.all() and not len(entered.pattern):
         return seen
+    curves = make_curves()
     early = tilted.laplace_cdf(tau, tilted.height(curves.take(entered.pattern), tau, entered.entry)[0])
     odds = early / np.maximum(1 - early, 1 / _MOST_UNSEEN)
     never = np.full(len(odds), -np.inf)

@@ -33,6 +33,8 @@ _NARROWEST = 1e-3
 
 def weighted_quantiles(values: Floats, weight: Floats, levels: Floats) -> Floats:
     """Hazen's quantiles, which are the same whether equal rows are repeated or summed."""
+    if (weight == 1).all():
+        return np.interp(levels * len(values), np.arange(0.5, len(values)), np.sort(values))
     order = np.argsort(values)
     weight = weight[order]
     ends, half = np.cumsum(weight), np.minimum(weight, 1) / 2

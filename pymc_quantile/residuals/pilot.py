@@ -1,6 +1,7 @@
 """The pilot fit. It starts at the median, where the rows say most, and then corrects that fit at τ."""
 
 from collections.abc import Sequence
+from functools import cache
 
 import numpy as np
 
@@ -65,7 +66,7 @@ class _Pilot:
         lower, upper = np.where(is_open, rows.rough, [rows.lower, rows.upper])
         stage.knots = levels.heights * 100 * np.max(upper - lower, initial=1.0)
         closed = rows._replace(lower=lower, upper=upper, entry=np.full(len(lower), -np.inf))
-        values = complete(closed, stage.curves(), 0.5, 0)
+        values = complete(closed, stage.curves, 0.5, 0)
         spreads: list[float] = []
         position.limits = [np.ones(1)] * len(self.groupings)
         while len(spreads) < _ROUGH_TURNS or _EXACT < spreads[-1] < 0.9 * spreads[-3]:
@@ -92,7 +93,7 @@ class _Pilot:
                 shifts[term] = stage.position.absorb(grouping, own, variances[term], stage.information)
                 variances[term] = float(np.mean(own**2)) + _EXACT**2
             values = complete(
-                self.rows.moved(self.moved_by(shifts)[self.rows.pattern]), stage.curves(), 0.5, turn
+                self.rows.moved(self.moved_by(shifts)[self.rows.pattern]), stage.curves, 0.5, turn
             )
             stage.fit_position(values, _WINDOW, is_quantile=False)
             stage.fit_residuals(values, stage.pulls(values))
@@ -105,7 +106,7 @@ class _Pilot:
         median, draws, shift_scales = self.fit_median()
         log_spread = median.logs[:, 0]
         spread, curve = np.exp(log_spread), median.position.coefficients
-        levels, start = Levels.around(tau, self.n_rows), median.curves()
+        levels, start = Levels.around(tau, self.n_rows), cache(median.curves)
         reach = float(np.interp(tau, median.levels.levels, median.knots))
         # Unless the rows near τ say otherwise, the quantile is the median plus a multiple of the spread.
         # Only the spread's variation is in doubt, since the intercept is free.

@@ -6,6 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from pymc_quantile.core.compiled import Floats, Ints, as_floats
+from pymc_quantile.core.threads import batches
 from pymc_quantile.core.tilted import Array
 from pymc_quantile.residuals.basis import Penalty
 
@@ -69,8 +70,9 @@ class Smoother:
         return np.einsum("ij,ij->i", self.features @ self._covariance, self.features) + sum(own)
 
     def step(self, score: Floats, information: Floats) -> None:
-        weighted = self.features * information[:, None]
-        gram = self.features.T @ weighted
+        # Batches of rows stay in the processor's cache.
+        parts = [(self.features[rows], information[rows, None]) for rows in batches(*self.features.shape)]
+        gram = np.sum([features.T @ (features * weights) for features, weights in parts], axis=0)
         terms = [term for term, limits in enumerate(self.limits) if limits.any()]
         if not terms:
             self.fitted = self.fitted + self.features @ self._solve(gram, score @ self.features)
@@ -80,7 +82,8 @@ class Smoother:
             own = grouping.sums(information * grouping.values) + 1e-300
             evidence = grouping.sums(score) + own * self.effects[term]
             errors = self._shrink(term, evidence, own)
-            cross, towards = grouping.sums(weighted), errors * evidence - self.effects[term]
+            cross = grouping.sums(self.features * information[:, None])
+            towards = errors * evidence - self.effects[term]
             common = self._solve(
                 gram - cross.T @ (cross * errors[:, None]), score @ self.features - towards @ cross
             )

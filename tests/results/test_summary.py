@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from pymc_quantile import group_posterior, predict, ranks, summary
 from pymc_quantile.compat import get_group, set_group
 from pymc_quantile.idata.record import build_result
-from pymc_quantile.results import posterior
+from pymc_quantile.results import blocks
 from tests import enumeration
 from tests.monte_carlo import flat, mean_and_error
 from tests.results.examples import SUPPORT, exact_joint, fitted, table, three_groups, with_posterior
@@ -97,7 +97,7 @@ def test_blocks_do_not_change_any_answer(levels, monkeypatch):
         return summary(levels), ranks(levels), predict(levels, tau=0.2, draws=9, random_seed=1).to_pandas()
 
     whole = answers()
-    monkeypatch.setattr(posterior, "BLOCK_SIZE", 1)
+    monkeypatch.setattr(blocks, "BLOCK_SIZE", 1)
     for first, second in zip(whole, answers(), strict=True):
         pd.testing.assert_frame_equal(first, second)
 

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.random import Generator
 
 from pymc_quantile.core.compiled import Floats, Ints, borrowing_kernel, kernel
-from pymc_quantile.core.regression.density import Density, Sparse, Work, log_posterior, new_work
+from pymc_quantile.core.regression.density import Density, Sparse, Work, log_posterior
 
 # A quarter turn, π / 2, gives independent draws of a standard normal. Random lengths about it suit other widths.
 _SHORTEST, _LONGEST = 0.9, 2.8
@@ -177,6 +177,7 @@ def advance(
     coordinates: Coordinates,
     standard: Floats,
     steps: Floats,
+    work: Work,
     gains: Floats,
     rng: Generator,
     states: Floats,
@@ -186,7 +187,7 @@ def advance(
 
     Each move fills in one of ``states`` with the coordinates, parameters and gradient, and a row of ``statistics``.
     """
-    n_groups, work = len(steps) - 1, new_work(density)
+    n_groups = len(steps) - 1
     state, values, trial_values = np.zeros((5, len(standard))), np.empty(len(steps)), np.empty(len(steps))
     for index in range(len(standard)):
         state[0, index] = standard[index]
