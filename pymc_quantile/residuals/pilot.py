@@ -73,6 +73,10 @@ class _Pilot:
             stage.fit_position(values, _WINDOW, is_quantile=False)
             away = np.abs(stage.residuals(values))
             spreads.append(values.weight @ np.minimum(away, np.quantile(away, 0.99)) / self.n_rows)
+        # Censored rows that were left at a shared bound would look like a point mass, and imputing would keep it.
+        reach = 2 * spreads[-1]
+        lower, upper = np.maximum(rows.lower, lower - reach), np.minimum(rows.upper, upper + reach)
+        values = complete(closed._replace(lower=lower, upper=upper), stage.curves, 0.5, 0)
         stage.knots = levels.knots(stage.residuals(values) + stage.pulls(values), values.weight, _EXACT)
         shifts = position.effects
         position.fitted = position.fitted - self.moved_by(shifts)

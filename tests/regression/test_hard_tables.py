@@ -97,6 +97,21 @@ def test_a_line_stays_on_a_hump_that_barely_holds_the_quantile(seed):
     np.testing.assert_allclose(found, [200 + stats.norm.ppf(0.04 / 0.14), 2], atol=2)
 
 
+def test_a_detection_limit_just_below_the_quantile_is_no_point_mass():
+    """The limit hides 58% of one arm, whose 0.6 quantile has a standard error of 0.052."""
+    for seed in range(16):
+        rng = np.random.default_rng(seed)
+        x = rng.random(1200).round()
+        y = 10 + 2 * x + (1 + x) * rng.normal(size=1200)
+        with warnings.catch_warnings(action="ignore"):
+            idata = regress(
+                "y ~ x", {"x": x, "y": np.maximum(y, 10.2), "low": y < 10.2}, 0.6, left_censored="low"
+            )
+        draws = idata.posterior["Intercept"].to_numpy()
+        assert 0.026 < stats.iqr(draws, scale="normal") < 0.104
+        assert np.median(draws) == pytest.approx(np.quantile(y[x == 0], 0.6), abs=0.052)
+
+
 def test_most_rows_may_lie_exactly_on_the_line():
     frame = plain()
     with warnings.catch_warnings(action="error"):
