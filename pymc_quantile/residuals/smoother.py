@@ -13,6 +13,8 @@ from pymc_quantile.residuals.basis import Penalty
 # A block is never shrunk below this many degrees of freedom, from where its variance can still grow back.
 _LEAST_FREEDOM = 0.01
 _UPDATES_A_STEP = 2
+# A batch has at least as many rows as it would with this many features.
+_WIDE = 128
 
 
 class Factor(NamedTuple):
@@ -70,9 +72,9 @@ class Smoother:
         return np.einsum("ij,ij->i", self.features @ self._covariance, self.features) + sum(own)
 
     def step(self, score: Floats, information: Floats) -> None:
-        # Batches of rows stay in the processor's cache.
-        parts = [(self.features[rows], information[rows, None]) for rows in batches(*self.features.shape)]
-        gram = np.sum([features.T @ (features * weights) for features, weights in parts], axis=0)
+        # Batches of rows stay in the processor's cache. A wide design's must still be long enough to repay their sum.
+        parts = batches(len(self.features), min(self.features.shape[1], _WIDE))
+        gram: Array = sum(self.features[at].T @ (self.features[at] * information[at, None]) for at in parts)
         terms = [term for term, limits in enumerate(self.limits) if limits.any()]
         if not terms:
             self.fitted = self.fitted + self.features @ self._solve(gram, score @ self.features)
